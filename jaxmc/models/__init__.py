@@ -1,0 +1,24 @@
+"""What to sample: energies, their structure, and evidence."""
+
+from jaxmc.models.base import Model
+from jaxmc.models.factor_graph import FactorGraph, factor_graph
+from jaxmc.models.factors import FactorBlock, Factors
+from jaxmc.models.graph import Graph
+from jaxmc.models.ising import Ising, ising, ising_graph
+from jaxmc.models.lattice import Lattice
+from jaxmc.models.potts import Potts, potts
+
+__all__ = [
+    "FactorBlock",
+    "FactorGraph",
+    "Factors",
+    "Graph",
+    "Ising",
+    "Lattice",
+    "Model",
+    "Potts",
+    "factor_graph",
+    "ising",
+    "ising_graph",
+    "potts",
+]

@@ -1,0 +1,144 @@
+"""What every model provides."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxmc.models.evidence import Evidence, EvidenceLike, parse_evidence
+from jaxmc.models.factors import FactorBlock, Factors, condition
+from jaxmc.support.pytree import PyTree, is_traced
+
+
+class Model(PyTree, abc.ABC):
+    """A distribution p(x) = exp(-beta E(x)) / Z(beta) over arrays of discrete variables.
+
+    A model is a frozen pytree whose leaves are its parameters. A variable's *state* counts from 0.
+    Its *value*, which configurations and evidence hold, is the same number, except that the two
+    states of an Ising spin have the values -1 and +1.
+    """
+
+    evidence: Evidence | None
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one configuration."""
+
+    @property
+    @abc.abstractmethod
+    def cardinalities(self) -> np.ndarray:
+        """The number of states of each variable, in row-major order."""
+
+    @abc.abstractmethod
+    def factor_blocks(self) -> tuple[FactorBlock, ...]:
+        """Tables over states that sum to -E, without the evidence."""
+
+    @abc.abstractmethod
+    def describe(self) -> str:
+        """One line for people."""
+
+    @abc.abstractmethod
+    def _energy(self, spins: Int[Array, "*shape"]) -> Float[Array, ""]: ...
+
+    @property
+    def size(self) -> int:
+        """The number of variables, observed ones included."""
+        return math.prod(self.shape)
+
+    @property
+    def max_states(self) -> int:
+        return int(self.cardinalities.max())
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of a configuration's entries."""
+        return np.dtype(np.int8 if self.max_states <= 128 else np.int32)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The sorted flat indices of the variables that have evidence."""
+        return np.zeros(0, np.int32) if self.evidence is None else self.evidence.variables.array
+
+    @property
+    def observed_states(self) -> Any:
+        if self.evidence is None:
+            return np.zeros(0, np.int32)
+        return self.states_of(self.evidence.integers())
+
+    def values_of(self, states: Any) -> Any:
+        return states
+
+    def states_of(self, values: Any) -> Any:
+        return values
+
+    def energy(self, spins: ArrayLike) -> Float[Array, "*batch"]:
+        """The total energy of each configuration in `spins`, of shape (*batch, *shape)."""
+        return self._map_configurations(self._energy, spins)
+
+    def magnetization(self, spins: ArrayLike) -> Float[Array, "*batch"] | None:
+        """The order parameter per variable, or None for a model that has none."""
+        return None
+
+    def with_evidence(self, evidence: EvidenceLike) -> Self:
+        """The same model with these variables held fixed, in place of any earlier evidence.
+
+        `evidence` is `{variable: value}` or a pair of arrays `(variables, values)`.
+        """
+        parsed = parse_evidence(evidence, self.shape)
+        if parsed is not None and not is_traced(parsed):
+            self.check_values("evidence", parsed.variables.array, parsed.values)
+        return dataclasses.replace(self, evidence=parsed)
+
+    def check_values(self, name: str, variables: np.ndarray, values: np.ndarray) -> None:
+        """Raise unless `values[..., i]` is a value that `variables[i]` can take."""
+        limits = self.cardinalities[variables]
+        states = self.states_of(np.floor(values))
+        invalid = (states < 0) | (states >= limits) | (self.values_of(states) != values)
+        if invalid.any():
+            position = np.unravel_index(invalid.argmax(), invalid.shape)
+            last = int(limits[position[-1]]) - 1
+            lowest, highest = self.values_of(0), self.values_of(last)
+            expected = f"{lowest} or {highest}" if last == 1 else f"an integer from 0 to {last}"
+            raise ValueError(
+                f"{name} must give variable {variables[position[-1]]} {expected}, "
+                f"got {values[position]:g}"
+            )
+
+    def clamp(self, spins: Int[Array, "*batch_and_shape"]) -> Int[Array, "*batch_and_shape"]:
+        """Write the evidence into each configuration."""
+        if self.evidence is None:
+            return spins
+        flat = jnp.reshape(spins, (-1, self.size))
+        values = jnp.broadcast_to(self.evidence.integers(), (len(flat), len(self.observed)))
+        return flat.at[:, self.observed].set(values.astype(flat.dtype)).reshape(spins.shape)
+
+    def factors(self) -> Factors:
+        """The model on the host in float64, with the evidence applied."""
+        if is_traced(self):
+            raise TypeError("model must have concrete parameters here: call this outside jit/vmap")
+        blocks = self.factor_blocks()
+        return condition(self.cardinalities, blocks, self.observed, self.observed_states)
+
+    def _map_configurations(self, function: Callable[[Array], Array], spins: ArrayLike) -> Array:
+        spins = jnp.asarray(spins)
+        batch_rank = spins.ndim - len(self.shape)
+        if batch_rank < 0 or spins.shape[batch_rank:] != self.shape:
+            raise ValueError(f"spins must end in the shape {self.shape}, got {spins.shape}")
+        results = jax.vmap(function)(spins.reshape(-1, *self.shape))
+        return results.reshape(spins.shape[:batch_rank])
+
+
+def check_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(
+            "model must be a jaxmc model such as jaxmc.ising((8, 8)) or jaxmc.load(path), "
+            f"got {type(model).__name__}"
+        )
+    return model

@@ -1,0 +1,61 @@
+"""Observed variables. Which ones are observed is structure; their values are parameters."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxmc.support import checks
+from jaxmc.support.pytree import PyTree, StaticArray, array_module, static
+
+EvidenceLike: TypeAlias = Mapping[Any, Any] | tuple[Any, Any] | None
+
+
+class Evidence(PyTree):
+    """Sorted flat variable indices and the value each is held at."""
+
+    variables: StaticArray = static()
+    # Floats, so that `jax.grad` accepts a whole model. Their gradient is zero.
+    values: Any
+
+    def integers(self) -> Any:
+        return array_module(self.values).asarray(self.values).round().astype(np.int32)
+
+
+def parse_evidence(evidence: EvidenceLike, shape: tuple[int, ...]) -> Evidence | None:
+    """From `{variable: value}` or `(variables, values)`; a lattice site may be a tuple."""
+    if evidence is None:
+        return None
+    if isinstance(evidence, Mapping):
+        given = [_flat_index(variable, shape) for variable in evidence], list(evidence.values())
+    elif isinstance(evidence, tuple) and len(evidence) == 2:
+        given = evidence
+    else:
+        raise TypeError(
+            "evidence must be a mapping {variable: value} or a pair of arrays (variables, values), "
+            f"got {type(evidence).__name__}"
+        )
+    variables = checks.index_array("evidence", given[0], int(np.prod(shape)))
+    values = checks.real_array("the values in evidence", given[1])
+    if variables.ndim != 1 or values.shape != variables.shape:
+        raise ValueError(
+            "evidence must give one value for each variable, "
+            f"got shapes {variables.shape} and {values.shape}"
+        )
+    if not variables.size:
+        return None
+    order = np.argsort(variables, kind="stable")
+    variables = variables[order]
+    repeated = variables[1:][variables[1:] == variables[:-1]]
+    if repeated.size:
+        raise ValueError(f"evidence must name each variable once, got {repeated[0]} twice")
+    return Evidence(StaticArray(variables), values[order])
+
+
+def _flat_index(variable: Any, shape: tuple[int, ...]) -> int:
+    if not isinstance(variable, tuple):
+        return checks.integer("each variable in evidence", variable, 0, int(np.prod(shape)) - 1)
+    site = checks.integer_array("each site in evidence", variable)
+    if site.shape != (len(shape),) or (site < 0).any() or (site >= shape).any():
+        raise ValueError(f"evidence must name sites inside the shape {shape}, got {variable}")
+    return int(np.ravel_multi_index(tuple(site), shape))

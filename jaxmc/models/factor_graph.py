@@ -1,0 +1,113 @@
+"""Factor graphs with any cardinalities, any arity and exact zeros."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxmc.models.base import Model
+from jaxmc.models.evidence import EvidenceLike
+from jaxmc.models.factors import FactorBlock, merge_blocks
+from jaxmc.support import checks
+from jaxmc.support.pytree import StaticArray, array_module, static
+
+
+@dataclasses.dataclass(frozen=True)
+class Scopes:
+    """The variables' cardinalities, and the scopes of each block of equally shaped tables."""
+
+    cardinalities: StaticArray
+    blocks: tuple[StaticArray, ...]
+
+
+class FactorGraph(Model):
+    """E = -sum of log tables. An entry of -inf forbids a configuration at every beta."""
+
+    structure: Scopes = static()
+    log_tables: tuple[Any, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.cardinalities.shape
+
+    @property
+    def cardinalities(self) -> np.ndarray:
+        return self.structure.cardinalities.array
+
+    def factor_blocks(self) -> tuple[FactorBlock, ...]:
+        pairs = zip(self.structure.blocks, self.log_tables, strict=True)
+        return tuple(FactorBlock(scopes.array, tables) for scopes, tables in pairs)
+
+    def describe(self) -> str:
+        factors = sum(len(scopes.array) for scopes in self.structure.blocks)
+        return f"factor graph of {self.size} variables and {factors} factors"
+
+    def _energy(self, spins: Int[Array, " variables"]) -> Float[Array, ""]:
+        states = spins.astype(jnp.int32)
+        total = jnp.zeros(())
+        for scopes, tables in self.factor_blocks():
+            total -= jnp.asarray(tables)[(np.arange(len(scopes)), *states[scopes.T])].sum()
+        return total
+
+
+def factor_graph(
+    cardinalities: ArrayLike,
+    factors: Iterable[tuple[Any, Any]],
+    *,
+    evidence: EvidenceLike = None,
+) -> FactorGraph:
+    """The model whose probability at beta = 1 is proportional to the product of its factors.
+
+    Args:
+        cardinalities: the number of states of each variable.
+        factors: `(scope, log_table)` pairs. The table has one axis for each variable of the scope,
+            in that order, and -inf for an exact zero. One pair can stand for many factors: scopes
+            of shape (factors, arity), with one shared table or a stack of tables.
+        evidence: variables held fixed, as `{variable: state}`.
+
+    >>> clause = np.array([[-np.inf, 0.0], [0.0, 0.0]])
+    >>> factor_graph([2, 2], [((0, 1), clause)]).energy([[0, 0], [0, 1]]).tolist()
+    [inf, 0.0]
+    """
+    sizes = checks.integer_array("cardinalities", cardinalities)
+    if sizes.ndim != 1 or not sizes.size:
+        raise ValueError(f"cardinalities must be a non-empty vector, got shape {sizes.shape}")
+    for extreme in (sizes.min(), sizes.max()):
+        checks.integer("each of cardinalities", extreme)
+    blocks = merge_blocks(
+        _checked_block(f"factors[{number}]", factor, sizes) for number, factor in enumerate(factors)
+    )
+    structure = Scopes(StaticArray(sizes), tuple(StaticArray(block.scopes) for block in blocks))
+    model = FactorGraph(None, structure, tuple(block.log_tables for block in blocks))
+    return model.with_evidence(evidence)
+
+
+def _checked_block(name: str, factor: Any, cardinalities: np.ndarray) -> FactorBlock:
+    if not isinstance(factor, tuple | list) or len(factor) != 2:
+        raise TypeError(f"{name} must be a (scope, log_table) pair, got {type(factor).__name__}")
+    given = checks.index_array(f"the scope of {name}", factor[0], len(cardinalities))
+    if given.ndim > 2:
+        raise ValueError(
+            f"the scope of {name} must have shape (arity,) or (factors, arity), got {given.shape}"
+        )
+    scopes = np.atleast_2d(given)
+    tables = checks.real_array(f"the log table of {name}", factor[1], allow_minus_infinity=True)
+    if not len(scopes):
+        return FactorBlock(scopes, tables)
+    repeats = (np.diff(np.sort(scopes, axis=1), axis=1) == 0).any(axis=1)
+    if repeats.any():
+        raise ValueError(
+            f"the scope of {name} must name each variable once, got {scopes[repeats][0].tolist()}"
+        )
+    shapes = cardinalities[scopes]
+    if (shapes != shapes[0]).any():
+        raise ValueError(f"the scopes of {name} must all have the same cardinalities")
+    shape = tuple(shapes[0].tolist())
+    meanings = {shape: "the cardinalities of its scope"}
+    if given.ndim == 2:
+        meanings[len(scopes), *shape] = "one table for each scope"
+    checks.shape_among(f"the log table of {name}", tables, meanings)
+    return FactorBlock(scopes, array_module(tables).broadcast_to(tables, (len(scopes), *shape)))

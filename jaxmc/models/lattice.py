@@ -1,0 +1,96 @@
+"""Hypercubic lattices. Nothing here is stored per site, so any size is built at once."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.support import checks
+
+
+@dataclasses.dataclass(frozen=True)
+class Lattice:
+    """Bond `[axis, *site]` joins a site to the next one along that axis.
+
+    A periodic side of 2 joins its two sites twice. A side of 1 has no bonds.
+    """
+
+    shape: tuple[int, ...]
+    periodic: tuple[bool, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def bond_shape(self) -> tuple[int, ...]:
+        return (len(self.shape), *self.shape)
+
+    @property
+    def bonded_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis, side in enumerate(self.shape) if side > 1)
+
+    @property
+    def bond_count(self) -> int:
+        return sum(
+            self.size // self.shape[axis] * self._bonds_along(axis) for axis in self.bonded_axes
+        )
+
+    def has_bond(self, axis: int) -> np.ndarray:
+        """Which sites have a bond forward along `axis`; it broadcasts against `shape`."""
+        exists = np.arange(self.shape[axis]) < self._bonds_along(axis)
+        return exists.reshape([-1 if other == axis else 1 for other in range(len(self.shape))])
+
+    def edge_list(self) -> np.ndarray:
+        """Every bond as a pair of row-major site indices."""
+        sites = np.arange(self.size, dtype=np.int32).reshape(self.shape)
+        forward = np.stack([np.roll(sites, -1, axis) for axis in range(len(self.shape))])
+        starts = np.broadcast_to(sites, self.bond_shape)
+        return np.stack([self.per_edge(starts), self.per_edge(forward)], axis=1)
+
+    def per_edge(self, per_bond: Any) -> Any:
+        """The entries of an array of `bond_shape` whose bonds exist, in `edge_list`'s order."""
+        exists = [
+            np.broadcast_to(self.has_bond(axis), self.shape) for axis in range(len(self.shape))
+        ]
+        return per_bond[np.stack(exists)]
+
+    def bond_sum(
+        self, coupling: Any, pair: Callable[[Array, Array], Array], spins: Array
+    ) -> Float[Array, ""]:
+        """The sum over bonds of coupling times `pair(one end, other end)`."""
+        coupling = jnp.broadcast_to(coupling, self.bond_shape)
+        total = jnp.zeros((), coupling.dtype)
+        for axis in self.bonded_axes:
+            terms = pair(spins, jnp.roll(spins, -1, axis)).astype(coupling.dtype)
+            total += jnp.sum(jnp.where(self.has_bond(axis), coupling[axis] * terms, 0))
+        return total
+
+    def describe(self) -> str:
+        words = ["periodic" if wraps else "open" for wraps in self.periodic]
+        boundary = words[0] if len(set(words)) == 1 else "/".join(words)
+        return f"{'x'.join(map(str, self.shape))} {boundary} lattice"
+
+    def _bonds_along(self, axis: int) -> int:
+        return self.shape[axis] - (not self.periodic[axis])
+
+
+def hypercubic(shape: int | Sequence[int], periodic: bool | Sequence[bool]) -> Lattice:
+    given = list(shape) if isinstance(shape, Sequence | np.ndarray) else [shape]
+    if not given:
+        raise ValueError("shape must have at least one side, such as (64, 64); got ()")
+    sides = tuple(checks.integer("each side in shape", side) for side in given)
+    if math.prod(sides) > checks.LARGEST_COUNT:
+        raise ValueError(f"shape must have fewer than 2^31 sites, got {sides}")
+    wraps = np.asarray(periodic)
+    if wraps.dtype != bool or wraps.shape not in ((), (len(sides),)):
+        raise ValueError(
+            f"periodic must be True, False or one of them for each of {len(sides)} axes, "
+            f"got {periodic!r}"
+        )
+    per_axis = zip(np.broadcast_to(wraps, len(sides)), sides, strict=True)
+    return Lattice(sides, tuple(bool(wrap) and side > 1 for wrap, side in per_axis))

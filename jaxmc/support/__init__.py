@@ -1,0 +1,1 @@
+"""Plumbing that every layer shares: pytrees, argument checks, errors and progress."""

@@ -1,0 +1,13 @@
+"""What jaxmc raises and warns with, beyond `ValueError` and `TypeError`."""
+
+
+class FormatError(ValueError):
+    """A file is malformed. The message names the file, the line and what was expected."""
+
+
+class IntractableError(ValueError):
+    """A method cannot answer for this model. The message names what to use instead."""
+
+
+class JaxmcWarning(UserWarning):
+    """A result or an input deserves a second look."""

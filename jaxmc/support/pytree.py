@@ -1,0 +1,58 @@
+"""Frozen dataclasses that JAX can see through, and host arrays that it cannot."""
+
+import dataclasses
+import hashlib
+from types import ModuleType
+from typing import Any, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as structure: it is hashed into the compiled program instead of traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class PyTree:
+    """Every subclass is a frozen dataclass and a pytree whose leaves are its non-static fields."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+
+
+class StaticArray:
+    """A read-only index array that compares by content, so equal structures share a program."""
+
+    def __init__(self, indices: Any) -> None:
+        self.array = np.array(indices, dtype=np.int32, order="C")
+        self.array.setflags(write=False)
+        self._identity = (self.array.shape, hashlib.sha256(self.array.reshape(-1).data).digest())
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StaticArray) and self._identity == other._identity
+
+    def __repr__(self) -> str:
+        return f"StaticArray(shape={self.array.shape})"
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is an abstract value of `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staged(*trees: Any) -> bool:
+    """Whether results would be abstract, as they are under `jit` even for concrete inputs."""
+    return is_traced(trees, jnp.zeros((), jnp.int32) + 0)
+
+
+def array_module(*trees: Any) -> ModuleType:
+    """NumPy for concrete values, which keeps their float64, and `jax.numpy` for traced ones."""
+    return jnp if is_traced(trees) else np

@@ -1,0 +1,21 @@
+import json
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the public model files are absent from ../shared/data")
+    return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def answers(shared_data):
+    return {case["name"]: case for case in json.loads((shared_data / "answers.json").read_text())}
