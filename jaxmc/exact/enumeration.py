@@ -1,0 +1,95 @@
+"""Every configuration of a small model, with its energy and probability."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmc.exact.interactions import count_free, is_free
+from jaxmc.exact.tables import checked_beta, log_product, log_tables, padded_marginals
+from jaxmc.models import Model
+from jaxmc.models.base import check_model
+from jaxmc.support.errors import IntractableError
+
+_CONFIGURATION_BITS = 24
+_VALUE_BITS = 29
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Enumeration:
+    """The configurations that agree with the evidence, with the last variable changing fastest.
+
+    Attributes:
+        configurations: values, as `model.energy` takes them.
+        energies: the total energy of each, which is inf where a zero forbids it.
+        probabilities: the probability of each, or None if all are forbidden.
+        log_z: the natural log of the partition function; -inf if all are forbidden.
+        marginals: indexed by state and padded with zeros, or None if all are forbidden.
+    """
+
+    configurations: Int[np.ndarray, " count *shape"]
+    energies: Float[np.ndarray, " count"]
+    probabilities: Float[np.ndarray, " count"] | None
+    log_z: float
+    marginals: Float[np.ndarray, "*shape max_states"] | None
+
+
+def enumerate_states(model: Model, beta: float = 1.0) -> Enumeration:
+    """List a model's distribution in full.
+
+    Raises:
+        IntractableError: past 2^24 configurations, or 2^29 values in all of them together.
+
+    >>> import jaxmc
+    >>> pair = enumerate_states(jaxmc.ising(2, periodic=False))
+    >>> pair.configurations.tolist(), pair.energies.tolist()
+    ([[-1, -1], [-1, 1], [1, -1], [1, 1]], [-1.0, 1.0, 1.0, -1.0])
+    """
+    beta = checked_beta(beta)
+    _check_size(check_model(model))
+    factors = model.factors()
+    variables = np.flatnonzero(is_free(model))
+    sizes = factors.cardinalities[variables].tolist()
+    # Last variables first, so that the partial sums stay small for as long as they can.
+    tables = sorted(log_tables(factors, variables), key=lambda table: -table.scope[0])
+    energies = -factors.constant - log_product(tables, range(len(sizes)), sizes).reshape(-1)
+    configurations = _configurations(model, variables, sizes)
+
+    allowed = energies < np.inf
+    if not allowed.any():
+        return Enumeration(configurations, energies, None, -math.inf, None)
+    log_weights = np.multiply(-beta, energies, out=np.full_like(energies, -np.inf), where=allowed)
+    peak = log_weights.max()
+    with np.errstate(under="ignore"):
+        weights = np.exp(log_weights - peak)
+        probabilities = weights / weights.sum()
+    marginals = (
+        probabilities.reshape(math.prod(sizes[:axis]), size, -1).sum(axis=0).sum(axis=1)
+        for axis, size in enumerate(sizes)
+    )
+    log_z = float(peak + np.log(weights.sum()))
+    padded = padded_marginals(model, variables, marginals)
+    return Enumeration(configurations, energies, probabilities, log_z, padded)
+
+
+def _check_size(model: Model) -> None:
+    free = count_free(model)
+    if free <= _CONFIGURATION_BITS:
+        count = math.prod(model.cardinalities[is_free(model)].tolist())
+        if count <= 2**_CONFIGURATION_BITS and count * model.size <= 2**_VALUE_BITS:
+            return
+    raise IntractableError(
+        f"enumeration lists at most 2^{_CONFIGURATION_BITS} configurations and 2^{_VALUE_BITS} "
+        f"values in all, too few for the {model.describe()} with {free} free variables; "
+        "use jaxmc.exact.eliminate for log Z and marginals, or jaxmc.sample"
+    )
+
+
+def _configurations(model: Model, variables: np.ndarray, sizes: list[int]) -> np.ndarray:
+    states = np.zeros((math.prod(sizes), model.size), model.dtype)
+    states[:, model.observed] = model.observed_states
+    for axis, (variable, size) in enumerate(zip(variables, sizes, strict=True)):
+        by_state = states.reshape(math.prod(sizes[:axis]), size, -1, model.size)
+        by_state[..., variable] = np.arange(size)[:, None]
+    return np.asarray(model.values_of(states), model.dtype).reshape(-1, *model.shape)

@@ -1,0 +1,155 @@
+"""Elimination orders from several heuristics, each abandoned once its tables pass a limit."""
+
+import dataclasses
+import heapq
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
+
+from jaxmc.exact.interactions import Interactions
+
+
+@dataclasses.dataclass(frozen=True)
+class EliminationCost:
+    """The tables that elimination builds, one for each free variable.
+
+    Attributes:
+        width: the most variables in one table, less one.
+        largest_table: the entries of the largest table.
+        total_entries: the entries of all tables. Time and memory are proportional to it.
+    """
+
+    width: int
+    largest_table: int
+    total_entries: int
+
+
+class Ordering(NamedTuple):
+    vertices: np.ndarray
+    cost: EliminationCost
+
+
+class TooCostly(NamedTuple):
+    """No order was found within the limit. Every one tried has at least this width."""
+
+    width: int
+
+
+# A vertex, and the neighbours it has when its turn comes.
+Steps = Iterator[tuple[int, set[int]]]
+
+
+def best_ordering(graph: Interactions, limit: int) -> Ordering | TooCostly:
+    """The order with the fewest table entries in all, if that is at most `limit`."""
+    cardinalities = graph.cardinalities.tolist()
+    best, widths = None, []
+    for steps in _heuristics(graph):
+        attempt = _priced(steps, cardinalities, limit)
+        if isinstance(attempt, TooCostly):
+            widths.append(attempt.width)
+            continue
+        best, limit = attempt, attempt.cost.total_entries - 1
+        if best.cost.width <= 2:  # Another search would cost more than it could save.
+            break
+    return best or TooCostly(min(widths))
+
+
+def _priced(steps: Steps, cardinalities: list[int], limit: int) -> Ordering | TooCostly:
+    vertices, width, largest, total = [], 0, 0, 0
+    for vertex, neighbours in steps:
+        entries = cardinalities[vertex] * math.prod(map(cardinalities.__getitem__, neighbours))
+        width, largest, total = max(width, len(neighbours)), max(largest, entries), total + entries
+        if total > limit:
+            return TooCostly(width)
+        vertices.append(vertex)
+    return Ordering(np.array(vertices, np.intp), EliminationCost(width, largest, total))
+
+
+def _heuristics(graph: Interactions) -> Iterator[Steps]:
+    adjacency = graph.adjacency()
+    yield _greedy(adjacency, graph.cardinalities, by_fill=True)
+    # Greedy orders open many fronts on a grid, which then merge. A sweep keeps to one.
+    breadth_first = csgraph.reverse_cuthill_mckee(adjacency, symmetric_mode=True)
+    yield _sweep(adjacency, breadth_first.tolist())
+    yield _sweep(adjacency, range(graph.size))
+    yield _greedy(adjacency, graph.cardinalities, by_fill=False)
+
+
+def _sweep(adjacency: scipy.sparse.csr_array, order: Iterable[int]) -> Steps:
+    """A given order. A vertex hands its neighbours on to the first of them to be eliminated."""
+    rank = {vertex: position for position, vertex in enumerate(order)}
+    inherited: dict[int, set[int]] = {}
+    for vertex, position in rank.items():
+        row = adjacency.indices[adjacency.indptr[vertex] : adjacency.indptr[vertex + 1]].tolist()
+        later = {other for other in (*row, *inherited.pop(vertex, ())) if rank[other] > position}
+        yield vertex, later
+        if later:
+            inherited.setdefault(min(later, key=rank.__getitem__), set()).update(later)
+
+
+def _greedy(adjacency: scipy.sparse.csr_array, cardinalities: np.ndarray, by_fill: bool) -> Steps:
+    """Min-fill, which adds the fewest edges at each step, or min-weight, the smallest table."""
+    graph = _ShrinkingGraph(adjacency, cardinalities)
+
+    def score(vertex: int) -> tuple[int, int, int]:
+        fill, weight = graph.fill(vertex), graph.weights[vertex]
+        return (fill, weight, vertex) if by_fill else (weight, fill, vertex)
+
+    scores = {vertex: score(vertex) for vertex in range(len(cardinalities))}
+    heap = sorted(scores.values())
+    while scores:
+        lowest = heapq.heappop(heap)
+        vertex = lowest[-1]
+        if scores.get(vertex) != lowest:  # Superseded since it was pushed.
+            continue
+        yield vertex, graph.neighbours[vertex]
+        del scores[vertex]
+        for other in graph.eliminate(vertex):
+            scores[other] = score(other)
+            heapq.heappush(heap, scores[other])
+
+
+class _ShrinkingGraph:
+    """Updates scores edge by edge, since recounting them would be quadratic round a hub."""
+
+    def __init__(self, adjacency: scipy.sparse.csr_array, cardinalities: np.ndarray) -> None:
+        indices, bounds = adjacency.indices.tolist(), adjacency.indptr.tolist()
+        self.neighbours = [set(indices[start:stop]) for start, stop in itertools.pairwise(bounds)]
+        self.triangles = [
+            sum(len(around & self.neighbours[other]) for other in around) // 2
+            for around in self.neighbours
+        ]
+        # Logs in fixed point, so that equal tables tie exactly.
+        bits = np.round(np.log2(cardinalities) * 2**16).astype(np.int64)
+        self.bits, self.weights = bits.tolist(), (bits + adjacency @ bits).tolist()
+
+    def fill(self, vertex: int) -> int:
+        return math.comb(len(self.neighbours[vertex]), 2) - self.triangles[vertex]
+
+    def eliminate(self, vertex: int) -> set[int]:
+        """Join the vertex's neighbours and remove it. Returns the vertices whose scores changed."""
+        around = self.neighbours[vertex]
+        changed = set(around)
+        for one in around:
+            for other in around - self.neighbours[one] - {one}:
+                changed |= self._join(one, other)
+        for one in around:
+            self.neighbours[one].remove(vertex)
+            self.triangles[one] -= len(around) - 1
+            self.weights[one] -= self.bits[vertex]
+        return changed - {vertex}
+
+    def _join(self, one: int, other: int) -> set[int]:
+        common = self.neighbours[one] & self.neighbours[other]
+        for third in common:
+            self.triangles[third] += 1
+        for end, opposite in ((one, other), (other, one)):
+            self.neighbours[end].add(opposite)
+            self.triangles[end] += len(common)
+            self.weights[end] += self.bits[opposite]
+        return common

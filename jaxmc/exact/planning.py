@@ -1,0 +1,71 @@
+"""Whether a model can be eliminated and in what order, remembered for recent structures."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable
+
+import jax
+import numpy as np
+
+from jaxmc.exact.interactions import count_free, interactions
+from jaxmc.exact.ordering import EliminationCost, Ordering, TooCostly, best_ordering
+from jaxmc.exact.screening import screen_graph, screen_lattice
+from jaxmc.models import Lattice, Model
+from jaxmc.models.base import check_model
+from jaxmc.models.pairwise import Pairwise
+from jaxmc.support import checks
+
+# About 2 GiB when the tables are kept for the marginals.
+DEFAULT_ENTRIES = 2**28
+MOST_ENTRIES = 2**50
+# However small its table, each variable takes a step of Python.
+MOST_VARIABLES = 2**20
+
+
+def elimination_cost(model: Model, limit: int = DEFAULT_ENTRIES) -> EliminationCost | None:
+    """What `eliminate` would cost, or None if it would refuse with `max_entries=limit`.
+
+    The answer depends on the model's structure and on which variables are observed, so the
+    parameters may be traced. A later `eliminate` reuses the order found here.
+
+    >>> import jaxmc
+    >>> elimination_cost(jaxmc.ising(100, periodic=False))
+    EliminationCost(width=1, largest_table=4, total_entries=398)
+    >>> elimination_cost(jaxmc.ising((64, 64))) is None
+    True
+    """
+    found = plan(check_model(model), checks.integer("limit", limit, maximum=MOST_ENTRIES))
+    return found.cost if isinstance(found, Ordering) else None
+
+
+def plan(model: Model, limit: int) -> Ordering | TooCostly:
+    """The cheapest order found for the free variables, if it has at most `limit` entries."""
+    leaves, structure = jax.tree.flatten(model)
+    last = _last_search((structure, tuple(np.shape(leaf) for leaf in leaves)))
+    if isinstance(last.found, TooCostly) and limit > last.limit:
+        last.found, last.limit = _search(model, limit), limit
+    if isinstance(last.found, Ordering) and last.found.cost.total_entries > limit:
+        return TooCostly(last.found.cost.width)
+    return last.found
+
+
+@dataclasses.dataclass
+class _Search:
+    found: Ordering | TooCostly
+    limit: int
+
+
+@functools.lru_cache(maxsize=8)
+def _last_search(structure: Hashable) -> _Search:
+    return _Search(TooCostly(width=0), limit=0)
+
+
+def _search(model: Model, limit: int) -> Ordering | TooCostly:
+    if isinstance(model, Pairwise) and isinstance(model.structure, Lattice):
+        refusal = screen_lattice(model.structure, model.max_states, len(model.observed), limit)
+        if refusal:
+            return refusal
+    if count_free(model) > MOST_VARIABLES:
+        return TooCostly(width=0)
+    graph = interactions(model)
+    return screen_graph(graph, limit) or best_ordering(graph, limit)
