@@ -115,7 +115,7 @@ class Model(PyTree, abc.ABC):
         """Write the evidence into each configuration."""
         if self.evidence is None:
             return spins
-        flat = jnp.reshape(spins, (-1, self.size))
+        flat = jnp.asarray(spins).reshape(-1, self.size)
         values = jnp.broadcast_to(self.evidence.integers(), (len(flat), len(self.observed)))
         return flat.at[:, self.observed].set(values.astype(flat.dtype)).reshape(spins.shape)
 

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models.evidence import EvidenceLike
-from jaxmc.models.factors import FactorBlock
 from jaxmc.models.graph import Graph
 from jaxmc.models.lattice import hypercubic
 from jaxmc.models.pairwise import Pairwise, checked_coupling
@@ -18,6 +16,8 @@ from jaxmc.support.pytree import StaticArray, array_module
 
 class Ising(Pairwise):
     """E = -sum J s s - sum h s over spins of -1 (state 0) and +1 (state 1)."""
+
+    unlike_bond = -1.0
 
     @property
     def max_states(self) -> int:
@@ -29,14 +29,13 @@ class Ising(Pairwise):
     def states_of(self, values: Any) -> Any:
         return (values + 1) // 2
 
-    def magnetization(self, spins: ArrayLike) -> Float[Array, "*batch"]:
+    def order_parameter(self, counts: Int[Array, "2 ..."]) -> Float[Array, "..."]:
         """The mean spin, with its sign."""
-        return self._map_configurations(lambda one: jnp.sum(one, dtype=int) / self.size, spins)
+        return (counts[1] - counts[0]) / self.size
 
-    def factor_blocks(self) -> tuple[FactorBlock, ...]:
+    def site_tables(self) -> Any:
         xp = array_module(self.field)
-        field = xp.asarray(self.field)
-        return self._blocks(xp.stack([-field, field], -1), np.array([[1.0, -1.0], [-1.0, 1.0]]))
+        return xp.stack([-xp.asarray(self.field), xp.asarray(self.field)], axis=-1)
 
     def describe(self) -> str:
         return f"Ising model on a {self.structure.describe()}"
@@ -65,7 +64,7 @@ def ising(
         periodic: whether the lattice wraps, for all axes or for each.
         evidence: spins held fixed, as `{site: -1 or +1}`.
 
-    >>> float(ising((4, 4)).energy(np.ones((4, 4), int)))
+    >>> float(ising((4, 4)).energy(jnp.ones((4, 4), int)))
     -32.0
     """
     lattice = hypercubic(shape, periodic)

@@ -1,6 +1,7 @@
 """The Potts model on a lattice."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models.evidence import EvidenceLike
-from jaxmc.models.factors import FactorBlock
 from jaxmc.models.lattice import hypercubic
 from jaxmc.models.pairwise import Pairwise, checked_coupling
 from jaxmc.support import checks
@@ -18,23 +18,20 @@ from jaxmc.support.pytree import array_module, static
 class Potts(Pairwise):
     """E = -sum J [x_i == x_j] - sum h_i(x_i). `field` is (states,) or (*shape, states)."""
 
+    unlike_bond = 0.0
+
     states: int = static()
 
     @property
     def max_states(self) -> int:
         return self.states
 
-    def magnetization(self, spins: ArrayLike) -> Float[Array, "*batch"]:
+    def order_parameter(self, counts: Int[Array, "states ..."]) -> Float[Array, "..."]:
         """(q f - 1) / (q - 1) for the share f of the commonest state; it is |m| when q = 2."""
+        return (self.states * (counts.max(axis=0) / self.size) - 1) / (self.states - 1)
 
-        def order_parameter(one: Array) -> Array:
-            counts = jax.vmap(lambda state: jnp.sum(one == state))(self._every_state(one))
-            return (self.states * (counts.max() / self.size) - 1) / (self.states - 1)
-
-        return self._map_configurations(order_parameter, spins)
-
-    def factor_blocks(self) -> tuple[FactorBlock, ...]:
-        return self._blocks(array_module(self.field).asarray(self.field), np.eye(self.states))
+    def site_tables(self) -> Any:
+        return array_module(self.field).asarray(self.field)
 
     def describe(self) -> str:
         return f"{self.states}-state Potts model on a {self.structure.describe()}"
@@ -43,11 +40,9 @@ class Potts(Pairwise):
         def field_sum(state: Array, field: Array) -> Array:
             return jnp.sum(jnp.where(spins == state, field, 0))
 
-        fields = jax.vmap(field_sum, (0, -1))(self._every_state(spins), jnp.asarray(self.field))
+        states = jnp.arange(self.states).astype(spins.dtype)
+        fields = jax.vmap(field_sum, (0, -1))(states, jnp.asarray(self.field))
         return -self.structure.bond_sum(self.coupling, jnp.equal, spins) - fields.sum()
-
-    def _every_state(self, like: Array) -> Array:
-        return jnp.arange(self.states).astype(like.dtype)
 
 
 def potts(
