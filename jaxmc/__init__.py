@@ -1,3 +1,32 @@
 """Fast sampling of discrete models, with answers that say how far they can be trusted."""
 
+from jaxmc import exact, kernels
+from jaxmc.formats import load, save
+from jaxmc.kernels import Kernel
 from jaxmc.models import Model, factor_graph, ising, ising_graph, potts
+from jaxmc.sampling import Estimate, Observer, Run, Snapshot, State, sample
+from jaxmc.support.errors import FormatError, IntractableError, JaxmcWarning
+from jaxmc.support.pytree import static
+
+__all__ = [
+    "Estimate",
+    "FormatError",
+    "IntractableError",
+    "JaxmcWarning",
+    "Kernel",
+    "Model",
+    "Observer",
+    "Run",
+    "Snapshot",
+    "State",
+    "exact",
+    "factor_graph",
+    "ising",
+    "ising_graph",
+    "kernels",
+    "load",
+    "potts",
+    "sample",
+    "save",
+    "static",
+]

@@ -1,0 +1,208 @@
+"""The memory layout of both lattice kernels.
+
+Each colour is a dense array of 32-bit words, half as long as the lattice along its last axis, so
+no update is computed and thrown away. A word has several lanes. They hold the same site of several
+*slabs* (equal cuts along the first axis) and, where the side allows too few slabs, of several
+chains. A frame of copied *halo* cells makes every neighbour a plain slice.
+
+A colour has the shape (outer, *sites, inner). Words of chains run along `outer`, or along `inner`
+when the rows are too short to vectorise. The layout never affects the random bits.
+"""
+
+import dataclasses
+import functools
+import math
+import operator
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, Key, UInt32
+
+from jaxmc.kernels.random_bits import key_words, rotate_left, site_words
+from jaxmc.models import Lattice
+
+Colours: TypeAlias = tuple[UInt32[Array, "outer *sites inner"], ...]
+
+_VECTOR_WORDS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkerboard:
+    """`sides` are the lattice's sides above 1, with leading 1s to make at least two."""
+
+    sides: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    lane_bits: int
+
+    @classmethod
+    def of(cls, lattice: Lattice, lane_bits: int) -> "Checkerboard":
+        axes = lattice.bonded_axes
+        missing = max(0, 2 - len(axes))
+        sides = (1,) * missing + tuple(lattice.shape[axis] for axis in axes)
+        periodic = (False,) * missing + tuple(lattice.periodic[axis] for axis in axes)
+        return cls(sides, periodic, lane_bits)
+
+    @property
+    def lanes(self) -> int:
+        return 32 // self.lane_bits
+
+    @property
+    def slabs(self) -> int:
+        # An even number of rows in each slab gives all lanes of a word the same colour.
+        return 1 if self.sides[0] % 2 else math.gcd(self.sides[0] // 2, self.lanes)
+
+    @property
+    def chains_per_word(self) -> int:
+        return self.lanes // self.slabs
+
+    @property
+    def half_shape(self) -> tuple[int, ...]:
+        return (self.sides[0] // self.slabs, *self.sides[1:-1], (self.sides[-1] + 1) // 2)
+
+    @property
+    def directions(self) -> list[tuple[int, int]]:
+        """(axis, step) of each neighbour of a site."""
+        axes = [axis for axis, side in enumerate(self.sides) if side > 1]
+        return [(axis, step) for axis in axes for step in (1, -1)]
+
+    @property
+    def seams(self) -> list[int]:
+        """The odd periodic axes, whose first and last sites are neighbours of the same colour."""
+        return [axis for axis, side in enumerate(self.sides) if side % 2 and self.periodic[axis]]
+
+    def per_word(self, values: Array) -> Array:
+        """Reshape (..., words) to broadcast as (..., outer, *sites, inner)."""
+        words, ones = values.shape[-1], (1,) * (len(self.sides) + 1)
+        shape = (*ones, words) if self._words_last(words) else (words, *ones)
+        return values.reshape(*values.shape[:-1], *shape)
+
+    def lane(self, words: Array, lane: int) -> Array:
+        shifted = words >> np.uint32(lane * self.lane_bits)
+        return (shifted & np.uint32(2**self.lane_bits - 1)).astype(jnp.int32)
+
+    def join_lanes(self, lanes: list[Array]) -> Array:
+        shifts = np.arange(0, 32, self.lane_bits, dtype=np.uint32)
+        parts = (lane.astype(jnp.uint32) << bits for lane, bits in zip(lanes, shifts, strict=True))
+        return functools.reduce(operator.or_, parts)
+
+    def pack(self, states: Int[Array, " chains *shape"]) -> Colours:
+        cut = states.reshape(-1, self.chains_per_word, self.slabs, *self._slab_shape)
+        places = (divmod(lane, self.chains_per_word) for lane in range(self.lanes))
+        words = self.join_lanes([cut[:, chain, slab] for slab, chain in places])
+        frame = [(0, 0), *((halo, halo) for halo in self._halo), (0, 0)]
+        last = self._words_last(len(words))
+        colours = [
+            jnp.pad(jnp.moveaxis(half, 0, -1)[None] if last else half[..., None], frame)
+            for half in self._split_colours(words)
+        ]
+        return tuple(self._refresh_halo(colours, colour) for colour in (0, 1))
+
+    def unpack(self, colours: Colours, dtype: np.dtype) -> Int[Array, "chains sites"]:
+        first, second = (
+            jnp.moveaxis(self.interior(colour), -1, 0).reshape(-1, *self.half_shape)
+            for colour in colours
+        )
+        swapped = self._holds_odd_sites(0)[..., 0]
+        pairs = jnp.stack(
+            [jnp.where(swapped, second, first), jnp.where(swapped, first, second)], -1
+        )
+        words = pairs.reshape(*first.shape[:-1], -1)[..., : self.sides[-1]].reshape(len(first), -1)
+        shifts = np.arange(0, 32, self.lane_bits, dtype=np.uint32).reshape(self.slabs, -1).T
+        lanes = words[:, None, None] >> shifts[None, :, :, None]
+        states = (lanes & np.uint32(2**self.lane_bits - 1)).astype(dtype)
+        return states.reshape(-1, math.prod(self.sides))
+
+    def split_sites(self, per_site: Array, *trailing: int) -> Array:
+        """Lay out (*shape, *trailing) as (colour, *trailing, slab, 1, *sites, 1)."""
+        columns = per_site.reshape(math.prod(self.sides), -1).T
+        halves = jnp.stack(self._split_colours(columns.reshape(-1, *self._slab_shape)))
+        return halves.reshape(2, *trailing, self.slabs, 1, *self.half_shape, 1)
+
+    def interior(self, words: Array, axis: int = 0, step: int = 0) -> Array:
+        """A colour without its halo, shifted by `step` along `axis`."""
+        starts = [halo + step * (index == axis) for index, halo in enumerate(self._halo)]
+        ends = [start + length for start, length in zip(starts, self.half_shape, strict=True)]
+        return lax.slice(words, (0, *starts, 0), (words.shape[0], *ends, words.shape[-1]))
+
+    def neighbour(self, colours: Colours, colour: int, axis: int, step: int) -> Array:
+        """The neighbour in one direction of every site of a colour."""
+        other = colours[1 - colour]
+        shifted = self.interior(other, axis, step)
+        if axis < len(self.sides) - 1:
+            return shifted
+        # Along the halved axis, one of a site's two neighbours shares its column.
+        leaves_column = self._holds_odd_sites(colour) == (step == 1)
+        return jnp.where(leaves_column, shifted, self.interior(other))
+
+    def coordinate(self, colour: int, axis: int, slab: int = 0) -> Array:
+        """Each site's coordinate. An odd last side leaves cells past the edge, which hold none."""
+        if axis == len(self.sides) - 1:
+            return 2 * self._index(axis) + self._holds_odd_sites(colour).astype(jnp.int32)
+        return self._index(axis) + (slab * self.half_shape[0] if axis == 0 else 0)
+
+    def at_edge(self, colour: int, axis: int, step: int, slab: int = 0) -> Bool[Array, "..."]:
+        return self.coordinate(colour, axis, slab) == (self.sides[axis] - 1 if step == 1 else 0)
+
+    def random_words(self, keys: Key[Array, " chains"], colour: int) -> list[Array]:
+        """Four random words for each word of a colour."""
+        position = jnp.zeros((), jnp.int32)
+        for axis, length in enumerate(self.half_shape):
+            position = position * length + self._index(axis)
+        key = self.per_word(key_words(keys, self.chains_per_word))
+        return site_words(key, position.astype(jnp.uint32), colour)
+
+    def write(self, colours: Colours, colour: int, words: Array) -> Colours:
+        """Replace a colour's sites, and every halo cell that copies them."""
+        updated = list(colours)
+        updated[colour] = lax.dynamic_update_slice(colours[colour], words, (0, *self._halo, 0))
+        for stale in (0, 1) if self.seams else (colour,):
+            updated[stale] = self._refresh_halo(updated, stale)
+        return tuple(updated)
+
+    @property
+    def _halo(self) -> tuple[int, ...]:
+        return tuple(int(side > 1) for side in self.sides)
+
+    @property
+    def _slab_shape(self) -> tuple[int, ...]:
+        return (*self.half_shape[:-1], self.sides[-1])
+
+    def _words_last(self, words: int) -> bool:
+        return self.half_shape[-1] < min(words, _VECTOR_WORDS)
+
+    def _index(self, axis: int) -> Array:
+        shape = [length if index == axis else 1 for index, length in enumerate(self.half_shape)]
+        return lax.broadcasted_iota(jnp.int32, (1, *shape, 1), axis + 1)
+
+    def _holds_odd_sites(self, colour: int) -> Array:
+        """Whether a row of this colour holds the sites whose last coordinate is odd."""
+        row_sum = sum(map(self._index, range(len(self.sides) - 1)), jnp.int32(colour))
+        return row_sum & 1 == 1
+
+    def _split_colours(self, sites: Array) -> list[Array]:
+        sites = jnp.pad(sites, [(0, 0)] * (sites.ndim - 1) + [(0, self.sides[-1] % 2)])
+        even, odd = sites[..., 0::2], sites[..., 1::2]
+        return [jnp.where(self._holds_odd_sites(colour)[..., 0], odd, even) for colour in (0, 1)]
+
+    def _refresh_halo(self, colours: list[Array], colour: int) -> Array:
+        words = colours[colour]
+        slab_bits = self.chains_per_word * self.lane_bits
+        for axis, length in enumerate(self.half_shape):
+            if not (self.periodic[axis] or (axis == 0 and self.slabs > 1)):
+                continue
+            source = colours[1 - colour] if axis in self.seams else words
+            first, last = (lax.slice_in_dim(source, i, i + 1, axis=axis + 1) for i in (1, length))
+            if axis == 0:
+                first, last = rotate_left(first, -slab_bits), rotate_left(last, slab_bits)
+            after = length + 1
+            if axis == len(self.sides) - 1 and axis in self.seams:
+                # In every second row, the cell past the edge is the array's own last column.
+                frame = [(0, 0), *((halo, halo) for halo in self._halo[:-1]), (0, 0), (0, 0)]
+                past_edge = jnp.pad(self._holds_odd_sites(colour), frame)
+                after = length
+                first = jnp.where(past_edge, first, words[..., after : after + 1, :])
+            words = lax.dynamic_update_slice_in_dim(words, last, 0, axis + 1)
+            words = lax.dynamic_update_slice_in_dim(words, first, after, axis + 1)
+        return words

@@ -1,0 +1,60 @@
+"""Graph colouring on the host, in time linear in the number of edges."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+
+def interaction_graph(
+    size: int, scopes: Iterable[np.ndarray], held: np.ndarray
+) -> sparse.csr_array:
+    """Join every two variables that share a scope, unless either is `held` fixed."""
+    pairs = [np.zeros((0, 2), np.int32)]
+    for block in scopes:
+        pairs += [block[:, pair] for pair in itertools.combinations(range(block.shape[1]), 2)]
+    edges = np.concatenate(pairs)
+    edges = edges[~held[edges].any(axis=1)]
+    one_way = sparse.csr_array((np.ones(len(edges), bool), tuple(edges.T)), shape=(size, size))
+    return one_way + one_way.T
+
+
+def colour_graph(graph: sparse.csr_array) -> np.ndarray:
+    """Colours from 0 that differ across every edge. A bipartite graph gets two."""
+    size = graph.shape[0]
+    # A component is bipartite exactly when its double cover falls into two.
+    cover = sparse.block_array([[None, graph], [graph, None]])
+    _, component = csgraph.connected_components(cover, directed=False)
+    if (component[:size] != component[size:]).all():
+        return (component[:size] > component[size:]).astype(np.int64)
+    return _greedy(graph)
+
+
+def _greedy(graph: sparse.csr_array) -> np.ndarray:
+    """Largest degree first. All vertices with no uncoloured predecessor go at once."""
+    size = graph.shape[0]
+    # A fixed scramble of ties keeps the number of rounds small, and the result reproducible.
+    scramble = (np.arange(size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)).argsort()
+    rank = np.lexsort((scramble, -np.diff(graph.indptr))).argsort()
+    rows, columns = graph.nonzero()
+    waiting = np.bincount(rows[rank[columns] < rank[rows]], minlength=size)
+    colours = np.full(size, -1)
+    ready = np.flatnonzero(waiting == 0)
+    while len(ready):
+        owner, neighbour = graph[ready].nonzero()
+        coloured = colours[neighbour] >= 0
+        colours[ready] = _smallest_absent(len(ready), owner[coloured], colours[neighbour[coloured]])
+        successors, edges = np.unique(neighbour[~coloured], return_counts=True)
+        waiting[successors] -= edges
+        ready = successors[waiting[successors] == 0]
+    return colours
+
+
+def _smallest_absent(owners: int, owner: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """For each owner, the smallest non-negative integer that is not among its values."""
+    base = int(value.max(initial=0)) + 1
+    owner, value = np.divmod(np.unique(owner.astype(np.int64) * base + value), base)
+    place = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    return np.bincount(owner[value == place], minlength=owners)

@@ -1,0 +1,52 @@
+"""Draws from one variable's conditional distribution, elementwise over sites and chains."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmc.kernels.random_bits import UNIFORM_BITS
+
+_MOST_UNROLLED_STATES = 8
+
+
+def threshold(log_odds: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """sigmoid(log_odds) rounded to a multiple of 2^-24, the same way for either sign."""
+    scale = 2.0**UNIFORM_BITS
+    minority = jnp.round(scale / (1 + jnp.exp(jnp.abs(log_odds))))
+    return jnp.where(log_odds < 0, minority, scale - minority) / scale
+
+
+def bernoulli(log_odds: Array, uniform: Array) -> Bool[Array, "*shape"]:
+    return uniform < threshold(log_odds)
+
+
+def categorical(logit: Callable[[Any], Array], states: int, uniform: Array) -> Int[Array, "*shape"]:
+    """Invert the distribution function of softmax(logit(0), ..., logit(states - 1)).
+
+    A state whose logit is -inf is never drawn.
+    """
+    if states == 2:
+        return bernoulli(logit(1) - logit(0), uniform).astype(jnp.int32)
+
+    def fold(step: Callable[[Any, Any], Any], initial: Any) -> Any:
+        if states > _MOST_UNROLLED_STATES:
+            return jax.lax.fori_loop(0, states, step, initial)
+        for state in range(states):
+            initial = step(state, initial)
+        return initial
+
+    first = logit(0)
+    zeros = jnp.zeros(jnp.broadcast_shapes(first.shape, uniform.shape), first.dtype)
+    largest = fold(lambda state, so_far: jnp.maximum(so_far, logit(state)), zeros - jnp.inf)
+    target = uniform * fold(lambda state, total: total + jnp.exp(logit(state) - largest), zeros)
+
+    def advance(state: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, chosen = carry
+        weight = jnp.exp(logit(state) - largest)
+        reached = (below <= target) & (weight > 0)
+        return below + weight, jnp.where(reached, jnp.asarray(state, jnp.int32), chosen)
+
+    return fold(advance, (zeros, zeros.astype(jnp.int32)))[1]

@@ -1,0 +1,159 @@
+"""Graph-coloured Gibbs sampling of Ising models, four chains to a word."""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Key, UInt32
+
+from jaxmc.kernels.base import Kernel
+from jaxmc.kernels.colouring import colour_graph, interaction_graph
+from jaxmc.kernels.conditionals import bernoulli
+from jaxmc.kernels.random_bits import key_words, site_words, uniform
+from jaxmc.kernels.tiles import gather_rows, incidence_tables, sweep_tiles, tile_variables
+from jaxmc.models import Graph, Ising, Lattice, Model
+from jaxmc.support.pytree import StaticArray, static
+
+# One Threefry block serves the four chains of a word, so XLA computes it once.
+_LANES = 4
+_LANE_BITS = np.uint32(1) << np.arange(_LANES, dtype=np.uint32)
+_MOST_UNROLLED_NEIGHBOURS = 16
+
+
+class _Tiles(NamedTuple):
+    """(tiles, rows) variables, and (tiles, degree, rows) rows of neighbours and their edges."""
+
+    variables: Any
+    neighbours: Any
+    edges: Any
+
+
+class _Parameters(NamedTuple):
+    tile_couplings: list[Array]
+    row_fields: Array
+    edge_couplings: Array
+    beta: Float[Array, "lanes words"]
+
+
+class IsingGraphGibbs(Kernel):
+    """For an Ising model on any graph."""
+
+    first_rows: tuple[int, ...] = static()
+    stages: tuple[_Tiles, ...]
+    row_of: Any
+    variable_of: Any
+    edge_rows: Any
+
+    @staticmethod
+    def fits(model: Model) -> bool:
+        return isinstance(model, Ising)
+
+    @classmethod
+    def for_model(cls, model: Any) -> "IsingGraphGibbs":
+        if not cls.fits(model):
+            raise ValueError(
+                f"kernel IsingGraphGibbs needs an Ising model, got the {model.describe()}"
+            )
+        return _build(model.structure, StaticArray(model.observed))
+
+    @property
+    def chain_multiple(self) -> int:
+        return _LANES
+
+    def prepare(self, model: Any, beta: Float[Array, " chains"]) -> _Parameters:
+        couplings = jnp.asarray(model.edge_couplings())
+        padded = jnp.append(couplings, 0.0)
+        fields = jnp.broadcast_to(model.field, model.shape).reshape(-1)
+        return _Parameters(
+            [padded[stage.edges] for stage in self.stages],
+            fields[self.variable_of],
+            couplings,
+            beta.reshape(-1, _LANES).T,
+        )
+
+    def sweep(
+        self, keys: Key[Array, " chains"], parameters: Any, state: UInt32[Array, "rows words"]
+    ) -> UInt32[Array, "rows words"]:
+        key = key_words(keys, _LANES)[:, None]
+
+        def update(state: Array, tile: tuple[Array, ...]) -> Array:
+            variables, neighbours, couplings, fields = tile
+            noise = site_words(key, variables.astype(jnp.uint32)[:, None])
+            lanes = []
+            for lane, pull in enumerate(_neighbour_fields(state, neighbours, couplings)):
+                log_odds = 2 * parameters.beta[lane][None] * (pull + fields[:, None])
+                up = bernoulli(log_odds, uniform(noise[lane]))
+                lanes.append(jnp.where(up, _LANE_BITS[lane], np.uint32(0)))
+            return functools.reduce(operator.or_, lanes)
+
+        for first, stage, couplings in zip(
+            self.first_rows, self.stages, parameters.tile_couplings, strict=True
+        ):
+            shape = stage.variables.shape
+            fields = parameters.row_fields[first : first + stage.variables.size].reshape(shape)
+            tiles = (stage.variables, stage.neighbours, couplings, fields)
+            state = sweep_tiles(update, state, first, shape[1], tiles)
+        return state
+
+    def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Array:
+        up = (spins > 0).reshape(-1, _LANES, model.size).T
+        words = jnp.where(up, _LANE_BITS[None, :, None], np.uint32(0)).sum(1, dtype=jnp.uint32)
+        return words[self.variable_of]
+
+    def decode(self, model: Model, state: Array) -> Int[Array, " chains *shape"]:
+        up = gather_rows(state, self.row_of).T[:, None] & _LANE_BITS[None, :, None] != 0
+        return model.values_of(up.astype(model.dtype)).reshape(-1, *model.shape)
+
+    def measure(self, model: Any, parameters: Any, state: Array) -> tuple[Array, Array]:
+        spins = gather_rows(state, self.row_of)
+        unlike = gather_rows(state, self.edge_rows[0]) ^ gather_rows(state, self.edge_rows[1])
+        fields = jnp.broadcast_to(model.field, model.shape).reshape(-1)
+        energy = _signed_sum(parameters.edge_couplings, unlike) - _signed_sum(fields, spins)
+        return energy, _signed_sum(jnp.ones(model.size), spins) / model.size
+
+
+def _signed(weights: Array, words: Array, lane_bit: Any) -> Array:
+    """Each weight, with a plus sign where the lane's bit is set and a minus sign elsewhere."""
+    return jnp.where(words & lane_bit != 0, weights[..., None], -weights[..., None])
+
+
+def _neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list[Array]:
+    """The sum of J s over each row's neighbours, as one (rows, words) array for each lane."""
+    if len(neighbours) > _MOST_UNROLLED_NEIGHBOURS:
+        words = gather_rows(state, neighbours)
+        return [_signed(couplings, words, bit).sum(axis=0) for bit in _LANE_BITS]
+    terms = [(couplings[i], gather_rows(state, neighbours[i])) for i in range(len(neighbours))]
+    return [
+        functools.reduce(operator.add, (_signed(*term, bit) for term in terms))
+        for bit in _LANE_BITS
+    ]
+
+
+def _signed_sum(weights: Float[Array, " rows"], words: Array) -> Float[Array, " chains"]:
+    per_lane = jax.vmap(lambda bit: _signed(weights, words, bit).sum(axis=0))(_LANE_BITS)
+    return per_lane.T.reshape(-1)
+
+
+@functools.lru_cache(maxsize=4)
+def _build(structure: Lattice | Graph, observed: StaticArray) -> IsingGraphGibbs:
+    edges = structure.edge_list()
+    held = np.zeros(structure.size, bool)
+    held[observed.array] = True
+    owner, other = edges.T.reshape(-1), edges[:, ::-1].T.reshape(-1)
+    degrees = np.maximum(np.bincount(owner, minlength=structure.size), 1)
+    colours = colour_graph(interaction_graph(structure.size, [edges], held))
+    tiling = tile_variables(colours, held, degrees[:, None])
+    # Padding points at row 0 through an extra edge of coupling 0.
+    neighbour_row = np.append(tiling.row_of[other], 0).astype(np.int32)
+    edge = np.append(np.tile(np.arange(len(edges)), 2), len(edges)).astype(np.int32)
+    stages = tuple(
+        _Tiles(stage.variables.astype(np.int32), neighbour_row[ends], edge[ends])
+        for stage, ends in zip(tiling.stages, incidence_tables(tiling, owner), strict=True)
+    )
+    first_rows = tuple(stage.first_row for stage in tiling.stages)
+    return IsingGraphGibbs(
+        first_rows, stages, tiling.row_of, tiling.variable_of, tiling.row_of[edges.T]
+    )

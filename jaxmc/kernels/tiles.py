@@ -1,0 +1,127 @@
+"""The memory layout of both graph kernels.
+
+The state has a row for each variable and chains along its last axis. A *tile* is a run of rows of
+one colour, updated at once. A *stage* is a stack of equal tiles that one `lax.scan` visits in turn,
+so the program's size does not depend on the number of colours. Variables of very different degree
+go to different stages, so that few are padded far.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+_MOST_STAGES = 8
+# In table entries for each chain: the padding that is worth one stage, or one tile, fewer.
+_STAGE_OVERHEAD = 4096
+_TILE_OVERHEAD = 256
+
+
+class Stage(NamedTuple):
+    """`variables` is (tiles, rows), with -1 for padding; `widths` covers every one's needs."""
+
+    first_row: int
+    variables: np.ndarray
+    widths: tuple[int, ...]
+
+
+class Tiling(NamedTuple):
+    stages: list[Stage]
+    row_of: np.ndarray
+    variable_of: np.ndarray
+
+
+def tile_variables(colours: np.ndarray, held: np.ndarray, needs: np.ndarray) -> Tiling:
+    """Arrange the variables, whose updates each cost the product of their row of `needs`.
+
+    Held variables come last and belong to no stage.
+    """
+    free = np.flatnonzero(~held)
+    stages, first_row = [], 0
+    for members in _similar_groups(needs[free]):
+        variables = free[members]
+        widths = needs[variables].max(axis=0)
+        tiles = _cut_into_tiles(variables, colours[variables], float(widths.prod()))
+        stages.append(Stage(first_row, tiles, tuple(widths.tolist())))
+        first_row += tiles.size
+    rows = [stage.variables.reshape(-1) for stage in stages]
+    variable_of = np.concatenate([*rows, np.flatnonzero(held)])
+    row_of = np.empty(len(held), np.int32)
+    row_of[variable_of[variable_of >= 0]] = np.flatnonzero(variable_of >= 0)
+    return Tiling(stages, row_of, np.maximum(variable_of, 0).astype(np.int32))
+
+
+def incidence_tables(tiling: Tiling, owner: np.ndarray) -> list[np.ndarray]:
+    """For each stage, (tiles, degree, rows) indices of the items that each variable owns.
+
+    The degree is the stage's first width. Unused places hold `len(owner)`.
+    """
+    order = np.append(np.argsort(owner, kind="stable"), len(owner))
+    counts = np.bincount(owner, minlength=len(tiling.row_of))
+    starts = np.cumsum(counts) - counts
+    tables = []
+    for stage in tiling.stages:
+        variables, place = stage.variables[:, None], np.arange(stage.widths[0])[None, :, None]
+        used = (variables >= 0) & (place < counts[variables])
+        tables.append(order[np.where(used, starts[variables] + place, -1)].astype(np.int32))
+    return tables
+
+
+def sweep_tiles(
+    update: Callable[[Array, Any], Array], state: Array, first_row: int, rows: int, tiles: Any
+) -> Array:
+    """Replace each tile's rows in turn by `update(state, tile)`."""
+
+    # Writing one step late separates the gathers from the write, which XLA can then do in place.
+    def step(carry: Any, tile: Any) -> tuple[Any, None]:
+        state, pending, pending_row, row = carry
+        state = jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0)
+        return (state, update(state, tile), row, row + rows), None
+
+    start = jnp.int32(first_row)
+    initial = (state, state[first_row : first_row + rows], start, start)
+    (state, pending, pending_row, _), _ = jax.lax.scan(step, initial, tiles)
+    return jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0)
+
+
+def gather_rows(state: Array, rows: Array) -> Array:
+    return state.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _similar_groups(needs: np.ndarray) -> list[np.ndarray]:
+    """Group needs by their powers of two, then merge groups while the padding stays cheap."""
+    if not len(needs):
+        return []
+    octaves = np.ceil(np.log2(needs)).astype(np.int64) @ 64 ** np.arange(needs.shape[1])
+    groups = [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
+    widths = [needs[group].max(axis=0).astype(float) for group in groups]
+    allowance = max(_STAGE_OVERHEAD, 0.1 * needs.prod(axis=1, dtype=float).sum())
+
+    def padding(pair: tuple[int, int]) -> float:
+        merged = np.maximum(widths[pair[0]], widths[pair[1]]).prod()
+        return sum(len(groups[index]) * (merged - widths[index].prod()) for index in pair)
+
+    while len(groups) > 1:
+        kept, absorbed = min(itertools.combinations(range(len(groups)), 2), key=padding)
+        if padding((kept, absorbed)) > allowance and len(groups) <= _MOST_STAGES:
+            break
+        groups[kept] = np.concatenate([groups[kept], groups.pop(absorbed)])
+        widths[kept] = np.maximum(widths[kept], widths.pop(absorbed))
+    return groups
+
+
+def _cut_into_tiles(variables: np.ndarray, colours: np.ndarray, row_cost: float) -> np.ndarray:
+    order = np.lexsort((variables, colours))
+    sizes = np.unique(colours, return_counts=True)[1]
+    candidates = np.unique(-(-np.unique(sizes)[:, None] // 2 ** np.arange(6)))
+    tile_counts = -(-sizes // candidates[:, None])
+    best = np.argmin(tile_counts.sum(axis=1) * (candidates * row_cost + _TILE_OVERHEAD))
+    padded = tile_counts[best] * candidates[best]
+    skipped = np.cumsum(padded - sizes) - (padded - sizes)
+    tiles = np.full(padded.sum(), -1)
+    tiles[np.arange(len(order)) + np.repeat(skipped, sizes)] = variables[order]
+    return tiles.reshape(-1, candidates[best])

@@ -1,0 +1,96 @@
+"""Tools for host loops over one compiled chunk: cores, pacing and deadlines."""
+
+import functools
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jaxmc.support import checks
+
+_CHUNK_SECONDS = 0.2
+_FIRST_CHUNK_UPDATES = 2e6
+# What a sweep costs besides its updates, and what a thread needs to pay its way, in updates.
+_SWEEP_OVERHEAD = 2000
+_FEWEST_UPDATES_PER_THREAD = 2**14
+
+
+def on_cpu() -> bool:
+    device = jax.config.jax_default_device
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], static: tuple[str, ...], cpu: bool) -> Any:
+    options = {"xla_cpu_prefer_vector_width": 512} if cpu else None
+    return jax.jit(function, static_argnames=static, compiler_options=options)
+
+
+def compiled(function: Callable[..., Any], *arguments: Any, **static: Any) -> Callable[..., Any]:
+    """`function` compiled for arguments like these, safe to call from any thread.
+
+    Only an outermost `jit` takes compiler options, so this is for concrete arguments alone.
+    """
+    return _jitted(function, tuple(static), on_cpu()).lower(*arguments, **static).compile()
+
+
+def split_chains(chains: int, multiple: int, updates_per_chain: int) -> tuple[int, int]:
+    """(parts, chains in each), covering `chains`. XLA mostly keeps to one core, so each gets one."""
+    words = math.ceil(chains / multiple)
+    worthwhile = chains * updates_per_chain // _FEWEST_UPDATES_PER_THREAD
+    parts = max(1, min(usable_cores() if on_cpu() else 1, words, worthwhile))
+    words_each = math.ceil(words / parts)
+    return math.ceil(words / words_each), words_each * multiple
+
+
+def map_parts(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
+    """Apply a compiled function to all parts at once, and wait for the results."""
+
+    def finished(part: Any) -> Any:
+        return jax.block_until_ready(function(part))
+
+    if len(parts) == 1:
+        return [finished(parts[0])]
+    with ThreadPoolExecutor(len(parts)) as pool:
+        return list(pool.map(finished, parts))
+
+
+class Pacer:
+    """Sizes chunks to last about 0.2 s, so that progress, deadlines and Ctrl-C respond."""
+
+    def __init__(self, updates_per_step: float) -> None:
+        self._steps = max(1.0, _FIRST_CHUNK_UPDATES / (updates_per_step + _SWEEP_OVERHEAD))
+        self._began: tuple[float, int] | None = None
+
+    def next_steps(self, remaining: int) -> int:
+        """How many steps to run now, judging by how long the last chunk took."""
+        now = time.perf_counter()
+        if self._began is not None:
+            then, steps = self._began
+            affordable = steps * _CHUNK_SECONDS / max(now - then, 1e-6)
+            self._steps = max(1.0, min(affordable, 16 * self._steps))
+        self._began = now, min(remaining, int(self._steps))
+        return self._began[1]
+
+
+class Deadline:
+    """A time limit that starts when it is made. None never passes."""
+
+    def __init__(self, time_limit: float | None) -> None:
+        self._seconds = (
+            math.inf if time_limit is None else checks.positive("time_limit", time_limit)
+        )
+        self._began = time.perf_counter()
+
+    def passed(self, share: float = 1.0) -> bool:
+        return time.perf_counter() - self._began > share * self._seconds

@@ -1,0 +1,66 @@
+"""The reasons why a run is not `converged`, as bits that survive `jit` and `vmap`."""
+
+import enum
+import functools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+LARGEST_R_HAT = 1.05
+FEWEST_EFFECTIVE_SAMPLES = 100
+
+
+class Problem(enum.IntFlag):
+    NOT_FINITE = enum.auto()
+    REDUCIBLE = enum.auto()
+    CHAINS_DISAGREE = enum.auto()
+    DRIFT = enum.auto()
+    FEW_SAMPLES = enum.auto()
+    FROZEN = enum.auto()
+    FEW_CHAINS = enum.auto()
+
+
+_EXPLANATIONS = {
+    Problem.NOT_FINITE: (
+        "an energy or beta was not finite: a chain found no allowed configuration (the evidence "
+        "may be impossible), or a traced parameter is NaN; raise warmup or give a feasible start"
+    ),
+    Problem.REDUCIBLE: (
+        "zeros in the tables may cut the state space into parts that single-site updates cannot "
+        "cross; use an exact method"
+    ),
+    Problem.CHAINS_DISAGREE: (
+        f"the chains disagree (R-hat above {LARGEST_R_HAT}), and may sit in different modes; "
+        "raise warmup and sweeps, or use an exact method"
+    ),
+    Problem.DRIFT: "the chains were still drifting while they were measured; raise warmup",
+    Problem.FEW_SAMPLES: (
+        f"there are fewer than {FEWEST_EFFECTIVE_SAMPLES} effective samples, so the errors are "
+        "themselves uncertain; raise sweeps"
+    ),
+    Problem.FROZEN: "nothing that was measured ever changed, so the chains may be stuck",
+    Problem.FEW_CHAINS: "there are too few chains to notice a missed mode; raise chains",
+}
+
+
+def flags(conditions: dict[Problem, Any]) -> Int[Array, "..."]:
+    bits = (jnp.where(holds, jnp.int32(problem), 0) for problem, holds in conditions.items())
+    return functools.reduce(operator.or_, bits)
+
+
+def mixing_problems(r_hat: Array, effective_sample_size: Array, drift: Array) -> Int[Array, ""]:
+    """From the worst R-hat and sample size. An unknown size counts as too small."""
+    return flags(
+        {
+            Problem.CHAINS_DISAGREE: r_hat > LARGEST_R_HAT,
+            Problem.DRIFT: drift,
+            Problem.FEW_SAMPLES: ~(effective_sample_size >= FEWEST_EFFECTIVE_SAMPLES)
+            | jnp.isnan(r_hat),
+        }
+    )
+
+
+def explain(problems: Any) -> list[str]:
+    return [_EXPLANATIONS[problem] for problem in Problem(int(problems))]

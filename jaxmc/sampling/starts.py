@@ -1,0 +1,62 @@
+"""Where chains begin: at random, in order, as given, or where an earlier run ended."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, Key, UInt32
+
+from jaxmc.kernels.random_bits import key_words, site_words
+from jaxmc.models import Ising, Model
+from jaxmc.support import checks
+from jaxmc.support.pytree import PyTree, array_module, is_traced
+
+
+class State(PyTree):
+    """Where a run ended. Pass it as `start`, with the same key, to go on as if never stopped."""
+
+    spins: Int[Array, "*betas_and_chains_and_shape"]
+    sweep: UInt32[Array, ""]
+    """How many sweeps the chains have made, warm-up included."""
+
+
+def hot_start(model: Model, keys: Key[Array, " chains"]) -> Int[Array, " chains *shape"]:
+    """Independent uniform configurations."""
+    sites = jnp.arange(model.size, dtype=jnp.uint32)[None]
+    noise = site_words(key_words(keys)[..., None], sites)[0]
+    sizes = model.cardinalities
+    # A lattice's cardinalities are one number seen many times; keep it out of the program.
+    limits = np.uint32(sizes[0]) if sizes.strides == (0,) else sizes.astype(np.uint32)[None]
+    states = (noise % limits).astype(model.dtype)
+    return model.values_of(states).reshape(-1, *model.shape)
+
+
+def chains_in(start: Any, model: Model) -> int | None:
+    """The number of chains that a given start implies, if it does."""
+    if isinstance(start, str):
+        return None
+    shape = np.shape(start.spins if isinstance(start, State) else start)
+    return shape[-len(model.shape) - 1] if len(shape) > len(model.shape) else None
+
+
+def given_spins(start: Any, model: Model, batch: tuple[int, ...]) -> Any:
+    """The start as (*batch, *shape), or None for a hot one. `batch` is ([betas,] chains)."""
+    if isinstance(start, str):
+        if checks.choice("start", start, ("hot", "cold")) == "hot":
+            return None
+        ordered = np.asarray(1 if isinstance(model, Ising) else 0, model.dtype)
+        return np.broadcast_to(ordered, (*batch, *model.shape))
+    spins = start.spins if isinstance(start, State) else start
+    xp = array_module(spins)
+    spins = xp.asarray(spins)
+    meanings = {
+        (*batch, *model.shape): "one for each beta and chain",
+        (batch[-1], *model.shape): "one for each chain",
+        model.shape: "one for all chains",
+    }
+    checks.shape_among("start", spins, meanings)
+    if not is_traced(spins):
+        if spins.dtype.kind not in "biuf":
+            raise TypeError(f"start must hold numbers, got {spins.dtype}")
+        model.check_values("start", np.arange(model.size), spins.reshape(-1, model.size))
+    return xp.broadcast_to(spins.astype(model.dtype), (*batch, *model.shape))

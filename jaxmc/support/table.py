@@ -1,0 +1,39 @@
+"""Results as aligned text and as HTML."""
+
+import dataclasses
+import html
+import math
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str]
+
+    def text(self) -> str:
+        grid = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in grid]
+        return "\n".join([self.title, *lines, *(f"note: {note}" for note in self.notes)])
+
+    def html(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = row(self.header, "th") + "".join(row(cells, "td") for cells in self.rows)
+        notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self.notes)
+        return f"<table><caption>{html.escape(self.title)}</caption>{body}</table>{notes}"
+
+
+def with_error(value: float, error: float) -> str:
+    """A value to the two leading digits of its error, as in `-0.7045 +/- 0.0012`."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else f"{value}"
+    if error == 0:
+        return f"{value:.6g}"
+    if not math.isfinite(error):
+        return f"{value:.6g} +/- ?"
+    decimals = min(max(0, 1 - math.floor(math.log10(error))), 12)
+    return f"{value:.{decimals}f} +/- {error:.{decimals}f}"
