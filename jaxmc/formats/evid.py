@@ -1,0 +1,64 @@
+"""UAI evidence: `k variable state ...`, on its own or after a sample count of 1."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmc.formats.text import PathLike, checked_path
+from jaxmc.formats.tokens import Tokens
+from jaxmc.models import Model
+from jaxmc.models.base import check_model
+from jaxmc.support.errors import JaxmcWarning
+
+
+def read_evidence(path: PathLike, model: Model) -> dict[int, int]:
+    """Read an `.evid` file as `{variable: value}`, for `model.with_evidence`.
+
+    The file holds row-major indices and states, so for an Ising model its 0 is the value -1.
+
+    Raises:
+        FormatError: if the file is malformed, contradicts itself or does not fit the model.
+    """
+    cardinalities = check_model(model).cardinalities
+    tokens = Tokens(checked_path("path", path))
+    count, start = _read_count(tokens)
+    states: dict[int, int] = {}
+    for position in range(start, start + 2 * count, 2):
+        last = len(cardinalities) - 1
+        variable = tokens.integer(position, f"a variable from 0 to {last}", 0, last)
+        last = int(cardinalities[variable]) - 1
+        expected = f"a state from 0 to {last} for variable {variable}"
+        state = tokens.integer(position + 1, expected, 0, last)
+        if states.setdefault(variable, state) != state:
+            expected = f"state {states[variable]} for variable {variable}, as given earlier"
+            raise tokens.error(position + 1, expected)
+    return {variable: int(model.values_of(state)) for variable, state in states.items()}
+
+
+def evidence_text(model: Model) -> Iterator[str]:
+    pairs = np.stack([model.observed, model.observed_states], axis=1)
+    yield " ".join(map(str, [len(pairs), *pairs.ravel().tolist()])) + "\n"
+
+
+def _read_count(tokens: Tokens) -> tuple[int, int]:
+    """The number of observed variables, and the position of the first."""
+    expected = "the number of observed variables (0 for none)"
+    count, start = tokens.integer(0, expected), 1
+    # Line breaks mean nothing, so only the parity can tell whether a sample count comes first.
+    if count == 1 and len(tokens) % 2 == 0:
+        count, start = tokens.integer(1, expected), 2
+    end = start + 2 * count
+    if end > len(tokens):
+        counted = " after a sample count of 1" if start == 2 else ""
+        raise tokens.error(len(tokens), f"{count} pairs of variable and state{counted}")
+    if count or start == 2:
+        tokens.expect_end(end, f"one sample of {count} observed variables")
+    elif len(tokens) > 1:
+        warnings.warn(
+            f"{tokens.path}, line {tokens.line(1)}: the file starts with 0, which means no "
+            "evidence, so the rest of it is ignored",
+            JaxmcWarning,
+            stacklevel=3,
+        )
+    return count, start
