@@ -4,7 +4,7 @@ import dataclasses
 import heapq
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -42,13 +42,17 @@ class TooCostly(NamedTuple):
 
 # A vertex, and the neighbours it has when its turn comes.
 Steps = Iterator[tuple[int, set[int]]]
+# From a vertex's fill, the log of its table's size and its number, to its place in the queue.
+Priority = Callable[[int, int, int], tuple[float, float]]
+
+_MOST_VERTICES_TO_RESTART = 1000
 
 
-def best_ordering(graph: Interactions, limit: int) -> Ordering | TooCostly:
+def best_ordering(graph: Interactions, limit: int, restarts: int = 8) -> Ordering | TooCostly:
     """The order with the fewest table entries in all, if that is at most `limit`."""
     cardinalities = graph.cardinalities.tolist()
     best, widths = None, []
-    for steps in _heuristics(graph):
+    for steps in itertools.chain(_heuristics(graph), _restarts(graph, restarts)):
         attempt = _priced(steps, cardinalities, limit)
         if isinstance(attempt, TooCostly):
             widths.append(attempt.width)
@@ -72,12 +76,23 @@ def _priced(steps: Steps, cardinalities: list[int], limit: int) -> Ordering | To
 
 def _heuristics(graph: Interactions) -> Iterator[Steps]:
     adjacency = graph.adjacency()
-    yield _greedy(adjacency, graph.cardinalities, by_fill=True)
+    yield _greedy(adjacency, graph.cardinalities, lambda fill, weight, _: (fill, weight))
     # Greedy orders open many fronts on a grid, which then merge. A sweep keeps to one.
     breadth_first = csgraph.reverse_cuthill_mckee(adjacency, symmetric_mode=True)
     yield _sweep(adjacency, breadth_first.tolist())
     yield _sweep(adjacency, range(graph.size))
-    yield _greedy(adjacency, graph.cardinalities, by_fill=False)
+    yield _greedy(adjacency, graph.cardinalities, lambda fill, weight, _: (weight, fill))
+
+
+def _restarts(graph: Interactions, count: int) -> Iterator[Steps]:
+    """Min-fill with other ways to break its ties, which can make a pedigree 20 times cheaper."""
+    for seed in range(count if graph.size <= _MOST_VERTICES_TO_RESTART else 0):
+        yield _greedy(graph.adjacency(), graph.cardinalities, _random_ties(graph.size, seed))
+
+
+def _random_ties(size: int, seed: int) -> Priority:
+    lots = np.random.default_rng(seed).random(size).tolist()
+    return lambda fill, _, vertex: (fill, lots[vertex])
 
 
 def _sweep(adjacency: scipy.sparse.csr_array, order: Iterable[int]) -> Steps:
@@ -92,13 +107,14 @@ def _sweep(adjacency: scipy.sparse.csr_array, order: Iterable[int]) -> Steps:
             inherited.setdefault(min(later, key=rank.__getitem__), set()).update(later)
 
 
-def _greedy(adjacency: scipy.sparse.csr_array, cardinalities: np.ndarray, by_fill: bool) -> Steps:
-    """Min-fill, which adds the fewest edges at each step, or min-weight, the smallest table."""
+def _greedy(
+    adjacency: scipy.sparse.csr_array, cardinalities: np.ndarray, priority: Priority
+) -> Steps:
+    """Always the vertex of least priority. Its fill is the number of edges its removal adds."""
     graph = _ShrinkingGraph(adjacency, cardinalities)
 
-    def score(vertex: int) -> tuple[int, int, int]:
-        fill, weight = graph.fill(vertex), graph.weights[vertex]
-        return (fill, weight, vertex) if by_fill else (weight, fill, vertex)
+    def score(vertex: int) -> tuple[float, float, int]:
+        return *priority(graph.fill(vertex), graph.weights[vertex], vertex), vertex
 
     scores = {vertex: score(vertex) for vertex in range(len(cardinalities))}
     heap = sorted(scores.values())

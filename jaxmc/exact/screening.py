@@ -47,7 +47,7 @@ def screen_graph(graph: Interactions, limit: int) -> TooCostly | None:
     if graph.size > 1.5 * _PROBE_SIZE:
         probes.insert(0, _patch(graph))
     for probe in reversed(probes):
-        if isinstance(found := best_ordering(probe, limit), TooCostly):
+        if isinstance(found := best_ordering(probe, limit, restarts=0), TooCostly):
             return found
     return None
 
