@@ -1,0 +1,55 @@
+"""The orbits of the variables under a group of permutations."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Int
+from scipy.sparse import csgraph
+
+from jaxmc.support.pytree import PyTree, static
+
+
+class Orbits(PyTree):
+    """Classes of variables that symmetries exchange, and that therefore share one marginal.
+
+    Attributes:
+        index: each flat variable's orbit. Orbits are numbered in order of their first variables.
+        size: the number of variables in each orbit.
+        count: the number of orbits.
+    """
+
+    index: Int[Any, " variables"]
+    size: Int[Any, " orbits"]
+    count: int = static()
+
+
+def singletons(variables: int) -> Orbits:
+    """The orbits of the trivial group."""
+    return Orbits(np.arange(variables, dtype=np.int32), np.ones(variables, np.int32), variables)
+
+
+def generated_by(generators: Iterable[np.ndarray], variables: int) -> Orbits:
+    """The components of the graph that joins each variable to its image under each generator."""
+    labels, count = np.arange(variables, dtype=np.int32), variables
+    # One generator at a time, on the orbits so far, so that memory does not grow with their number.
+    for permutation in generators:
+        images = labels[permutation]
+        moved = images != labels
+        if moved.any():
+            joins = np.ones(moved.sum(), bool), (labels[moved], images[moved])
+            graph = scipy.sparse.coo_array(joins, (count, count))
+            count, merged = csgraph.connected_components(graph, directed=False)
+            labels = merged[labels]
+    first = np.full(count, variables, np.int32)
+    np.minimum.at(first, labels, np.arange(variables, dtype=np.int32))
+    return from_first_members(first[labels])
+
+
+def from_first_members(first: Int[np.ndarray, " variables"]) -> Orbits:
+    """From the first variable of each variable's orbit."""
+    is_first = first == np.arange(len(first), dtype=np.int32)
+    index = (np.cumsum(is_first, dtype=np.int32) - 1)[first]
+    size = np.bincount(index).astype(np.int32)
+    return Orbits(index, size, len(size))
