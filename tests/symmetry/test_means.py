@@ -27,9 +27,9 @@ def test_an_orbit_of_over_2_to_the_24_keeps_its_precision(others):
     members = 2**24 + 2**21
     index = np.r_[np.zeros(members, np.int32), np.ones(others, np.int32)]
     size = np.array([members, others][: 1 + bool(others)], np.int32)
-    values = jnp.full(len(index), 0.3)
-    assert abs(jax.ops.segment_sum(values, index, 2)[0] / members - 0.3) > 0.01
-    np.testing.assert_allclose(per_orbit_mean(values, Orbits(index, size, len(size))), 0.3, 2e-7)
+    values = jnp.full(len(index), 0.1)
+    assert abs(jax.ops.segment_sum(values, index, 2)[0] / members - 0.1) > 0.005
+    np.testing.assert_allclose(per_orbit_mean(values, Orbits(index, size, len(size))), 0.1, 2e-7)
 
 
 def test_small_integers_do_not_overflow_and_infinities_survive():
