@@ -3,7 +3,9 @@
 from jaxmc import exact, kernels
 from jaxmc.formats import load, save
 from jaxmc.kernels import Kernel
+from jaxmc.marginal import Marginals, marginals
 from jaxmc.models import Model, factor_graph, ising, ising_graph, potts
+from jaxmc.partition import LogPartition, RelativeMean, log_partition, relative_mean
 from jaxmc.sampling import Estimate, Observer, Run, Snapshot, State, sample
 from jaxmc.support.errors import FormatError, IntractableError, JaxmcWarning
 from jaxmc.support.pytree import static
@@ -14,8 +16,11 @@ __all__ = [
     "IntractableError",
     "JaxmcWarning",
     "Kernel",
+    "LogPartition",
+    "Marginals",
     "Model",
     "Observer",
+    "RelativeMean",
     "Run",
     "Snapshot",
     "State",
@@ -25,7 +30,10 @@ __all__ = [
     "ising_graph",
     "kernels",
     "load",
+    "log_partition",
+    "marginals",
     "potts",
+    "relative_mean",
     "sample",
     "save",
     "static",

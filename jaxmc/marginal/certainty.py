@@ -1,0 +1,24 @@
+"""What is known of the marginals without sampling."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxmc.models import FactorGraph, Model
+from jaxmc.sampling.irreducibility import _possible_states
+from jaxmc.support.pytree import array_module, is_traced
+
+
+def possible_states(model: Model) -> Bool[Any, "variables max_states"]:
+    """False for padding, and for states that the evidence or any one concrete factor rules out."""
+    states = np.arange(model.max_states)[None]
+    possible = states < model.cardinalities[:, None]
+    if isinstance(model, FactorGraph) and not is_traced(model):
+        supported = _possible_states(model.factors())
+        possible[:, : supported.shape[1]] &= supported
+    held = states == model.observed_states[:, None]
+    if is_traced(held):
+        return array_module(held).asarray(possible).at[model.observed].set(held)
+    possible[model.observed] = held
+    return possible

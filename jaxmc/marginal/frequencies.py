@@ -1,0 +1,105 @@
+"""Observers that stream how often each state occurs, in each variable or in each orbit."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmc.models import Model
+from jaxmc.sampling import Observer, Snapshot, diagnostics
+from jaxmc.sampling.batches import Batches, read_batches
+from jaxmc.sampling.moments import Moments, slots_for
+from jaxmc.symmetry import Orbits
+
+
+class Frequencies(NamedTuple):
+    """The share of each orbit that is in each counted state. `variance` is that of one sweep."""
+
+    mean: Float[Array, "orbits counted"]
+    error: Float[Array, "orbits counted"]
+    variance: Float[Array, "orbits counted"]
+    r_hat: Float[Array, "orbits counted"]
+    effective_sample_size: Float[Array, "orbits counted"]
+    drifts: Bool[Array, ""]
+
+
+class VariableFrequencies(Observer):
+    """The standard estimator (Niepert, equation 1).
+
+    An indicator is its own square, so this needs half the memory of `Moments`.
+    """
+
+    values: Int[Array, " counted"]
+
+    def init(self, snapshot: Snapshot) -> Batches:
+        shape = (snapshot.spins.size, len(self.values))
+        return Batches.empty(shape, slots_for(shape[0] * shape[1]))
+
+    def update(self, carry: Batches, snapshot: Snapshot) -> Batches:
+        return carry.add(_indicators(snapshot, self.values).astype(float), snapshot.sweep)
+
+    def result(self, carry: Batches, sweeps: Int[Array, ""]) -> Frequencies:
+        means, lengths = read_batches(carry, sweeps)
+        mean = means.overall.mean(axis=0)
+        error = diagnostics.standard_error(means.batches, lengths)
+        variance = jnp.maximum(mean * (1 - mean), 0)
+        within = jnp.maximum(means.halves * (1 - means.halves), 0).mean(axis=(0, 1))
+        samples = len(means.overall) * lengths.overall
+        return Frequencies(
+            mean,
+            error,
+            variance,
+            diagnostics.split_r_hat(means.halves, within),
+            diagnostics.effective_sample_size(variance, error, samples),
+            diagnostics.drifts(means, within, lengths),
+        )
+
+
+class OrbitFrequencies(Observer):
+    """The Rao-Blackwell estimator: an orbit's Hamming weight over its size (Niepert, Lemma 3).
+
+    The weights are summed at every sweep, since R-hat needs their variance. They stay whole
+    numbers until the end, so a weight that never changes has a variance of exactly zero.
+    """
+
+    values: Int[Array, " counted"]
+    orbits: Orbits
+
+    def init(self, snapshot: Snapshot) -> Moments:
+        return Moments.near(self._hamming_weights(snapshot))
+
+    def update(self, carry: Moments, snapshot: Snapshot) -> Moments:
+        return carry.add(self._hamming_weights(snapshot), snapshot.sweep)
+
+    def result(self, carry: Moments, sweeps: Int[Array, ""]) -> Frequencies:
+        estimate, variance, drifts, *_ = carry.statistics(sweeps)
+        size = self.orbits.size[:, None].astype(float)
+        return Frequencies(
+            jnp.clip(estimate.mean / size, 0, 1),
+            estimate.error / size,
+            variance / size**2,
+            estimate.r_hat,
+            estimate.effective_sample_size,
+            drifts,
+        )
+
+    def _hamming_weights(self, snapshot: Snapshot) -> Float[Array, "orbits counted"]:
+        indicators = _indicators(snapshot, self.values).astype(jnp.int32)
+        if self.orbits.count == 1:  # A plain sum is many times faster than a scatter.
+            return indicators.sum(axis=0, keepdims=True).astype(float)
+        return jax.ops.segment_sum(indicators, self.orbits.index, self.orbits.count).astype(float)
+
+
+def frequency_observer(model: Model, orbits: Orbits) -> Observer:
+    """Of two states only the second is counted, which halves the time and the memory."""
+    counted = np.arange(1 if model.max_states == 2 else 0, model.max_states)
+    values = model.values_of(counted).astype(model.dtype)
+    if orbits.count == model.size:
+        return VariableFrequencies(values)
+    return OrbitFrequencies(values, orbits)
+
+
+def _indicators(snapshot: Snapshot, values: Array) -> Bool[Array, "variables counted"]:
+    return snapshot.spins.reshape(-1, 1) == values[None]

@@ -1,0 +1,98 @@
+"""Whether sampled marginals can be believed, and how small an error a run can vouch for."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmc.marginal.frequencies import Frequencies
+from jaxmc.sampling import problems
+from jaxmc.sampling.problems import Problem
+
+FEWEST_CHAINS = 4
+# This many hot chains all fall into the same one of two equal modes once in 30,000 runs.
+FEWEST_HOT_CHAINS = 16
+# A count of k rare visits gets the variance k + 4, as in Agresti and Coull's interval.
+_UNSEEN_VISITS = 2
+
+
+class ModeProblem(enum.IntFlag):
+    """More bits of `problems`, well above those of `Problem`."""
+
+    MISSED = 1 << 16
+    UNCHECKED = 1 << 17
+
+
+_EXPLANATIONS = {
+    ModeProblem.MISSED: (
+        "further chains from random starts ended up elsewhere, so these may all sit in one of "
+        "several modes; raise warmup, or use an exact method"
+    ),
+    ModeProblem.UNCHECKED: (
+        "the run was stopped before it could look for other modes; allow more time, or use "
+        f'start="hot" with at least {FEWEST_HOT_CHAINS} chains'
+    ),
+}
+
+
+def explain(bits: int) -> list[str]:
+    shared = problems.explain(bits & (ModeProblem.MISSED.value - 1))
+    return shared + [text for problem, text in _EXPLANATIONS.items() if bits & problem]
+
+
+def diagnose(
+    watched: list[Frequencies], run_problems: Array, chains: int, anything_uncertain: Array
+) -> tuple[Array, Array, Int[Array, ""]]:
+    """The largest R-hat, the smallest effective sample size, and the problems."""
+    r_hat = jnp.stack([each.r_hat.max() for each in watched]).max()
+    sample_size = jnp.stack([each.effective_sample_size.min() for each in watched]).min()
+    drifts = jnp.stack([each.drifts for each in watched]).any()
+    frozen = anything_uncertain & jnp.all(watched[0].variance == 0)
+    # A chain that never moves is one sample, however long it runs.
+    sample_size = jnp.where(frozen, chains, sample_size)
+    # The run calls a constant energy frozen, though the variables may be moving freely.
+    found = run_problems & ~Problem.FROZEN.value
+    found |= problems.mixing_problems(r_hat, sample_size, drifts)
+    found |= problems.flags({Problem.FROZEN: frozen, Problem.FEW_CHAINS: chains < FEWEST_CHAINS})
+    # Where every state is known already, the one question is whether together they are allowed.
+    return (
+        r_hat,
+        sample_size,
+        jnp.where(anything_uncertain, found, found & Problem.NOT_FINITE.value),
+    )
+
+
+def widened_errors(
+    frequencies: Frequencies, orbit_size: Int[Any, " orbits"], sample_size: Array
+) -> Float[Array, "orbits counted"]:
+    """The errors, allowing for the visits to a rare state that this run happened to miss.
+
+    k visits that each add w to the mean give the variance k w^2, so w is the variance over the
+    mean. It is no less than one variable's share of one of the `sample_size` effective samples,
+    and where nothing changed, a whole orbit's.
+    """
+    mean, error, variance, *_ = frequencies
+    rarer = jnp.maximum(jnp.minimum(mean, 1 - mean), error)
+    visit = jnp.maximum(error**2 / rarer, 1 / (sample_size * orbit_size[:, None]))
+    visit = jnp.where(variance == 0, 1 / sample_size, visit)
+    # No estimate of a probability has a standard deviation above a half.
+    return jnp.minimum(jnp.hypot(error, _UNSEEN_VISITS * visit), 0.5)
+
+
+@jax.jit
+def strays(
+    scouts: list[Frequencies], watched: list[Frequencies], sample_size: Float[Array, "*betas"]
+) -> Bool[Array, "*betas"]:
+    """Whether the scouts' means lie further from the answer than single sweeps do.
+
+    In the same mode they lie far closer, being averages.
+    """
+    at_home = []
+    for scouted, reported in zip(scouts, watched, strict=True):
+        between_scouts = scouted.variance * (1 - 1 / scouted.r_hat**2)
+        squared_distance = (scouted.mean - reported.mean) ** 2 + between_scouts
+        allowed = reported.variance + _UNSEEN_VISITS / sample_size[..., None, None]
+        at_home.append(jnp.all(squared_distance <= allowed, axis=(-2, -1)))
+    return ~jnp.stack(at_home).all(axis=0)
