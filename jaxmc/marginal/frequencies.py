@@ -42,10 +42,11 @@ class VariableFrequencies(Observer):
 
     def result(self, carry: Batches, sweeps: Int[Array, ""]) -> Frequencies:
         means, lengths = read_batches(carry, sweeps)
-        mean = means.overall.mean(axis=0)
-        error = diagnostics.standard_error(means.batches, lengths)
-        variance = jnp.maximum(mean * (1 - mean), 0)
-        within = jnp.maximum(means.halves * (1 - means.halves), 0).mean(axis=(0, 1))
+        means = jax.tree.map(_snapped_to_one, means)
+        mean = _snapped_to_one(means.overall.mean(axis=0))
+        variance = mean * (1 - mean)
+        error = jnp.where(variance == 0, 0, diagnostics.standard_error(means.batches, lengths))
+        within = jnp.mean(means.halves * (1 - means.halves), axis=(0, 1))
         samples = len(means.overall) * lengths.overall
         return Frequencies(
             mean,
@@ -60,8 +61,8 @@ class VariableFrequencies(Observer):
 class OrbitFrequencies(Observer):
     """The Rao-Blackwell estimator: an orbit's Hamming weight over its size (Niepert, Lemma 3).
 
-    The weights are summed at every sweep, since R-hat needs their variance. They stay whole
-    numbers until the end, so a weight that never changes has a variance of exactly zero.
+    The weights are summed at every sweep, since R-hat needs their variance. They are summed
+    as integers, which is exact, and divided by the sizes at the end.
     """
 
     values: Int[Array, " counted"]
@@ -71,7 +72,10 @@ class OrbitFrequencies(Observer):
         return Moments.near(self._hamming_weights(snapshot))
 
     def update(self, carry: Moments, snapshot: Snapshot) -> Moments:
-        return carry.add(self._hamming_weights(snapshot), snapshot.sweep)
+        weights = self._hamming_weights(snapshot)
+        # About its first measured value, a constant series sums to zero with no rounding.
+        shift = jnp.where(snapshot.sweep == 0, weights, carry.shift)
+        return Moments(shift, carry.sums).add(weights, snapshot.sweep)
 
     def result(self, carry: Moments, sweeps: Int[Array, ""]) -> Frequencies:
         estimate, variance, drifts, *_ = carry.statistics(sweeps)
@@ -103,3 +107,8 @@ def frequency_observer(model: Model, orbits: Orbits) -> Observer:
 
 def _indicators(snapshot: Snapshot, values: Array) -> Bool[Array, "variables counted"]:
     return snapshot.spins.reshape(-1, 1) == values[None]
+
+
+def _snapped_to_one(share: Array) -> Array:
+    """XLA divides by multiplying, so n / n can miss 1, and a constant would seem to vary."""
+    return jnp.where(share >= 1 - 2 * jnp.finfo(share.dtype).eps, 1, share)

@@ -1,0 +1,175 @@
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.marginal.frequencies import frequency_observer
+from jaxmc.marginal.trust import ModeProblem, diagnose, widened_errors
+from jaxmc.sampling import host
+from jaxmc.sampling.problems import Problem
+from jaxmc.symmetry import find_orbits
+
+KEY = jax.random.key(0)
+# One shape, so that these tests share a compiled program.
+FERROMAGNET = jaxmc.ising((9, 9))
+WARM, COLD = 0.2, 0.7
+
+
+def sampled(model=FERROMAGNET, beta=WARM, **options):
+    return jaxmc.marginals(KEY, model, beta, **{"method": "gibbs", "chains": 16, **options})
+
+
+def doubted(*arguments, remedy, **options):
+    with pytest.warns(jaxmc.JaxmcWarning, match=f"did not converge.*{remedy}") as caught:
+        result = sampled(*arguments, **options)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert not result.converged
+    assert "NOT converged" in repr(result)
+    return result
+
+
+def test_chains_in_opposite_phases_disagree():
+    assert doubted(beta=COLD, remedy="exact method").problems & Problem.CHAINS_DISAGREE
+
+
+def test_chains_all_in_one_phase_are_caught_by_the_scouts():
+    result = doubted(beta=COLD, start="cold", remedy="several modes")
+    assert result.probabilities[0, 0, 1] > 0.9  # The truth is a half.
+    assert result.problems == ModeProblem.MISSED
+
+
+def test_a_cold_start_converges_where_there_is_one_mode():
+    assert sampled(start="cold").converged
+
+
+def test_a_few_hot_chains_that_fall_into_one_phase_are_caught():
+    def one(key):
+        return jaxmc.marginals(key, FERROMAGNET, COLD, method="gibbs", chains=4, sweeps=400)
+
+    result = jax.jit(jax.vmap(one))(jax.random.split(KEY, 64))
+    assert np.any(result.problems == ModeProblem.MISSED)
+    assert not result.converged.any()
+
+
+def test_a_constant_energy_is_no_problem():
+    result = sampled(jaxmc.ising((9, 9), coupling=0.0))
+    assert result.converged
+    assert abs(result.probabilities[0, 0, 1] - 0.5) < 4 * result.standard_errors[0, 0, 1]
+
+
+def test_a_half_from_chains_that_never_move_is_not_converged():
+    differ = [[-np.inf, 0.0], [0.0, -np.inf]]
+    ring = jaxmc.factor_graph([2] * 4, [([[0, 1], [1, 2], [2, 3], [3, 0]], differ)])
+    result = doubted(ring, symmetry=[[1, 2, 3, 0]], start=[0, 1, 0, 1], remedy="stuck")
+    assert np.all(result.probabilities == 0.5)
+    assert np.all(result.standard_errors > 0.05)
+    assert result.problems & Problem.FROZEN
+    assert result.problems & Problem.REDUCIBLE
+
+
+def test_a_fully_observed_model_is_certain_unless_it_is_impossible():
+    model = jaxmc.factor_graph([2], [((0,), [-np.inf, 0.0])])
+    result = sampled(model.with_evidence({0: 1}), chains=1, sweeps=10)
+    assert result.converged
+    assert result.probabilities.tolist() == [[0, 1]]
+    assert not result.standard_errors.any()
+    doubted(model.with_evidence({0: 0}), chains=1, sweeps=10, remedy="may be impossible")
+
+
+def test_a_time_limit_returns_what_was_gathered():
+    with pytest.warns(jaxmc.JaxmcWarning, match="stopped by the time limit"):
+        result = sampled(sweeps=10**8, time_limit=1e-6)
+    assert 0 < result.sweeps < 10**8
+    assert result.stopped_by == "the time limit"
+
+
+def interrupt_after(monkeypatch, chunks):
+    run_chunk, calls = host.map_parts, iter(range(10**6))
+
+    def map_parts(*arguments):
+        if next(calls) == chunks:
+            raise KeyboardInterrupt
+        return run_chunk(*arguments)
+
+    monkeypatch.setattr(host.Pacer, "next_steps", lambda self, remaining: min(remaining, 100))
+    monkeypatch.setattr(host, "map_parts", map_parts)
+
+
+def test_an_interrupt_in_the_warmup_leaves_strict_json(monkeypatch):
+    interrupt_after(monkeypatch, chunks=0)
+    payload = json.loads(json.dumps(doubted(remedy="interrupt").to_dict(), allow_nan=False))
+    assert payload["marginals"]["0"] == payload["standard_errors"]["0"] == {"-1": None, "1": None}
+
+
+def test_a_long_interrupted_run_can_converge(monkeypatch):
+    interrupt_after(monkeypatch, chunks=3)
+    with pytest.warns(jaxmc.JaxmcWarning, match="converged, but were stopped by an interrupt"):
+        result = sampled(sweeps=10**6, warmup=200)
+    assert result.converged
+    assert 0 < result.sweeps < 10**6
+
+
+@pytest.mark.parametrize("sweeps", [1000, 10**6], ids=["scouts stopped", "scouts never ran"])
+def test_an_interrupted_cold_start_is_left_unchecked(monkeypatch, sweeps):
+    interrupt_after(monkeypatch, chunks=2)
+    result = doubted(beta=COLD, start="cold", sweeps=sweeps, warmup=200, remedy="other modes")
+    assert result.problems == ModeProblem.UNCHECKED
+
+
+VARIABLES, CHAINS, SWEEPS = 2000, 32, 400
+PROBABILITIES = np.geomspace(1e-6, 0.5, VARIABLES)
+
+
+@jax.jit
+def frequencies_of(draws):
+    """What the standard estimator makes of draws of shape (chains, sweeps, variables)."""
+    model = jaxmc.factor_graph([2] * VARIABLES, [])
+    observer = frequency_observer(model, find_orbits(model, "none"))
+
+    def one_chain(spins):
+        snapshots = jaxmc.Snapshot(spins, None, None, None, jnp.arange(SWEEPS))
+        initial = observer.init(jax.tree.map(lambda x: x[0], snapshots))
+        return jax.lax.scan(lambda c, each: (observer.update(c, each), None), initial, snapshots)[0]
+
+    return observer.result(jax.vmap(one_chain)(draws), jnp.int32(SWEEPS))
+
+
+@pytest.fixture
+def draws():
+    """Each draw lasts two sweeps."""
+    uniform = np.random.default_rng(0).random((CHAINS, SWEEPS // 2, VARIABLES))
+    return (uniform < PROBABILITIES).repeat(2, axis=1).astype(np.int8)
+
+
+def problems_of(draws, chains=CHAINS):
+    return diagnose([frequencies_of(draws)], jnp.int32(0), chains, jnp.asarray(True))[2]
+
+
+def test_thousands_of_rare_states_raise_no_alarm_and_are_covered(draws):
+    assert problems_of(draws) == 0
+    found = frequencies_of(draws)
+    errors = widened_errors(found, np.ones(VARIABLES), found.effective_sample_size.min())
+    assert np.all(np.abs(found.mean[:, 0] - PROBABILITIES) < 5 * errors[:, 0])
+
+
+def test_a_variable_that_is_always_on_has_no_variance_from_rounding(draws):
+    draws[:, :, -1] = 1
+    assert problems_of(draws) == 0
+    assert frequencies_of(draws).variance[-1] == 0
+
+
+def test_one_stuck_variable_among_thousands_is_noticed(draws):
+    draws[:, :, -1] = draws[:, :1, -1]
+    assert problems_of(draws) == Problem.CHAINS_DISAGREE | Problem.FEW_SAMPLES
+
+
+def test_one_drifting_variable_among_thousands_is_noticed(draws):
+    draws[:, :60, -1] = 1
+    assert problems_of(draws) == Problem.DRIFT
+
+
+def test_three_chains_are_too_few(draws):
+    assert problems_of(draws, chains=3) == Problem.FEW_CHAINS
