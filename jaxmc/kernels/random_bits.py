@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +68,24 @@ def chain_keys(
     """A key for each chain at this sweep. Threefry is a bijection, so no two are ever equal."""
     words = threefry((seed[0], seed[1]), (sweep, chains), rounds=20)
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+class Clock(NamedTuple):
+    """A sweep counter for runs of unknown length. It moves to a new seed instead of wrapping."""
+
+    seed: UInt32[Array, " 2"]
+    sweep: UInt32[Array, ""]
+
+    @classmethod
+    def at_start(cls, seed: UInt32[Array, " 2"]) -> "Clock":
+        return cls(seed, jnp.zeros((), jnp.uint32))
+
+    def tick(self) -> "Clock":
+        sweep = self.sweep + 1
+        return Clock(self.seed + (sweep == 0).astype(jnp.uint32), sweep)
+
+    def keys(self, chains: UInt32[Array, " chains"]) -> Key[Array, " chains"]:
+        return chain_keys(self.seed, self.sweep, chains)
 
 
 def key_words(keys: Key[Array, " chains"], chains_per_word: int = 1) -> UInt32[Array, "2 words"]:

@@ -1,0 +1,7 @@
+"""log Z with an (epsilon, delta) guarantee, and the mean estimator behind it."""
+
+from jaxmc.partition.log_partition import log_partition
+from jaxmc.partition.relative_mean import RelativeMean, relative_mean
+from jaxmc.partition.result import LogPartition
+
+__all__ = ["LogPartition", "RelativeMean", "log_partition", "relative_mean"]

@@ -1,0 +1,51 @@
+"""The Tootsie Pop algorithm (Huber and Schott) in Kolmogorov's form TPA(k, d).
+
+A schedule runs from 0 to 1, as a share of the target beta.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmc.partition.energy_range import EnergyRange
+
+THINNING = 64
+_POINTS_PER_LOG_RANGE = 3.577
+
+
+def run_count(energies: EnergyRange) -> int:
+    """Kolmogorov's k. In units of a typical factor, the shifted energy runs from 1 to terms + 1."""
+    return math.floor(THINNING * _POINTS_PER_LOG_RANGE * math.log(energies.terms + 1))
+
+
+def shifted(energy: np.ndarray | float, energies: EnergyRange) -> np.ndarray:
+    """beta E moved up to start at one typical factor's range, as TPA needs it positive."""
+    return np.clip(energy - energies.lowest, 0, energies.width) + energies.width / energies.terms
+
+
+def expected_length(energies: EnergyRange) -> int:
+    """About how many steps the schedule has. The mean energy only falls, so this errs high."""
+    points = run_count(energies) * float(shifted(energies.uniform_mean, energies))
+    return 1 + math.ceil(points / THINNING)
+
+
+def tpa_points(
+    random: np.random.Generator, draw: Callable[[np.ndarray], np.ndarray | None], runs: int
+) -> np.ndarray | None:
+    """The sorted points of all runs, or None if `draw` gave up.
+
+    `draw` takes a position for every run, and returns a positive energy drawn at each.
+    """
+    positions, points = np.zeros(runs), []
+    while (positions < 1).any():
+        energies = draw(np.minimum(positions, 1))
+        if energies is None:
+            return None
+        positions = positions + random.exponential(size=runs) / energies
+        points.append(positions[positions < 1])
+    return np.sort(np.concatenate(points))
+
+
+def thinned_schedule(random: np.random.Generator, points: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0.0], points[random.integers(THINNING) :: THINNING], [1.0]])
