@@ -1,0 +1,60 @@
+"""The command table, and what becomes of errors and warnings."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Annotated, Any
+
+import typer
+
+from jaxmc.cli import commands
+from jaxmc.support.errors import JaxmcWarning
+
+BAD_INPUT = 2
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (commands.logz, commands.marginals, commands.sweep, commands.info):
+    app.command(no_args_is_help=True)(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxmc {metadata.version('jaxmc')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+) -> None:
+    """Sample discrete models, with answers that say how far they can be trusted."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxmcWarning)
+        warnings.showwarning = _print_warning
+        try:
+            app(arguments, prog_name="jaxmc")
+        except (ValueError, OSError, MemoryError) as error:
+            print(f"error: {_in_words(error)}", file=sys.stderr)
+            sys.exit(BAD_INPUT)
+
+
+def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _in_words(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or "out of memory"

@@ -1,0 +1,41 @@
+"""The arguments that commands share."""
+
+from typing import Annotated, Any
+
+import typer
+
+
+def _lattice(name: str, text: str, **options: Any) -> Any:
+    return typer.Option(name, help=text, show_default=False, **options)
+
+
+Model = Annotated[
+    str,
+    typer.Argument(
+        metavar="MODEL", help="A .uai file, or a lattice such as ising:64x64 or potts:8x8x8."
+    ),
+]
+Coupling = Annotated[float | None, _lattice("--coupling", "A lattice's J.  [default: 1]")]
+Field = Annotated[float | None, _lattice("--field", "A lattice's h.  [default: 0]")]
+States = Annotated[int | None, _lattice("--states", "A Potts lattice's states.  [default: 3]")]
+Open = Annotated[bool, _lattice("--open", "Give a lattice open edges instead of periodic ones.")]
+Evidence = Annotated[
+    list[str] | None,
+    typer.Option(metavar="FILE|NAME=STATE", help="Hold variables fixed. May be repeated."),
+]
+Beta = Annotated[
+    str, typer.Option(metavar="B|B1,B2|START:STOP:COUNT", help="The inverse temperatures.")
+]
+OneBeta = Annotated[float, typer.Option(help="The inverse temperature.")]
+Chains = Annotated[int | None, typer.Option(help="Independent chains at each beta.")]
+Sweeps = Annotated[int | None, typer.Option(help="Measured sweeps of each chain.")]
+Warmup = Annotated[int | None, typer.Option(help="Sweeps discarded first.")]
+Start = Annotated[str, typer.Option(metavar="hot|cold", help="Start at random, or in order.")]
+Seed = Annotated[
+    int, typer.Option(min=0, max=2**31 - 1, metavar="INTEGER", help="The random seed.")
+]
+TimeLimit = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="Stop then, with the best valid result so far."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]

@@ -1,0 +1,40 @@
+"""Results on standard output."""
+
+import json
+import math
+from typing import Any
+
+from jaxmc.support.table import with_error
+
+
+def print_json(payload: dict[str, Any]) -> None:
+    print(json.dumps(_strict(payload), allow_nan=False))
+
+
+def marginals_text(payload: dict[str, Any]) -> str:
+    """A line for each variable, from `Marginals.to_dict`."""
+    verdict = "converged" if payload["converged"] else "NOT converged"
+    lines = [f"Marginals by {payload['method']}, {verdict}, over {payload['orbits']} orbits"]
+    if payload["method"] == "exact":
+        lines = ["Exact marginals"]
+    width = max(map(len, payload["marginals"]))
+    for variable, probabilities in payload["marginals"].items():
+        errors = payload["standard_errors"][variable]
+        cells = (
+            f"P({state}) = {with_error(_number(probability), _number(errors[state]))}"
+            for state, probability in probabilities.items()
+        )
+        lines.append(f"{variable:>{width}}  {'  '.join(cells)}")
+    return "\n".join(lines)
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else value
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _strict(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

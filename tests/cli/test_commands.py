@@ -1,0 +1,145 @@
+import json
+import math
+import subprocess
+import sys
+
+import pytest
+
+import jaxmc
+from jaxmc.cli import main
+
+TWO_VARIABLES = "MARKOV\n2\n2 3\n1\n2 0 1\n6\n1 2 3 4 5 6\n"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "pair.uai").write_text(TWO_VARIABLES)
+    (tmp_path / "pair.evid").write_text("1 0 1\n")
+    (tmp_path / "broken.uai").write_text(TWO_VARIABLES.replace("5", "five"))
+
+    def run(line):
+        with pytest.raises(SystemExit) as stop:
+            main(line.split())
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def answer(run):
+    def answer(line):
+        code, out, _ = run(f"{line} --json")
+        assert code == 0
+        return json.loads(out, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+
+    return answer
+
+
+@pytest.mark.parametrize("method", ["super", "parallel"])
+def test_logz_on_the_papers_model(answer, method):
+    found = answer(f"logz potts:4x4 --states 2 --open --beta 0.02 --method {method} --epsilon 0.01")
+    assert (found["status"], found["method"]) == ("certified", method)
+    assert found["lower"] <= 11.3315549590 <= found["upper"]
+    assert found["spin_updates"] > 0
+
+
+def test_lattice_options_reach_the_model(answer):
+    found = answer(
+        "logz ising:3x2 --coupling -0.5 --field 0.3 --open --evidence 1,1=-1 --beta -2,1"
+    )
+    model = jaxmc.ising((3, 2), -0.5, 0.3, periodic=False, evidence={3: -1})
+    exact = [jaxmc.exact.enumerate_states(model, beta).log_z for beta in (-2, 1)]
+    assert found["log_z"] == pytest.approx(exact)
+
+
+def test_evidence_comes_from_files_and_pairs(answer):
+    assert answer("logz pair.uai --evidence pair.evid")["log_z"] == pytest.approx(math.log(15))
+    both = answer("logz pair.uai --evidence pair.evid --evidence 1=2")
+    assert both["log_z"] == pytest.approx(math.log(6))
+
+
+def test_exact_marginals(answer, run):
+    found = answer("marginals pair.uai")
+    assert found["marginals"]["1"] == pytest.approx({"0": 5 / 21, "1": 7 / 21, "2": 9 / 21})
+    assert found["standard_errors"]["0"] == {"0": 0, "1": 0}
+    assert (found["method"], found["converged"], found["orbits"]) == ("exact", True, 2)
+    assert "0  P(0) = 0.285714  P(1) = 0.714286\n" in run("marginals pair.uai")[1]
+
+
+def test_sampled_marginals_of_a_public_file(answer, shared_data):
+    path = shared_data / "uai" / "CSP_12.uai"
+    found = answer(f"marginals {path} --method gibbs")
+    exact = jaxmc.exact.eliminate(jaxmc.load(path)).marginals
+    assert (found["method"], found["converged"]) == ("gibbs", True)
+    for variable, states in found["marginals"].items():
+        for state, probability in states.items():
+            error = found["standard_errors"][variable][state]
+            assert abs(probability - exact[int(variable), int(state)]) < 4.5 * error < 0.05
+
+
+def test_sweep_agrees_with_kaufman(answer):
+    rows = answer("sweep ising:16x16 --beta 0.2:0.4:3 --chains 8")["rows"]
+    assert [row["beta"] for row in rows] == pytest.approx([0.2, 0.3, 0.4])
+    for row in rows:
+        exact = jaxmc.exact.ising_torus((16, 16), row["beta"])
+        assert abs(row["energy"] - exact.energy) < 4 * row["energy_error"]
+        assert abs(row["heat_capacity"] - exact.heat_capacity) < 4 * row["heat_capacity_error"]
+        for name in ("abs_magnetization", "susceptibility", "binder"):
+            assert -1 < row[name] < 100
+            assert row[f"{name}_error"] > 0
+    assert rows[0]["converged"] is True
+
+
+def test_an_unconverged_sweep_exits_0_and_warns_on_standard_error(run):
+    line = "sweep ising:16x16 --beta 0.44,0.5,1 --chains 8 --sweeps 10 --warmup 0 --json"
+    code, out, err = run(line)
+    assert (code, json.loads(out)["rows"][0]["converged"]) == (0, False)
+    assert err.startswith("warning: at beta 0.44")
+
+
+def test_info(answer, run):
+    facts = answer("info ising:64x64 --beta 0.2")
+    assert (facts["variables"], facts["orbits"], facts["kernel"]) == (4096, 1, "PackedGibbs")
+    assert facts["elimination_width"] is None
+    assert facts["dobrushin_bound"] == pytest.approx(4 * math.tanh(0.2))
+    assert "factor graph of 2 variables and 1 factors" in run("info pair.uai")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("info missing.uai", "missing.uai: No such file"),
+        ("info broken.uai", "broken.uai, line 7"),
+        ("info pair.uai --open", "--open applies to lattices"),
+        ("info heisenberg:4x4", "MODEL must be a file, ising:SIDES or potts:SIDES"),
+        ("info ising:4by4", "MODEL must give sides as in ising:64x64"),
+        ("info ising:0x4", "each side in shape must be at least 1"),
+        ("info ising:4x4 --states 3", "--states applies to Potts"),
+        ("info ising:4x4 --coupling nan", "coupling must be finite"),
+        ("info ising:4x4 --evidence 3=0", "evidence must give variable 3 -1 or 1"),
+        ("info ising:4x4 --evidence 4,0=1", "evidence must name sites inside the shape (4, 4)"),
+        ("info pair.uai --evidence rain=yes", "--evidence must be a file"),
+        ("info pair.uai --evidence pair.evid --evidence 0=0", "variable 0 both 1 and 0"),
+        ("logz pair.uai --epsilon 1", "epsilon must lie strictly between 0 and 1"),
+        ("logz pair.uai --delta 0", "delta must lie strictly between 0 and 1"),
+        ("logz pair.uai --method quick", "method must be one of auto, exact"),
+        ("logz ising:64x64 --method exact", "too large for exact elimination"),
+        ("sweep ising:4x4 --beta 0.1:0.2", "--beta must be a number"),
+        ("sweep ising:4x4 --beta 0.1:0.2:0", "COUNT from 1"),
+        ("sweep ising:4x4 --chains 0", "chains must be at least 1"),
+        ("sweep ising:4x4 --kernel magic", "kernel"),
+        ("sweep ising:4x4 --sweeps many", "--sweeps"),
+        ("marginals pair.uai --symmetry mirror", "symmetry must be"),
+    ],
+)
+def test_bad_input_exits_2_with_a_message(run, line, message):
+    code, out, err = run(line)
+    assert (code, out) == (2, "")
+    assert message in err
+
+
+def test_the_module_runs_as_a_program():
+    command = [sys.executable, "-m", "jaxmc", "info", "missing.uai"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (2, "error: missing.uai: No such file or directory\n")
