@@ -43,6 +43,8 @@ def threefry(key: Sequence[Any], counter: Sequence[Any], rounds: int) -> list[Ar
             injection = finished // 4
             words = [word + schedule[(injection + i) % (width + 1)] for i, word in enumerate(words)]
             words[-1] += np.uint32(injection)
+    if rounds % 2:  # Random123 mixes the words in place, so it ends with no swap pending.
+        words[1], words[-1] = words[-1], words[1]
     return words
 
 
