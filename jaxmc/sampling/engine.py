@@ -1,6 +1,7 @@
 """The pure, compiled part of a run. Temperatures and chains share one flat batch axis."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -49,13 +50,14 @@ def start_chains(
 
 
 def reset_observers(job: Job, chains: Chains) -> Chains:
+    chains = dataclasses.replace(chains, measured=jnp.int32(0))
     snapshot = _snapshot(job, job.kernel.prepare(job.model, chains.beta), chains)
     carries = tuple(jax.vmap(each.init, (_PER_CHAIN,))(snapshot) for each in job.observers)
     draws = None
     if job.thin is not None:
         # Draws stay in the kernel's layout until the end. A spare slot takes the last few sweeps.
         draws = jax.tree.map(lambda x: jnp.zeros((job.draws + 1, *x.shape), x.dtype), chains.state)
-    return dataclasses.replace(chains, measured=jnp.int32(0), carries=carries, draws=draws)
+    return dataclasses.replace(chains, carries=carries, draws=draws)
 
 
 def advance(job: Job, chains: Chains, blocks: Any, block_length: int) -> Chains:
@@ -76,19 +78,16 @@ def advance(job: Job, chains: Chains, blocks: Any, block_length: int) -> Chains:
         return jax.lax.scan(step, carry, length=block_length)[0]
 
     initial = (chains, next_keys(chains))
-    return (block(0, initial) if blocks is None else jax.lax.fori_loop(0, blocks, block, initial))[
-        0
-    ]
+    final, _ = block(0, initial) if blocks is None else jax.lax.fori_loop(0, blocks, block, initial)
+    return final
 
 
 def collect(job: Job, parts: list[Chains], batch: tuple[int, ...]) -> tuple[Array, Any, tuple]:
-    """The last configurations, the draws and each observer's result. `batch` is ([betas,] chains)."""
+    """The last configurations, the draws and the observers' results, for ([betas,] chains)."""
 
     def join(*pieces: Array) -> Array:
         whole = jnp.concatenate(pieces)
-        return whole[: batch[0] * (batch[1] if len(batch) > 1 else 1)].reshape(
-            *batch, *whole.shape[1:]
-        )
+        return whole[: math.prod(batch)].reshape(*batch, *whole.shape[1:])
 
     def decode(state: Any) -> Array:
         return job.kernel.decode(job.model, state)
@@ -122,7 +121,7 @@ def _observe(job: Job, parameters: Any, chains: Chains) -> Chains:
             jax.vmap(observer.update, (0, _PER_CHAIN))(carry, snapshot)
             for observer, carry in zip(job.observers, carries, strict=True)
         )
-    if draws is not None:
+    if job.thin is not None and draws is not None:
         slot = jnp.minimum(chains.measured // job.thin, job.draws)
         draws = jax.tree.map(
             lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, slot, axis=0),

@@ -17,10 +17,11 @@ _FIRST_CHUNK_UPDATES = 2e6
 # What a sweep costs besides its updates, and what a thread needs to pay its way, in updates.
 _SWEEP_OVERHEAD = 2000
 _FEWEST_UPDATES_PER_THREAD = 2**14
+_MOST_UNOPTIMISED_ENTRIES = 2**17
 
 
 def on_cpu() -> bool:
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
@@ -31,8 +32,7 @@ def usable_cores() -> int:
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], static: tuple[str, ...], cpu: bool) -> Any:
-    options = {"xla_cpu_prefer_vector_width": 512} if cpu else None
+def _jitted(function: Callable[..., Any], static: tuple[str, ...], **options: int) -> Any:
     return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
@@ -41,11 +41,19 @@ def compiled(function: Callable[..., Any], *arguments: Any, **static: Any) -> Ca
 
     Only an outermost `jit` takes compiler options, so this is for concrete arguments alone.
     """
-    return _jitted(function, tuple(static), on_cpu()).lower(*arguments, **static).compile()
+    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
+    return _jitted(function, tuple(static), **options).lower(*arguments, **static).compile()
+
+
+def call_once(function: Callable[..., Any], entries: int, *arguments: Any, **static: Any) -> Any:
+    """Call `function` under `jit`. One pass over few `entries` is not worth optimising."""
+    brief = on_cpu() and entries <= _MOST_UNOPTIMISED_ENTRIES
+    options = {"xla_backend_optimization_level": 0} if brief else {}
+    return _jitted(function, tuple(static), **options)(*arguments, **static)
 
 
 def split_chains(chains: int, multiple: int, updates_per_chain: int) -> tuple[int, int]:
-    """(parts, chains in each), covering `chains`. XLA mostly keeps to one core, so each gets one."""
+    """(parts, chains in each), covering `chains`. XLA mostly keeps to one core: one part each."""
     words = math.ceil(chains / multiple)
     worthwhile = chains * updates_per_chain // _FEWEST_UPDATES_PER_THREAD
     parts = max(1, min(usable_cores() if on_cpu() else 1, words, worthwhile))
@@ -91,6 +99,10 @@ class Deadline:
             math.inf if time_limit is None else checks.positive("time_limit", time_limit)
         )
         self._began = time.perf_counter()
+
+    @property
+    def is_set(self) -> bool:
+        return self._seconds < math.inf
 
     def passed(self, share: float = 1.0) -> bool:
         return time.perf_counter() - self._began > share * self._seconds

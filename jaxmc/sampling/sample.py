@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -11,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 from jaxmc.kernels import Kernel, gibbs_kernel
 from jaxmc.kernels.random_bits import seed_of
 from jaxmc.models.base import Model, check_model
-from jaxmc.sampling.driver import Plan, run_on_host, run_staged
+from jaxmc.sampling.driver import Outcome, Plan, run_on_host, run_staged
 from jaxmc.sampling.engine import Job
 from jaxmc.sampling.host import Deadline
 from jaxmc.sampling.irreducibility import may_be_reducible
@@ -19,7 +20,7 @@ from jaxmc.sampling.moments import Mean
 from jaxmc.sampling.observers import Observer
 from jaxmc.sampling.problems import Problem
 from jaxmc.sampling.run import Run
-from jaxmc.sampling.starts import State, chains_in, given_spins
+from jaxmc.sampling.starts import State, chains_in, given_spins, sweeps_made
 from jaxmc.sampling.thermodynamics import Thermodynamics
 from jaxmc.support import checks
 from jaxmc.support.errors import JaxmcWarning
@@ -27,6 +28,8 @@ from jaxmc.support.pytree import array_module, is_staged, is_traced
 
 DEFAULT_CHAINS = 32
 _FEWEST_DEFAULT_WARMUP = 200
+
+_seed_of = jax.jit(seed_of)
 
 
 def sample(
@@ -77,28 +80,19 @@ def sample(
         thin = checks.integer("thin", thin, maximum=plan.sweeps)
     custom = _as_observers(observers)
     job = Job(
-        model,
+        jax.tree.map(_fresh_view, model),
         _as_kernel(kernel, model),
-        seed_of(key),
+        _seed_of(key),
         (Thermodynamics(model.size), *custom.values()),
         thin,
         plan.sweeps // thin if thin else 0,
     )
-    if not is_staged(job, plan):
-        outcome = run_on_host(job, plan, deadline, progress)
-    elif time_limit is None:
-        outcome = run_staged(job, plan)
+    if is_staged(job, plan):
+        outcome = run_staged(job, plan, deadline)
     else:
-        raise ValueError(
-            "time_limit needs the host's clock, so it cannot be used under jit or vmap"
-        )
+        outcome = run_on_host(job, plan, deadline, progress)
     if outcome.stopped_by:
-        warnings.warn(
-            f"sampling was stopped by {outcome.stopped_by}, with {outcome.measured} of "
-            f"{plan.sweeps} sweeps measured; pass start=run.state to go on",
-            JaxmcWarning,
-            stacklevel=2,
-        )
+        warnings.warn(_stop_message(plan, outcome), JaxmcWarning, stacklevel=2)
     report, *observed = outcome.results
     doubt = np.int32(Problem.REDUCIBLE) * may_be_reducible(model)
     return Run(
@@ -125,7 +119,7 @@ def _plan(
     if warmup is None:
         warmup = 0 if continuing else max(_FEWEST_DEFAULT_WARMUP, sweeps // 50 * 10)
     warmup = checks.integer("warmup", warmup, minimum=0)
-    first_sweep = start.sweep if continuing else np.uint32(0)
+    first_sweep = sweeps_made(start)
     if not is_traced(first_sweep) and int(first_sweep) + warmup + sweeps >= 2**32:
         raise ValueError(
             "sweeps would take these chains past 2^32 in all and repeat their random bits; "
@@ -133,6 +127,21 @@ def _plan(
         )
     beta = array_module(betas).broadcast_to(betas[..., None], batch)
     return Plan(beta, given_spins(start, model, batch), first_sweep, warmup, sweeps)
+
+
+def _fresh_view(leaf: Any) -> Any:
+    """JAX remembers a NumPy array's float32 copy by identity, even inside `jax.enable_x64`."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+
+
+def _stop_message(plan: Plan, outcome: Outcome) -> str:
+    measured = int(outcome.measured)
+    warmed = int(outcome.last_sweep) - int(plan.first_sweep) - measured
+    shortfall = f" after {warmed} of {plan.warmup} warm-up sweeps" if warmed < plan.warmup else ""
+    return (
+        f"sampling was stopped by {outcome.stopped_by}, with {measured} of {plan.sweeps} sweeps "
+        f"measured{shortfall}; pass start=run.state to go on"
+    )
 
 
 def _as_kernel(kernel: Any, model: Model) -> Kernel:

@@ -35,7 +35,7 @@ def chains_in(start: Any, model: Model) -> int | None:
     """The number of chains that a given start implies, if it does."""
     if isinstance(start, str):
         return None
-    shape = np.shape(start.spins if isinstance(start, State) else start)
+    shape = _spins_in(start).shape
     return shape[-len(model.shape) - 1] if len(shape) > len(model.shape) else None
 
 
@@ -46,9 +46,7 @@ def given_spins(start: Any, model: Model, batch: tuple[int, ...]) -> Any:
             return None
         ordered = np.asarray(1 if isinstance(model, Ising) else 0, model.dtype)
         return np.broadcast_to(ordered, (*batch, *model.shape))
-    spins = start.spins if isinstance(start, State) else start
-    xp = array_module(spins)
-    spins = xp.asarray(spins)
+    spins = _spins_in(start)
     meanings = {
         (*batch, *model.shape): "one for each beta and chain",
         (batch[-1], *model.shape): "one for each chain",
@@ -56,7 +54,32 @@ def given_spins(start: Any, model: Model, batch: tuple[int, ...]) -> Any:
     }
     checks.shape_among("start", spins, meanings)
     if not is_traced(spins):
-        if spins.dtype.kind not in "biuf":
-            raise TypeError(f"start must hold numbers, got {spins.dtype}")
         model.check_values("start", np.arange(model.size), spins.reshape(-1, model.size))
-    return xp.broadcast_to(spins.astype(model.dtype), (*batch, *model.shape))
+    return array_module(spins).broadcast_to(spins.astype(model.dtype), (*batch, *model.shape))
+
+
+def sweeps_made(start: Any) -> Any:
+    """How many sweeps lie behind a start, and so which random bits are used up."""
+    if not isinstance(start, State):
+        return np.uint32(0)
+    if np.ndim(start.sweep):
+        raise ValueError(
+            "start must be the state of one run (use jax.vmap to continue several), "
+            f"got sweep counts of shape {np.shape(start.sweep)}"
+        )
+    if is_traced(start.sweep):
+        return start.sweep
+    return np.uint32(checks.integer("start.sweep", start.sweep, minimum=0, maximum=2**32 - 1))
+
+
+def _spins_in(start: Any) -> Any:
+    spins = start.spins if isinstance(start, State) else start
+    try:
+        spins = array_module(spins).asarray(spins)
+    except ValueError:
+        raise ValueError("start must be a rectangular array, got a ragged one") from None
+    if spins.dtype.kind not in "biuf":
+        raise TypeError(
+            f'start must be "hot", "cold", a run\'s state or an array of numbers, got {spins.dtype}'
+        )
+    return spins
