@@ -1,0 +1,50 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.kernels.colouring import colour_graph, interaction_graph
+
+
+def colours_of(size, scopes, held=()):
+    return colour_graph(interaction_graph(size, scopes, np.isin(np.arange(size), held)))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_no_two_variables_of_a_scope_share_a_colour(seed):
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(4, 200))
+    scopes = [
+        rng.random((rng.integers(size), size)).argsort(axis=1)[:, :arity] for arity in (1, 2, 4)
+    ]
+    colours = colours_of(size, scopes)
+    assert colours.min() == 0
+    for block in scopes:
+        assert np.diff(np.sort(colours[block], axis=1), axis=1).all()
+
+
+def test_a_shuffled_bipartite_graph_gets_two_colours():
+    edges = np.random.default_rng(0).permutation(70)[jaxmc.ising((6, 10)).structure.edge_list()]
+    colours = colours_of(70, [edges])
+    assert set(colours) == {0, 1}
+    assert (colours[edges[:, 0]] != colours[edges[:, 1]]).all()
+
+
+def test_a_clique_gets_one_colour_for_each_vertex():
+    edges = np.array(list(itertools.combinations(range(70), 2)))
+    assert sorted(colours_of(70, [edges])) == list(range(70))
+
+
+def test_an_edge_still_counts_when_it_is_repeated_256_times():
+    assert set(colours_of(2, [np.tile([0, 1], (256, 1))])) == {0, 1}
+
+
+def test_held_variables_need_no_colour_of_their_own():
+    triangle = [np.array([[0, 1, 2]])]
+    assert len(set(colours_of(3, triangle))) == 3
+    assert len(set(colours_of(3, triangle, held=[2]))) == 2
+
+
+def test_a_graph_without_edges_gets_one_colour():
+    assert len(set(colours_of(5, []))) == 1

@@ -1,0 +1,132 @@
+"""What every kernel promises, whatever its layout."""
+
+import dataclasses
+import re
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc
+from jaxmc.kernels import FactorGraphGibbs, IsingGraphGibbs, LatticeGibbs, PackedGibbs, gibbs_kernel
+from tests.kernels.harness import (
+    CHAINS,
+    FALSE_ALARM_RATE,
+    disordered_ising,
+    random_spins,
+    run,
+    run_chains,
+)
+
+# The shapes of the distribution tests, so that these reuse their compiled programs.
+CASES = {
+    PackedGibbs: jaxmc.ising((8, 4), 0.5, 0.3, periodic=(False, True)),
+    LatticeGibbs: disordered_ising((8, 3), (False, True), evidence={0: 1, 10: -1, 23: -1}),
+    IsingGraphGibbs: disordered_ising((3, 2), (True, False)),
+    FactorGraphGibbs: disordered_ising((3, 2), evidence={1: -1}),
+}
+every_kernel = pytest.mark.parametrize(
+    ("kernel_type", "model"), CASES.items(), ids=[each.__name__ for each in CASES]
+)
+
+
+def assert_uncorrelated(signs):
+    """No two columns of fair signs agree or disagree more often than chance allows."""
+    signs = signs.astype(np.float32)
+    pairs = np.triu_indices(signs.shape[1], 1)
+    agreements = (len(signs) + np.abs(signs.T @ signs)[pairs].max()) / 2
+    assert 2 * stats.binom.sf(agreements - 1, len(signs), 0.5) > FALSE_ALARM_RATE / len(pairs[0])
+
+
+@every_kernel
+def test_no_two_sites_chains_or_sweeps_share_random_bits(kernel_type, model):
+    # At beta 0 a spin is one of its random bits. 32 neighbouring chains cover any word.
+    sweeps = np.stack([run(kernel_type, model, (0.0,), sweeps=n)[0] for n in (1, 2)], axis=1)
+    free = np.delete(sweeps.reshape(CHAINS, 2, -1), model.observed, axis=2)
+    assert_uncorrelated(free.reshape(CHAINS // 32, -1))
+    assert_uncorrelated(free.reshape(CHAINS, -1))
+
+
+def test_the_32_slabs_of_a_word_share_no_random_bits():
+    spins, *_ = run(PackedGibbs, jaxmc.ising((64, 2)), (0.0,), sweeps=1)
+    assert_uncorrelated(spins.reshape(CHAINS, -1))
+
+
+@every_kernel
+def test_a_chain_ignores_the_state_and_beta_of_all_others(kernel_type, model):
+    start, kept = random_spins(model, CHAINS), np.arange(CHAINS) % 3 == 0
+    shuffled = start.copy()
+    shuffled[~kept] = start[~kept][::-1]
+    first, *_ = run(kernel_type, model, (0.9, 0.9, 0.9), start=start, sweeps=2)
+    second, *_ = run(kernel_type, model, (0.9, -2.0, 0.1), start=shuffled, sweeps=2)
+    np.testing.assert_array_equal(first[kept], second[kept])
+    assert (first[~kept] != second[~kept]).any()
+
+
+@every_kernel
+def test_a_batch_can_be_cut_at_a_multiple_of_chain_multiple(kernel_type, model):
+    whole, *_ = run(kernel_type, model, sweeps=3)
+    few = kernel_type.for_model(model).chain_multiple
+    part, *_ = run(kernel_type, model, start=random_spins(model, CHAINS)[:few], sweeps=3)
+    np.testing.assert_array_equal(part, whole[:few])
+
+
+@every_kernel
+def test_new_parameters_change_the_result_without_compiling(kernel_type, model):
+    original, *_ = run(kernel_type, model, sweeps=2)
+    changed = [
+        dataclasses.replace(model, coupling=np.asarray(-model.coupling)),
+        dataclasses.replace(model, field=np.asarray(-model.field)),
+    ]
+    if model.evidence is not None:
+        changed.append(model.with_evidence((model.observed, -model.evidence.values)))
+    with jax.no_tracing():
+        results = [run(kernel_type, each, sweeps=2) for each in changed]
+        results.append(run(kernel_type, model, (0.1,), sweeps=2))
+        results.append(run(kernel_type, model, sweeps=2, seed=1))
+    assert all((spins != original).any() for spins, *_ in results)
+
+
+@every_kernel
+def test_types_stay_consistent_in_float64(kernel_type, model):
+    # A copy, since JAX may still hold a float32 version of these very arrays.
+    model = jax.tree.map(np.array, model)
+    arguments = model, np.ones(32), random_spins(model, 32), 5, np.uint32([0, 1])
+    with jax.enable_x64():
+        spins, energy, _ = jax.eval_shape(run_chains, kernel_type.for_model(model), *arguments)
+    assert (spins.dtype, energy.dtype) == (model.dtype, np.float64)
+
+
+@every_kernel
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_sweep_lowers_for_accelerators_with_no_host_callback(kernel_type, model, platform):
+    kernel = kernel_type.for_model(model)
+    arguments = np.ones(32), random_spins(model, 32), 5, np.uint32([0, 1])
+    program = jax.jit(lambda *arguments: run_chains(kernel, model, *arguments))
+    text = jax.export.export(program, platforms=[platform])(*arguments).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)", text)
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        (jaxmc.ising((6, 1, 4), field=0.1, periodic=False), PackedGibbs),
+        (jaxmc.ising((4, 5)), LatticeGibbs),
+        (jaxmc.ising((4, 4), evidence={0: 1}), LatticeGibbs),
+        (jaxmc.ising((4, 4), field=np.ones((4, 4))), LatticeGibbs),
+        (jaxmc.ising((4, 4), coupling=np.ones((2, 4, 4))), LatticeGibbs),
+        (jaxmc.potts((4, 4), states=2), LatticeGibbs),
+        (jaxmc.ising_graph([(0, 1)]), IsingGraphGibbs),
+        (jaxmc.factor_graph([2], []), FactorGraphGibbs),
+    ],
+)
+def test_the_fastest_kernel_that_fits_is_chosen(model, expected):
+    assert type(gibbs_kernel(model)) is expected
+
+
+@pytest.mark.parametrize("kernel_type", [PackedGibbs, LatticeGibbs, IsingGraphGibbs])
+def test_a_kernel_refuses_a_model_that_it_does_not_fit(kernel_type):
+    with pytest.raises(ValueError, match=f"{kernel_type.__name__} needs .* factor graph"):
+        kernel_type.for_model(jaxmc.factor_graph([2], []))
