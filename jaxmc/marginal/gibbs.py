@@ -1,7 +1,6 @@
 """Marginals from Markov chains, with their errors and a verdict."""
 
 import dataclasses
-import math
 import time
 import warnings
 from typing import Any
@@ -11,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.marginal import trust
+from jaxmc.marginal import scouts
 from jaxmc.marginal.certainty import possible_states
-from jaxmc.marginal.frequencies import frequency_observer
+from jaxmc.marginal.frequencies import Frequencies, frequency_observer
 from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.options import SamplingOptions
 from jaxmc.marginal.result import Marginals
@@ -26,43 +25,44 @@ from jaxmc.support.errors import JaxmcWarning
 from jaxmc.support.pytree import is_traced
 from jaxmc.symmetry import Orbits
 
-_FEWEST_SCOUT_SWEEPS = 50
-_FEWEST_SCOUT_WARMUP = 200
+# `sample` takes only a positive limit.
+_NO_TIME = 1e-9
 
 
 def gibbs_marginals(
     key: Array, model: Model, betas: Any, orbits: Orbits, options: SamplingOptions
 ) -> Marginals:
-    began = time.perf_counter()
-    observers = _observers(model, orbits)
-    run = _sample(key, model, betas, observers, options)
-    chains, watched = run.spins.shape[betas.ndim], [run.observed[name] for name in observers]
-    possible = possible_states(model).reshape(*model.shape, -1)
-    result = Marginals(
-        **summarise(watched, run.problems, run.effective_sample_size, orbits, possible, chains),
-        beta=run.beta,
-        sweeps=run.sweeps,
-        orbits=orbits.count,
-        method="gibbs",
-        stopped_by=run.stopped_by,
-        _labels=Labels.of(model),
-    )
-    dispersed = options.starts_hot and chains >= trust.FEWEST_HOT_CHAINS
-    all_observed = len(model.observed) == model.size
-    if dispersed or all_observed or not (is_traced(result) or result.converged.any()):
-        return result
+    began, observers = time.perf_counter(), _observers(model, orbits)
+    starts = scouts.scouting_starts(model, options)
 
-    # Chains that share a mode agree with each other, so scouts go and look for another.
-    if not run.stopped_by:
-        scouting = _scouting(options, chains, time.perf_counter() - began)
-        run = _sample(jax.random.fold_in(key, 1), model, betas, observers, scouting)
-    if run.stopped_by:
-        problems = result.problems | ModeProblem.UNCHECKED.value
-    else:
-        scouts = [run.observed[name] for name in observers]
-        missed = trust.strays(scouts, watched, result.effective_sample_size)
-        problems = result.problems | jnp.where(missed, ModeProblem.MISSED.value, 0)
-    return dataclasses.replace(result, problems=problems, stopped_by=run.stopped_by)
+    def run_until(share_of_time: float, key: Array, **changes: Any) -> Run:
+        keywords = options._asdict() | changes
+        if options.time_limit is not None:
+            left = share_of_time * options.time_limit - (time.perf_counter() - began)
+            keywords["time_limit"] = max(left, _NO_TIME)
+        with warnings.catch_warnings():
+            # Its remedy is for callers of `sample`. An early stop is reported with the marginals.
+            warnings.filterwarnings("ignore", "sampling was stopped", JaxmcWarning)
+            return sample(key, model, betas, observers=observers, **keywords)
+
+    run = run_until(1 / (1 + scouts.RELATIVE_COST * len(starts)), key)
+    watched = [run.observed[name] for name in observers]
+    result = _assemble(run, watched, model, orbits)
+    planned = (int(run.sweeps), None) if run.stopped_by else (options.sweeps, options.warmup)
+    for number, start in enumerate(starts):
+        if not is_traced(result) and not result.converged.any():
+            break
+        if run.stopped_by == "an interrupt":
+            return _with_problem(result, ModeProblem.UNCHECKED, True)
+        lengths = scouts.scouting_lengths(*planned)
+        scouting = run_until(1, jax.random.fold_in(key, number), **start, **lengths)
+        if scouting.stopped_by:
+            result = dataclasses.replace(result, stopped_by=scouting.stopped_by)
+            return _with_problem(result, ModeProblem.UNCHECKED, True)
+        scouted = [scouting.observed[name] for name in observers]
+        missed = scouts.strays(scouted, watched, result.effective_sample_size)
+        result = _with_problem(result, ModeProblem.MISSED, missed)
+    return result
 
 
 def _observers(model: Model, orbits: Orbits) -> dict[str, Observer]:
@@ -75,24 +75,20 @@ def _observers(model: Model, orbits: Orbits) -> dict[str, Observer]:
     return observers
 
 
-def _sample(
-    key: Array, model: Model, betas: Any, observers: dict[str, Observer], options: SamplingOptions
-) -> Run:
-    with warnings.catch_warnings():
-        # Its remedy is for callers of `sample`. An early stop is reported with the marginals.
-        warnings.filterwarnings("ignore", "sampling was stopped", JaxmcWarning)
-        return sample(key, model, betas, observers=observers, **options._asdict())
-
-
-def _scouting(options: SamplingOptions, chains: int, seconds_spent: float) -> SamplingOptions:
-    """A short run from hot starts. With as many chains as before it needs no new program."""
-    # Whole tens of sweeps, as the driver's blocks are.
-    quarter = 10 * math.ceil(options.sweeps / 40)
-    limit = options.time_limit
-    return options._replace(
-        start="hot",
-        chains=max(chains, trust.FEWEST_HOT_CHAINS),
-        warmup=max(options.warmup or 0, quarter, _FEWEST_SCOUT_WARMUP),
-        sweeps=max(quarter, _FEWEST_SCOUT_SWEEPS),
-        time_limit=None if limit is None else max(limit - seconds_spent, 1e-9),
+def _assemble(run: Run, watched: list[Frequencies], model: Model, orbits: Orbits) -> Marginals:
+    possible = possible_states(model).reshape(*model.shape, -1)
+    chains = run.spins.shape[run.beta.ndim]
+    return Marginals(
+        **summarise(watched, run.problems, run.effective_sample_size, orbits, possible, chains),
+        beta=run.beta,
+        sweeps=run.sweeps,
+        orbits=orbits.count,
+        method="gibbs",
+        stopped_by=run.stopped_by,
+        _labels=Labels.of(model),
     )
+
+
+def _with_problem(result: Marginals, problem: ModeProblem, holds: Any) -> Marginals:
+    bit = jnp.where(holds, jnp.int32(problem), 0)
+    return dataclasses.replace(result, problems=result.problems | bit)

@@ -39,9 +39,10 @@ def marginals(
 
     A sampled answer is `converged` only if at least 4 chains agree on every probability and on the
     energy, do not drift, give 100 effective samples of each, and cannot be cut off by zeros in the
-    tables. Unless 16 or more started hot, a short second run from hot starts must agree too. A mode
-    that no hot start leads to is beyond any of these checks. An unconverged answer also warns,
-    except under `jit` and `vmap`.
+    tables. Short runs from other starts must agree too: hot ones, unless 16 or more chains started
+    hot, and for all but Ising models the best configuration with every variable alike. A mode that
+    none of these starts leads to is beyond any check. An unconverged answer also warns, except
+    under `jit` and `vmap`.
 
     Args:
         key: a typed or legacy JAX key.
@@ -77,9 +78,9 @@ def marginals(
     key, model, betas = checks.key(key), check_model(model), checks.betas(beta)
     method = checks.choice("method", method, METHODS)
     options = SamplingOptions(chains, sweeps, warmup, start, kernel, time_limit, progress)
+    options.check(model, betas)
     orbits = find_orbits(model, symmetry)
     if method == "exact" or (method == "auto" and is_cheap(model, betas)):
-        options.check(model, betas)
         return exact_marginals(model, betas, orbits)
     result = gibbs_marginals(key, model, betas, orbits, options)
     if not is_traced(result) and result.notes:

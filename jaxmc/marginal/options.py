@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxmc.kernels import Kernel
 from jaxmc.models import Model
+from jaxmc.sampling.sample import DEFAULT_CHAINS
 from jaxmc.sampling.starts import chains_in, given_spins
 from jaxmc.support import checks
 
@@ -23,10 +24,14 @@ class SamplingOptions(NamedTuple):
     def starts_hot(self) -> bool:
         return isinstance(self.start, str) and self.start == "hot"
 
+    def chain_count(self, model: Model) -> int:
+        if self.chains is None:
+            return chains_in(self.start, model) or DEFAULT_CHAINS
+        return checks.integer("chains", self.chains)
+
     def check(self, model: Model, betas: Any) -> None:
-        """Refuse for an exact method what `sample` would, so a slip shows on small models too."""
-        chains = (chains_in(self.start, model) or 1) if self.chains is None else self.chains
-        given_spins(self.start, model, (*betas.shape, checks.integer("chains", chains)))
+        """Refuse what `sample` would, whatever the method, so a slip shows on small models too."""
+        given_spins(self.start, model, (*betas.shape, self.chain_count(model)))
         checks.integer("sweeps", self.sweeps)
         if self.warmup is not None:
             checks.integer("warmup", self.warmup, minimum=0)

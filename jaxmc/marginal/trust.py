@@ -3,19 +3,16 @@
 import enum
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxmc.marginal.frequencies import Frequencies
 from jaxmc.sampling import problems
 from jaxmc.sampling.problems import Problem
 
 FEWEST_CHAINS = 4
-# This many hot chains all fall into the same one of two equal modes once in 30,000 runs.
-FEWEST_HOT_CHAINS = 16
 # A count of k rare visits gets the variance k + 4, as in Agresti and Coull's interval.
-_UNSEEN_VISITS = 2
+UNSEEN_VISITS = 2
 
 
 class ModeProblem(enum.IntFlag):
@@ -27,13 +24,10 @@ class ModeProblem(enum.IntFlag):
 
 _EXPLANATIONS = {
     ModeProblem.MISSED: (
-        "further chains from random starts ended up elsewhere, so these may all sit in one of "
+        "chains from other starts ended up elsewhere, so these may all sit in one of "
         "several modes; raise warmup, or use an exact method"
     ),
-    ModeProblem.UNCHECKED: (
-        "the run was stopped before it could look for other modes; allow more time, or use "
-        f'start="hot" with at least {FEWEST_HOT_CHAINS} chains'
-    ),
+    ModeProblem.UNCHECKED: "the run ended before it could look for other modes; allow more time",
 }
 
 
@@ -78,21 +72,4 @@ def widened_errors(
     visit = jnp.maximum(error**2 / rarer, 1 / (sample_size * orbit_size[:, None]))
     visit = jnp.where(variance == 0, 1 / sample_size, visit)
     # No estimate of a probability has a standard deviation above a half.
-    return jnp.minimum(jnp.hypot(error, _UNSEEN_VISITS * visit), 0.5)
-
-
-@jax.jit
-def strays(
-    scouts: list[Frequencies], watched: list[Frequencies], sample_size: Float[Array, "*betas"]
-) -> Bool[Array, "*betas"]:
-    """Whether the scouts' means lie further from the answer than single sweeps do.
-
-    In the same mode they lie far closer, being averages.
-    """
-    at_home = []
-    for scouted, reported in zip(scouts, watched, strict=True):
-        between_scouts = scouted.variance * (1 - 1 / scouted.r_hat**2)
-        squared_distance = (scouted.mean - reported.mean) ** 2 + between_scouts
-        allowed = reported.variance + _UNSEEN_VISITS / sample_size[..., None, None]
-        at_home.append(jnp.all(squared_distance <= allowed, axis=(-2, -1)))
-    return ~jnp.stack(at_home).all(axis=0)
+    return jnp.minimum(jnp.hypot(error, UNSEEN_VISITS * visit), 0.5)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.exact import eliminate
 from jaxmc.marginal.frequencies import frequency_observer
 from jaxmc.marginal.trust import ModeProblem, diagnose, widened_errors
 from jaxmc.sampling import host
@@ -52,6 +53,45 @@ def test_a_few_hot_chains_that_fall_into_one_phase_are_caught():
     result = jax.jit(jax.vmap(one))(jax.random.split(KEY, 64))
     assert np.any(result.problems == ModeProblem.MISSED)
     assert not result.converged.any()
+
+
+def test_hot_chains_that_all_miss_a_narrow_ordered_mode_are_caught():
+    bonus = np.zeros([2] * 12)
+    bonus[(1,) * 12] = 50
+    leanings = (np.arange(12)[:, None], [0.0, -3.0])
+    model = jaxmc.factor_graph([2] * 12, [leanings, (range(12), bonus)])
+    result = doubted(model, 1.0, sweeps=200, remedy="several modes")
+    assert result.probabilities[0, 1] < 0.1 < 0.99 < eliminate(model).marginals[0, 1]
+    assert result.problems == ModeProblem.MISSED
+
+
+class WeakPhases(jaxmc.Kernel):
+    """Fresh spins that lean a little towards the last majority, which so never changes."""
+
+    def sweep(self, keys, parameters, state):
+        def one(key, spins):
+            up = jax.random.bernoulli(key, 0.5 + 0.08 * jnp.sign(spins.sum()), spins.shape)
+            return jnp.where(up, 1, -1).astype(spins.dtype)
+
+        return jax.vmap(one)(keys, state)
+
+
+def test_phases_too_weak_to_show_at_any_one_site_are_caught():
+    model = jaxmc.ising(1001, coupling=0.0)
+    result = doubted(model, kernel=WeakPhases, symmetry="none", sweeps=500, remedy="disagree")
+    assert result.problems & Problem.CHAINS_DISAGREE
+
+
+def test_a_time_limit_leaves_time_for_the_scouts(monkeypatch):
+    limits = []
+
+    def sample(*arguments, time_limit, **options):
+        limits.append(time_limit)
+        return jaxmc.sample(*arguments, **options)
+
+    monkeypatch.setattr("jaxmc.marginal.gibbs.sample", sample)
+    assert sampled(start="cold", time_limit=1e6).converged
+    assert limits == pytest.approx([0.625e6, 1e6], rel=0.01)
 
 
 def test_a_constant_energy_is_no_problem():

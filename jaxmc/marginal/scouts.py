@@ -1,0 +1,70 @@
+"""Short runs from other starts. Chains that all sit in one mode agree, and so pass R-hat."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmc.marginal.frequencies import Frequencies
+from jaxmc.marginal.options import SamplingOptions
+from jaxmc.marginal.trust import UNSEEN_VISITS
+from jaxmc.models import Ising, Model
+
+# This many hot chains all fall into the same one of two equal modes once in 30,000 runs.
+_FEWEST_HOT_CHAINS = 16
+_FEWEST_SWEEPS = 50
+_FEWEST_WARMUP = 200
+# Two quarters of the main run's sweeps, and a margin.
+RELATIVE_COST = 0.6
+
+
+def scouting_starts(model: Model, options: SamplingOptions) -> list[dict[str, Any]]:
+    """The start and the chains of each run. As many chains as before need no new program."""
+    if len(model.observed) == model.size:
+        return []
+    chains = options.chain_count(model)
+    starts: list[dict[str, Any]] = []
+    if not options.starts_hot or chains < _FEWEST_HOT_CHAINS:
+        starts.append({"start": "hot", "chains": max(chains, _FEWEST_HOT_CHAINS)})
+    # Past a first-order transition, every hot chain stays disordered. Ising order grows unaided.
+    if not isinstance(model, Ising):
+        starts.append({"start": _best_uniform_configuration(model), "chains": chains})
+    return starts
+
+
+def scouting_lengths(sweeps: int, warmup: int | None) -> dict[str, int]:
+    """A quarter of `sweeps`, in whole tens as the driver's blocks are."""
+    quarter = 10 * math.ceil(sweeps / 40)
+    return {
+        "warmup": max(warmup or 0, quarter, _FEWEST_WARMUP),
+        "sweeps": max(quarter, _FEWEST_SWEEPS),
+    }
+
+
+@jax.jit
+def _best_uniform_configuration(model: Model) -> Int[Array, "*shape"]:
+    def uniform(state: Array) -> Array:
+        states = jnp.minimum(state, model.cardinalities - 1).reshape(model.shape)
+        return model.clamp(model.values_of(states).astype(model.dtype))
+
+    energies = jax.lax.map(lambda state: model.energy(uniform(state)), jnp.arange(model.max_states))
+    return uniform(energies.argmin())
+
+
+@jax.jit
+def strays(
+    scouts: list[Frequencies], watched: list[Frequencies], sample_size: Float[Array, "*betas"]
+) -> Bool[Array, "*betas"]:
+    """Whether the scouts' means lie further from the answer than single sweeps do.
+
+    In the same mode they lie far closer, being averages.
+    """
+    at_home = []
+    for scouted, reported in zip(scouts, watched, strict=True):
+        between_scouts = scouted.variance * (1 - 1 / scouted.r_hat**2)
+        squared_distance = (scouted.mean - reported.mean) ** 2 + between_scouts
+        allowed = reported.variance + UNSEEN_VISITS / sample_size[..., None, None]
+        at_home.append(jnp.all(squared_distance <= allowed, axis=(-2, -1)))
+    return ~jnp.stack(at_home).all(axis=0)
