@@ -154,9 +154,33 @@ class Checkerboard:
         return site_words(key, position.astype(jnp.uint32), colour)
 
     def write(self, colours: Colours, colour: int, words: Array) -> Colours:
-        """Replace a colour's sites, and every halo cell that copies them."""
+        """Replace a colour's sites, except the *waiting* ones: those on an odd number of seams."""
+        written = lax.dynamic_update_slice(colours[colour], words, (0, *self._halo, 0))
+        # Undoing a few writes is faster than masking them: a loop that reads its output is scalar.
+        restored = self._with_waiting(written, colour, self.interior(colours[colour]))
+        return self._with_colour(colours, colour, restored)
+
+    def write_waiting(self, colours: Colours, colour: int, words: Array) -> Colours:
+        """Replace only the sites that `write` leaves, no two of which are neighbours."""
+        written = self._with_waiting(colours[colour], colour, words)
+        return self._with_colour(colours, colour, written)
+
+    def _with_waiting(self, framed: Array, colour: int, words: Array) -> Array:
+        waiting = jnp.zeros((1, *self.half_shape, 1), bool)
+        for axis in self.seams:
+            waiting ^= self.at_edge(colour, axis, 1)
+        for axis in self.seams:
+            last = self.half_shape[axis] - 1
+            parts = (waiting, words, self.interior(framed))
+            face = jnp.where(*(lax.slice_in_dim(x, last, last + 1, axis=axis + 1) for x in parts))
+            corner = [halo + last * (index == axis) for index, halo in enumerate(self._halo)]
+            framed = lax.dynamic_update_slice(framed, face, (0, *corner, 0))
+        return framed
+
+    def _with_colour(self, colours: Colours, colour: int, framed: Array) -> Colours:
+        """Put a colour in place, and refresh every halo cell that copies it."""
         updated = list(colours)
-        updated[colour] = lax.dynamic_update_slice(colours[colour], words, (0, *self._halo, 0))
+        updated[colour] = framed
         for stale in (0, 1) if self.seams else (colour,):
             updated[stale] = self._refresh_halo(updated, stale)
         return tuple(updated)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.kernels.random_bits import UNIFORM_BITS
 
-_MOST_UNROLLED_STATES = 8
+MOST_UNROLLED_STATES = 8
 
 
 def threshold(log_odds: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -32,7 +32,7 @@ def categorical(logit: Callable[[Any], Array], states: int, uniform: Array) -> I
         return bernoulli(logit(1) - logit(0), uniform).astype(jnp.int32)
 
     def fold(step: Callable[[Any, Any], Any], initial: Any) -> Any:
-        if states > _MOST_UNROLLED_STATES:
+        if states > MOST_UNROLLED_STATES:
             return jax.lax.fori_loop(0, states, step, initial)
         for state in range(states):
             initial = step(state, initial)

@@ -4,13 +4,14 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.colouring import colour_graph, interaction_graph
-from jaxmc.kernels.conditionals import categorical
+from jaxmc.kernels.conditionals import MOST_UNROLLED_STATES, categorical
 from jaxmc.kernels.random_bits import key_words, site_words, uniform
 from jaxmc.kernels.tiles import gather_rows, incidence_tables, sweep_tiles, tile_variables
 from jaxmc.models import Model
@@ -89,19 +90,27 @@ def _logits(
     table: Array, beta: Array, state: Array, tile: _Tiles, states: int
 ) -> Float[Array, "states rows chains"]:
     start, stride, others, other_strides = tile.incidences
-    offset = jnp.broadcast_to(start[..., None], (*start.shape, len(beta)))
-    for place in range(others.shape[-1]):
-        offset += other_strides[..., place, None] * gather_rows(state, others[..., place])
+    offset = start[..., None] + (other_strides[..., None] * gather_rows(state, others)).sum(axis=2)
     candidates = jnp.arange(states, dtype=jnp.int32)[:, None]
     exists = candidates < tile.cardinalities[None]
     own = jnp.where(exists, candidates, 0)[:, None] * stride[None]
-    entries = gather_rows(table, offset[None] + own[..., None])
-    forbidden = entries == -jnp.inf
-    weights = beta[None, None] * jnp.where(forbidden, 0, entries).sum(axis=1)
-    violations = jnp.where(exists[..., None], forbidden.sum(axis=1, dtype=table.dtype), jnp.inf)
-    stranded = violations.min(axis=0, keepdims=True) > 0
-    allowed = jnp.where(violations == 0, weights, -jnp.inf)
-    return jnp.where(stranded, -_VIOLATION_PENALTY * violations, allowed)
+
+    def look_up(steps: Array) -> Array:
+        return gather_rows(table, offset + steps[..., None])
+
+    # One gather for each state is several times faster on a CPU than one for all.
+    few = states <= MOST_UNROLLED_STATES
+    entries = jnp.stack([look_up(steps) for steps in own]) if few else jax.vmap(look_up)(own)
+    totals = jnp.where(exists[..., None], entries.sum(axis=1), -jnp.inf)
+    logits = jnp.where(totals == -jnp.inf, totals, beta[None, None] * totals)
+    stranded = (totals == -jnp.inf).all(axis=0, keepdims=True)
+
+    def search() -> Array:
+        violations = (entries == -jnp.inf).sum(axis=1, dtype=table.dtype)
+        penalties = jnp.where(exists[..., None], -_VIOLATION_PENALTY * violations, -jnp.inf)
+        return jnp.where(stranded, penalties, logits)
+
+    return jax.lax.cond(stranded.any(), search, lambda: logits)
 
 
 def _list_incidences(

@@ -13,6 +13,7 @@ from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.colouring import colour_graph, interaction_graph
 from jaxmc.kernels.conditionals import bernoulli
 from jaxmc.kernels.random_bits import key_words, site_words, uniform
+from jaxmc.kernels.reductions import sum_of_terms
 from jaxmc.kernels.tiles import gather_rows, incidence_tables, sweep_tiles, tile_variables
 from jaxmc.models import Graph, Ising, Lattice, Model
 from jaxmc.support.pytree import StaticArray, static
@@ -21,6 +22,8 @@ from jaxmc.support.pytree import StaticArray, static
 _LANES = 4
 _LANE_BITS = np.uint32(1) << np.arange(_LANES, dtype=np.uint32)
 _MOST_UNROLLED_NEIGHBOURS = 16
+# Sums over edges go in this many stretches side by side, so that less is left to reduce.
+_FOLDS = 8
 
 
 class _Tiles(NamedTuple):
@@ -133,8 +136,15 @@ def _neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list
 
 
 def _signed_sum(weights: Float[Array, " rows"], words: Array) -> Float[Array, " chains"]:
-    per_lane = jax.vmap(lambda bit: _signed(weights, words, bit).sum(axis=0))(_LANE_BITS)
-    return per_lane.T.reshape(-1)
+    length = len(weights) // _FOLDS
+    folds = [slice(fold * length, (fold + 1) * length) for fold in range(_FOLDS)]
+    rest = slice(_FOLDS * length, None)
+
+    def lane_sum(bit: Array) -> Array:
+        folded = sum_of_terms((_signed(weights[fold], words[fold], bit) for fold in folds), [0])
+        return folded + _signed(weights[rest], words[rest], bit).sum(axis=0)
+
+    return jax.vmap(lane_sum, out_axes=1)(_LANE_BITS).reshape(-1)
 
 
 @functools.lru_cache(maxsize=4)

@@ -11,6 +11,7 @@ from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.checkerboard import Checkerboard, Colours
 from jaxmc.kernels.conditionals import categorical
 from jaxmc.kernels.random_bits import uniform
+from jaxmc.kernels.reductions import sum_of_terms
 from jaxmc.models import Lattice, Model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import static
@@ -22,6 +23,7 @@ class _Parameters(NamedTuple):
     couplings: list[Array]
     site_tables: Array
     observed: Array | None
+    """Each site's observed state, or -1."""
     beta: Array
 
 
@@ -64,21 +66,21 @@ class LatticeGibbs(Kernel):
             tables = board.split_sites(tables, self.states)
         observed = None
         if model.evidence is not None:
-            observed = board.split_sites(jnp.zeros(model.size, bool).at[model.observed].set(True))
+            free = jnp.full(model.size, -1, jnp.int32)
+            observed = board.split_sites(free.at[model.observed].set(model.observed_states))
         per_lane = board.per_word(beta.reshape(-1, self.chain_multiple).T)
         return _Parameters(couplings, tables, observed, per_lane)
 
     def sweep(self, keys: Key[Array, " chains"], parameters: Any, state: Colours) -> Colours:
         board = self.board
-        # Sites on an odd number of seams wait for a second pass, apart from their neighbours.
-        for waited in (False, True) if board.seams else (False,):
+        for write in (board.write, board.write_waiting) if board.seams else (board.write,):
             for colour in (0, 1):
                 noise = board.random_words(keys, colour)
                 lanes = [
-                    self._resample(parameters, state, colour, lane, uniform(noise[lane]), waited)
+                    self._resample(parameters, state, colour, lane, uniform(noise[lane]))
                     for lane in range(board.lanes)
                 ]
-                state = board.write(state, colour, board.join_lanes(lanes))
+                state = write(state, colour, board.join_lanes(lanes))
         return state
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Colours:
@@ -94,7 +96,7 @@ class LatticeGibbs(Kernel):
         for chain in range(self.chain_multiple):
             lanes = range(chain, board.lanes, self.chain_multiple)
             parts = [self._terms(parameters, state, c, lane) for c in (0, 1) for lane in lanes]
-            energies.append(-jnp.sum(sum(term for term, _ in parts), site_axes).reshape(-1))
+            energies.append(-sum_of_terms((term for term, _ in parts), site_axes).reshape(-1))
             members = sum(member.astype(jnp.int32) for _, member in parts)
             counts.append(jnp.sum(members, site_axes).reshape(self.states, -1))
         energy = jnp.stack(energies, axis=-1).reshape(-1)
@@ -118,13 +120,7 @@ class LatticeGibbs(Kernel):
         return bonds
 
     def _resample(
-        self,
-        parameters: _Parameters,
-        state: Colours,
-        colour: int,
-        lane: int,
-        noise: Array,
-        waited: bool,
+        self, parameters: _Parameters, state: Colours, colour: int, lane: int, noise: Array
     ) -> Array:
         board, tables = self.board, parameters.site_tables
         slab, chain = divmod(lane, self.chain_multiple)
@@ -136,14 +132,10 @@ class LatticeGibbs(Kernel):
             return parameters.beta[chain] * (field + (1 - self.unlike_bond) * agreement)
 
         drawn = categorical(logit, self.states, noise)
-        keeps = jnp.asarray(waited)
-        for axis in board.seams:
-            keeps ^= board.at_edge(colour, axis, 1)
-        if parameters.observed is not None:
-            keeps |= parameters.observed[colour, slab]
-        elif not board.seams:
+        if parameters.observed is None:
             return drawn
-        return jnp.where(keeps, board.lane(board.interior(state[colour]), lane), drawn)
+        observed = parameters.observed[colour, slab]
+        return jnp.where(observed >= 0, observed, drawn)
 
     def _terms(
         self, parameters: _Parameters, state: Colours, colour: int, lane: int
