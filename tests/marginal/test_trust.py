@@ -94,16 +94,19 @@ def test_a_time_limit_leaves_time_for_the_scouts(monkeypatch):
     assert limits == pytest.approx([0.625e6, 1e6], rel=0.01)
 
 
+def ring(table):
+    return jaxmc.factor_graph([2] * 4, [([[0, 1], [1, 2], [2, 3], [3, 0]], table)])
+
+
 def test_a_constant_energy_is_no_problem():
-    result = sampled(jaxmc.ising((9, 9), coupling=0.0))
+    result = sampled(ring(np.zeros((2, 2))), symmetry=[[1, 2, 3, 0]])
     assert result.converged
-    assert abs(result.probabilities[0, 0, 1] - 0.5) < 4 * result.standard_errors[0, 0, 1]
+    assert abs(result.probabilities[0, 1] - 0.5) < 4 * result.standard_errors[0, 1]
 
 
 def test_a_half_from_chains_that_never_move_is_not_converged():
-    differ = [[-np.inf, 0.0], [0.0, -np.inf]]
-    ring = jaxmc.factor_graph([2] * 4, [([[0, 1], [1, 2], [2, 3], [3, 0]], differ)])
-    result = doubted(ring, symmetry=[[1, 2, 3, 0]], start=[0, 1, 0, 1], remedy="stuck")
+    alternating = ring([[-np.inf, 0.0], [0.0, -np.inf]])
+    result = doubted(alternating, symmetry=[[1, 2, 3, 0]], start=[0, 1, 0, 1], remedy="stuck")
     assert np.all(result.probabilities == 0.5)
     assert np.all(result.standard_errors > 0.05)
     assert result.problems & Problem.FROZEN
