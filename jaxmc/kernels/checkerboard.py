@@ -171,8 +171,8 @@ class Checkerboard:
             waiting ^= self.at_edge(colour, axis, 1)
         for axis in self.seams:
             last = self.half_shape[axis] - 1
-            parts = (waiting, words, self.interior(framed))
-            face = jnp.where(*(lax.slice_in_dim(x, last, last + 1, axis=axis + 1) for x in parts))
+            cut = functools.partial(lax.index_in_dim, index=last, axis=axis + 1)
+            face = jnp.where(cut(waiting), cut(words), cut(self.interior(framed)))
             corner = [halo + last * (index == axis) for index, halo in enumerate(self._halo)]
             framed = lax.dynamic_update_slice(framed, face, (0, *corner, 0))
         return framed

@@ -140,7 +140,7 @@ def _signed_sum(weights: Float[Array, " rows"], words: Array) -> Float[Array, " 
     folds = [slice(fold * length, (fold + 1) * length) for fold in range(_FOLDS)]
     rest = slice(_FOLDS * length, None)
 
-    def lane_sum(bit: Array) -> Array:
+    def lane_sum(bit: Any) -> Array:
         folded = sum_of_terms((_signed(weights[fold], words[fold], bit) for fold in folds), [0])
         return folded + _signed(weights[rest], words[rest], bit).sum(axis=0)
 

@@ -122,7 +122,7 @@ class LatticeGibbs(Kernel):
     def _resample(
         self, parameters: _Parameters, state: Colours, colour: int, lane: int, noise: Array
     ) -> Array:
-        board, tables = self.board, parameters.site_tables
+        tables = parameters.site_tables
         slab, chain = divmod(lane, self.chain_multiple)
         bonds = self._bonds(parameters, state, colour, lane)
 
