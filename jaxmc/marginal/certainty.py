@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmc.models import FactorGraph, Model
-from jaxmc.sampling.irreducibility import possible_states
+from jaxmc.sampling.irreducibility import supported_states
 from jaxmc.support.pytree import array_module, is_traced
 
 
@@ -15,7 +15,7 @@ def possible_states(model: Model) -> Bool[Any, "variables max_states"]:
     states = np.arange(model.max_states)[None]
     possible = states < model.cardinalities[:, None]
     if isinstance(model, FactorGraph) and not is_traced(model):
-        supported = possible_states(model.factors())
+        supported = supported_states(model.factors())
         possible[:, : supported.shape[1]] &= supported
     held = states == model.observed_states[:, None]
     if is_traced(held):

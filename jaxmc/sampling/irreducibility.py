@@ -22,10 +22,10 @@ def may_be_reducible(model: Model) -> Any:
     if all(np.isfinite(tables).all() for tables in model.log_tables):
         return False
     factors = model.factors()
-    return not _safe_states(factors, possible_states(factors)).any(axis=1).all()
+    return not _safe_states(factors, supported_states(factors)).any(axis=1).all()
 
 
-def possible_states(factors: Factors) -> np.ndarray:
+def supported_states(factors: Factors) -> np.ndarray:
     """(variables, states), less the states that one factor alone rules out."""
     possible = np.arange(factors.cardinalities.max()) < factors.cardinalities[:, None]
     for scopes, tables in factors.blocks:
