@@ -56,15 +56,16 @@ def run_on_host(job: Job, plan: Plan, deadline: host.Deadline, progress: bool | 
     def reset(part: Chains) -> Chains:
         # Without its old carries a part looks as it did at the start, and shares that program.
         bare = dataclasses.replace(part, carries=(), draws=None)
-        return host.call_once(reset_observers, entries, job, bare)
+        return host.jit_one_pass(reset_observers, entries)(job, bare)
 
     inputs = (_part(plan, index * each, each) for index in range(count))
-    parts = [reset(host.call_once(start_chains, entries, job, *given)) for given in inputs]
+    parts = [reset(host.jit_one_pass(start_chains, entries)(job, *given)) for given in inputs]
     if is_traced(parts):  # An observer's function closes over a value that `vmap` maps.
         return run_staged(job, plan, deadline)
     divisible = plan.warmup % _BLOCK_LENGTH == plan.sweeps % _BLOCK_LENGTH == 0
     length = _BLOCK_LENGTH if divisible and each * size < _LONG_SWEEP_UPDATES else 1
     chunk = host.compiled(advance, job, parts[0], np.int32(1), block_length=length)
+    finish = _compiled_collect(job, parts, plan.beta.shape, entries)
     pacer = host.Pacer(each * size * length)
 
     def run_chunk(blocks: np.int32) -> list[Chains]:
@@ -94,12 +95,17 @@ def run_on_host(job: Job, plan: Plan, deadline: host.Deadline, progress: bool | 
             stopped_by = "an interrupt"
     if not measuring:
         parts = [reset(part) for part in parts]
-    entries += sum(leaf.size for part in parts for leaf in jax.tree.leaves(part.carries))
-    spins, draws, results = host.call_once(collect, entries, job, parts, batch=plan.beta.shape)
+    spins, draws, results = finish(job, parts)
     measured = parts[0].measured
     if stopped_by and job.thin is not None:
         draws = jax.lax.slice_in_dim(draws, 0, int(measured) // job.thin, axis=plan.beta.ndim)
     return Outcome(spins, draws, results, parts[0].sweep, measured, stopped_by)
+
+
+def _compiled_collect(job: Job, parts: list[Chains], batch: tuple[int, ...], entries: int) -> Any:
+    """Compiled ahead, so that Ctrl-C answers at once and invites no second one."""
+    entries += sum(leaf.size for part in parts for leaf in jax.tree.leaves(part.carries))
+    return host.jit_one_pass(collect, entries, ("batch",)).lower(job, parts, batch=batch).compile()
 
 
 def _part(plan: Plan, first: int, count: int) -> tuple[Any, ...]:

@@ -45,11 +45,11 @@ def compiled(function: Callable[..., Any], *arguments: Any, **static: Any) -> Ca
     return _jitted(function, tuple(static), **options).lower(*arguments, **static).compile()
 
 
-def call_once(function: Callable[..., Any], entries: int, *arguments: Any, **static: Any) -> Any:
-    """Call `function` under `jit`. One pass over few `entries` is not worth optimising."""
+def jit_one_pass(function: Callable[..., Any], entries: int, static: tuple[str, ...] = ()) -> Any:
+    """An outermost `jit` for what runs once. A pass over few `entries` is not worth optimising."""
     brief = on_cpu() and entries <= _MOST_UNOPTIMISED_ENTRIES
     options = {"xla_backend_optimization_level": 0} if brief else {}
-    return _jitted(function, tuple(static), **options)(*arguments, **static)
+    return _jitted(function, static, **options)
 
 
 def split_chains(chains: int, multiple: int, updates_per_chain: int) -> tuple[int, int]:
