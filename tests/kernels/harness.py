@@ -1,5 +1,7 @@
 """Drive a kernel through its protocol, and compare its chains with the exact distribution."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,9 +83,12 @@ def assert_exact(kernel_type, model, betas=BETAS, *, chains=CHAINS, sweeps=SWEEP
     assert_measured(model, spins, energy, magnetization)
     assert (states_of(model, spins)[:, model.observed] == model.observed_states).all()
     free = np.delete(model.cardinalities, model.observed)
-    p_value = joint_p_value if np.log2(free).sum() <= np.log2(_MOST_CELLS) else moments_p_value
-    for place, beta in enumerate(betas):
-        assert p_value(model, beta, spins[place :: len(betas)]) > FALSE_ALARM_RATE / len(betas)
+    # The joint test sees any distortion. The moments see a small, smooth one sooner.
+    p_values = [joint_p_value] if np.log2(free).sum() <= np.log2(_MOST_CELLS) else []
+    p_values += [moments_p_value] if len(free) else []
+    for (place, beta), p_value in itertools.product(enumerate(betas), p_values):
+        found = p_value(model, beta, spins[place :: len(betas)])
+        assert found > FALSE_ALARM_RATE / (len(betas) * len(p_values)), (p_value.__name__, beta)
 
 
 def assert_measured(model, spins, energy, magnetization):
@@ -139,5 +144,6 @@ def moments_p_value(model, beta, spins):
         tails.append(np.minimum(law.cdf(counts), law.sf(counts - 1)).min())
     step, energy = 1e-4, energies(model, spins)
     below, above = (eliminate(model, beta + s, marginals=False).log_z for s in (-step, step))
-    energy_test = stats.ttest_1samp(energy, (below - above) / (2 * step))
-    return 2 * min(2 * min(tails) * len(cases) * members[0].size, energy_test.pvalue)
+    exact_energy = (below - above) / (2 * step)
+    energy_p_value = stats.ttest_1samp(energy, exact_energy).pvalue if np.ptp(energy) else 1.0
+    return 2 * min(2 * min(tails) * len(cases) * members[0].size, energy_p_value)
