@@ -4,8 +4,14 @@ from jaxmc import exact, kernels
 from jaxmc.formats import load, save
 from jaxmc.kernels import Kernel
 from jaxmc.marginal import Marginals, marginals
-from jaxmc.models import Model, factor_graph, ising, ising_graph, potts
-from jaxmc.partition import LogPartition, RelativeMean, log_partition, relative_mean
+from jaxmc.models import Model, factor_graph, ising, ising_graph, potts, voting
+from jaxmc.partition import (
+    LogPartition,
+    RelativeMean,
+    log_partition,
+    relative_mean,
+    relative_trace_variance,
+)
 from jaxmc.sampling import Estimate, Observer, Run, Snapshot, State, sample
 from jaxmc.support.errors import FormatError, IntractableError, JaxmcWarning
 from jaxmc.support.pytree import static
@@ -34,7 +40,9 @@ __all__ = [
     "marginals",
     "potts",
     "relative_mean",
+    "relative_trace_variance",
     "sample",
     "save",
     "static",
+    "voting",
 ]

@@ -20,6 +20,7 @@ DEFAULT_ENTRIES = 2**28
 MOST_ENTRIES = 2**50
 # However small its table, each variable takes a step of Python.
 MOST_VARIABLES = 2**20
+_ENTRIES_PER_STEP = 2000
 
 
 def elimination_cost(model: Model, limit: int = DEFAULT_ENTRIES) -> EliminationCost | None:
@@ -36,6 +37,12 @@ def elimination_cost(model: Model, limit: int = DEFAULT_ENTRIES) -> EliminationC
     """
     found = plan(check_model(model), checks.integer("limit", limit, maximum=MOST_ENTRIES))
     return found.cost if isinstance(found, Ordering) else None
+
+
+def eliminates_within(model: Model, entries: int) -> bool:
+    """Whether elimination takes no longer than filling this many table entries."""
+    for_tables = entries - _ENTRIES_PER_STEP * count_free(model)
+    return for_tables > 0 and elimination_cost(model, for_tables) is not None
 
 
 def plan(model: Model, limit: int) -> Ordering | TooCostly:

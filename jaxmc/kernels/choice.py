@@ -1,11 +1,17 @@
 """The fastest Gibbs kernel that a model's structure allows."""
 
+import operator
+
+import jax
+import numpy as np
+
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.lattice import LatticeGibbs
 from jaxmc.kernels.packed import PackedGibbs
 from jaxmc.models import Model
+from jaxmc.support.pytree import is_traced
 
 
 def gibbs_kernel(model: Model) -> Kernel:
@@ -17,3 +23,18 @@ def gibbs_kernel(model: Model) -> Kernel:
     if IsingGraphGibbs.fits(model):
         return IsingGraphGibbs.for_model(model)
     return FactorGraphGibbs.for_model(model)
+
+
+def check_kernel(kernel: Kernel, model: Model) -> Kernel:
+    """Refuse a Gibbs kernel that was built for another structure, which would sample that one."""
+    if type(kernel) not in (PackedGibbs, LatticeGibbs, IsingGraphGibbs, FactorGraphGibbs):
+        return kernel
+    own = kernel.for_model(model)
+    fits = operator.eq(jax.tree.structure(kernel), jax.tree.structure(own))
+    tables = jax.tree.leaves(kernel), jax.tree.leaves(own)
+    if not (fits and (is_traced(kernel) or all(map(np.array_equal, *tables)))):
+        raise ValueError(
+            f"kernel must be built for this model ({model.describe()}); pass the class "
+            f"{type(kernel).__name__} instead of an instance"
+        )
+    return kernel

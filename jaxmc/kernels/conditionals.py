@@ -1,5 +1,6 @@
 """Draws from one variable's conditional distribution, elementwise over sites and chains."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,15 @@ def bernoulli(log_odds: Array, uniform: Array) -> Bool[Array, "*shape"]:
     return uniform < threshold(log_odds)
 
 
+def fold_states(states: int, step: Callable[[Any, Any], Any], initial: Any) -> Any:
+    """`lax.fori_loop` over the states, unrolled if they are few."""
+    if states > MOST_UNROLLED_STATES:
+        return jax.lax.fori_loop(0, states, step, initial)
+    for state in range(states):
+        initial = step(state, initial)
+    return initial
+
+
 def categorical(logit: Callable[[Any], Array], states: int, uniform: Array) -> Int[Array, "*shape"]:
     """Invert the distribution function of softmax(logit(0), ..., logit(states - 1)).
 
@@ -31,13 +41,7 @@ def categorical(logit: Callable[[Any], Array], states: int, uniform: Array) -> I
     if states == 2:
         return bernoulli(logit(1) - logit(0), uniform).astype(jnp.int32)
 
-    def fold(step: Callable[[Any, Any], Any], initial: Any) -> Any:
-        if states > MOST_UNROLLED_STATES:
-            return jax.lax.fori_loop(0, states, step, initial)
-        for state in range(states):
-            initial = step(state, initial)
-        return initial
-
+    fold = functools.partial(fold_states, states)
     first = logit(0)
     zeros = jnp.zeros(jnp.broadcast_shapes(first.shape, uniform.shape), first.dtype)
     largest = fold(lambda state, so_far: jnp.maximum(so_far, logit(state)), zeros - jnp.inf)

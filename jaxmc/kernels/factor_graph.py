@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.colouring import colour_graph, interaction_graph
@@ -65,16 +65,15 @@ class FactorGraphGibbs(Kernel):
         table, beta = parameters
         key = key_words(keys)[:, None]
 
-        def update(states: int, state: Array, tile: _Tiles) -> Array:
-            logits = _logits(table, beta, state, tile, states)
-            noise = uniform(site_words(key, tile.variables.astype(jnp.uint32)[:, None])[0])
-            return categorical(lambda candidate: logits[candidate], states, noise)
+        def update(states: int, state: Array, tile: _Tiles) -> tuple[Array, None]:
+            logits = _logits(beta, *table_entries(table, state, tile, states))
+            return draw_states(key, tile.variables, logits), None
 
         for first, states, stage in zip(
             self.first_rows, self.stage_states, self.stages, strict=True
         ):
             rows = stage.variables.shape[1]
-            state = sweep_tiles(functools.partial(update, states), state, first, rows, stage)
+            state, _ = sweep_tiles(functools.partial(update, states), state, first, rows, stage)
         return state
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Array:
@@ -86,9 +85,15 @@ class FactorGraphGibbs(Kernel):
         return values.T.astype(model.dtype).reshape(-1, *model.shape)
 
 
-def _logits(
-    table: Array, beta: Array, state: Array, tile: _Tiles, states: int
-) -> Float[Array, "states rows chains"]:
+def draw_states(key: Array, variables: Array, logits: Float[Array, "states rows chains"]) -> Array:
+    noise = uniform(site_words(key, variables.astype(jnp.uint32)[:, None])[0])
+    return categorical(lambda candidate: logits[candidate], len(logits), noise)
+
+
+def table_entries(
+    table: Array, state: Array, tile: _Tiles, states: int
+) -> tuple[Float[Array, "states degree rows chains"], Bool[Array, "states rows 1"]]:
+    """What each factor of each variable gives each of its states, and which states it has."""
     start, stride, others, other_strides = tile.incidences
     offset = start[..., None] + (other_strides[..., None] * gather_rows(state, others)).sum(axis=2)
     candidates = jnp.arange(states, dtype=jnp.int32)[:, None]
@@ -101,13 +106,17 @@ def _logits(
     # One gather for each state is several times faster on a CPU than one for all.
     few = states <= MOST_UNROLLED_STATES
     entries = jnp.stack([look_up(steps) for steps in own]) if few else jax.vmap(look_up)(own)
-    totals = jnp.where(exists[..., None], entries.sum(axis=1), -jnp.inf)
+    return entries, exists[..., None]
+
+
+def _logits(beta: Array, entries: Array, exists: Array) -> Float[Array, "states rows chains"]:
+    totals = jnp.where(exists, entries.sum(axis=1), -jnp.inf)
     logits = jnp.where(totals == -jnp.inf, totals, beta[None, None] * totals)
     stranded = (totals == -jnp.inf).all(axis=0, keepdims=True)
 
     def search() -> Array:
-        violations = (entries == -jnp.inf).sum(axis=1, dtype=table.dtype)
-        penalties = jnp.where(exists[..., None], -_VIOLATION_PENALTY * violations, -jnp.inf)
+        violations = (entries == -jnp.inf).sum(axis=1, dtype=entries.dtype)
+        penalties = jnp.where(exists, -_VIOLATION_PENALTY * violations, -jnp.inf)
         return jnp.where(stranded, penalties, logits)
 
     return jax.lax.cond(stranded.any(), search, lambda: logits)

@@ -1,7 +1,8 @@
-"""Graph-coloured Gibbs sampling of Ising models, four chains to a word."""
+"""Graph-coloured Gibbs sampling of Ising models, two chains to a word."""
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,9 @@ from jaxmc.kernels.tiles import gather_rows, incidence_tables, sweep_tiles, tile
 from jaxmc.models import Graph, Ising, Lattice, Model
 from jaxmc.support.pytree import StaticArray, static
 
-# One Threefry block serves the four chains of a word, so XLA computes it once.
-_LANES = 4
+# The chains of a word share their gathers and one Threefry block. With more of them, 32 chains
+# would make too few words to fill a vector register.
+_LANES = 2
 _LANE_BITS = np.uint32(1) << np.arange(_LANES, dtype=np.uint32)
 _MOST_UNROLLED_NEIGHBOURS = 16
 # Sums over edges go in this many stretches side by side, so that less is left to reduce.
@@ -82,24 +84,31 @@ class IsingGraphGibbs(Kernel):
     ) -> UInt32[Array, "rows words"]:
         key = key_words(keys, _LANES)[:, None]
 
-        def update(state: Array, tile: tuple[Array, ...]) -> Array:
+        def update(state: Array, tile: tuple[Array, ...]) -> tuple[Array, None]:
             variables, neighbours, couplings, fields = tile
-            noise = site_words(key, variables.astype(jnp.uint32)[:, None])
-            lanes = []
-            for lane, pull in enumerate(_neighbour_fields(state, neighbours, couplings)):
-                log_odds = 2 * parameters.beta[lane][None] * (pull + fields[:, None])
-                up = bernoulli(log_odds, uniform(noise[lane]))
-                lanes.append(jnp.where(up, _LANE_BITS[lane], np.uint32(0)))
-            return functools.reduce(operator.or_, lanes)
+            pulls = neighbour_fields(state, neighbours, couplings)
+            log_odds = [
+                2 * beta[None] * (pull + fields[:, None])
+                for beta, pull in zip(parameters.beta, pulls, strict=True)
+            ]
+            return draw_words(key, variables, log_odds), None
 
-        for first, stage, couplings in zip(
-            self.first_rows, self.stages, parameters.tile_couplings, strict=True
-        ):
-            shape = stage.variables.shape
-            fields = parameters.row_fields[first : first + stage.variables.size].reshape(shape)
-            tiles = (stage.variables, stage.neighbours, couplings, fields)
-            state = sweep_tiles(update, state, first, shape[1], tiles)
+        for first, tiles in zip(self.first_rows, self.weighted_tiles(parameters), strict=True):
+            state, _ = sweep_tiles(update, state, first, tiles[0].shape[1], tiles)
         return state
+
+    def weighted_tiles(self, parameters: _Parameters) -> list[tuple[Array, ...]]:
+        """Each stage's variables, neighbours, couplings and fields."""
+        stages = zip(self.first_rows, self.stages, parameters.tile_couplings, strict=True)
+        return [
+            (
+                variables,
+                neighbours,
+                couplings,
+                parameters.row_fields[first : first + variables.size].reshape(variables.shape),
+            )
+            for first, (variables, neighbours, _), couplings in stages
+        ]
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Array:
         up = (spins > 0).reshape(-1, _LANES, model.size).T
@@ -111,11 +120,27 @@ class IsingGraphGibbs(Kernel):
         return model.values_of(up.astype(model.dtype)).reshape(-1, *model.shape)
 
     def measure(self, model: Any, parameters: Any, state: Array) -> tuple[Array, Array]:
-        spins = gather_rows(state, self.row_of)
-        unlike = gather_rows(state, self.edge_rows[0]) ^ gather_rows(state, self.edge_rows[1])
-        fields = jnp.broadcast_to(model.field, model.shape).reshape(-1)
-        energy = _signed_sum(parameters.edge_couplings, unlike) - _signed_sum(fields, spins)
-        return energy, _signed_sum(jnp.ones(model.size), spins) / model.size
+        def unlike(ends: Array) -> Array:
+            return gather_rows(state, ends[:, 0]) ^ gather_rows(state, ends[:, 1])
+
+        spins = functools.partial(gather_rows, state)
+        spin_sum = _signed_sum(jnp.ones(model.size), self.row_of, spins)
+        energy = _signed_sum(parameters.edge_couplings, self.edge_rows, unlike)
+        if np.ndim(model.field):
+            energy -= _signed_sum(jnp.ravel(model.field), self.row_of, spins)
+        else:
+            energy -= model.field * spin_sum
+        return energy, spin_sum / model.size
+
+
+def draw_words(key: Array, variables: Array, log_odds: list[Array]) -> UInt32[Array, "rows words"]:
+    """New spins for a tile, from each lane's log odds of +1."""
+    noise = site_words(key, variables.astype(jnp.uint32)[:, None])
+    lanes = (
+        jnp.where(bernoulli(odds, uniform(word)), bit, np.uint32(0))
+        for odds, word, bit in zip(log_odds, noise[:_LANES], _LANE_BITS, strict=True)
+    )
+    return functools.reduce(operator.or_, lanes)
 
 
 def _signed(weights: Array, words: Array, lane_bit: Any) -> Array:
@@ -123,7 +148,7 @@ def _signed(weights: Array, words: Array, lane_bit: Any) -> Array:
     return jnp.where(words & lane_bit != 0, weights[..., None], -weights[..., None])
 
 
-def _neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list[Array]:
+def neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list[Array]:
     """The sum of J s over each row's neighbours, as one (rows, words) array for each lane."""
     if len(neighbours) > _MOST_UNROLLED_NEIGHBOURS:
         words = gather_rows(state, neighbours)
@@ -135,16 +160,20 @@ def _neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list
     ]
 
 
-def _signed_sum(weights: Float[Array, " rows"], words: Array) -> Float[Array, " chains"]:
+def _signed_sum(
+    weights: Float[Array, " terms"], rows: Array, words_at: Callable[[Array], Array]
+) -> Float[Array, " chains"]:
     length = len(weights) // _FOLDS
-    folds = [slice(fold * length, (fold + 1) * length) for fold in range(_FOLDS)]
-    rest = slice(_FOLDS * length, None)
+    parts = [slice(fold * length, (fold + 1) * length) for fold in range(_FOLDS)]
+    parts.append(slice(_FOLDS * length, None))
 
-    def lane_sum(bit: Any) -> Array:
-        folded = sum_of_terms((_signed(weights[fold], words[fold], bit) for fold in folds), [0])
-        return folded + _signed(weights[rest], words[rest], bit).sum(axis=0)
+    def lane_sum(bit: Any, rows: Array) -> Array:
+        *folds, rest = (_signed(weights[part], words_at(rows[part]), bit) for part in parts)
+        return sum_of_terms(folds, [0]) + rest.sum(axis=0)
 
-    return jax.vmap(lane_sum, out_axes=1)(_LANE_BITS).reshape(-1)
+    # Each lane gathers for itself, since XLA would write a shared gather to memory.
+    copies = jnp.broadcast_to(rows, (_LANES, *rows.shape))
+    return jax.vmap(lane_sum, out_axes=1)(_LANE_BITS, copies).reshape(-1)
 
 
 @functools.lru_cache(maxsize=4)
@@ -165,5 +194,5 @@ def _build(structure: Lattice | Graph, observed: StaticArray) -> IsingGraphGibbs
     )
     first_rows = tuple(stage.first_row for stage in tiling.stages)
     return IsingGraphGibbs(
-        first_rows, stages, tiling.row_of, tiling.variable_of, tiling.row_of[edges.T]
+        first_rows, stages, tiling.row_of, tiling.variable_of, tiling.row_of[edges]
     )

@@ -105,7 +105,7 @@ class LatticeGibbs(Kernel):
             energy -= jnp.sum(parameters.site_tables[:, None] * count.astype(float), axis=0)
         return energy, model.order_parameter(count)
 
-    def _bonds(
+    def bonds(
         self, parameters: _Parameters, state: Colours, colour: int, lane: int
     ) -> list[tuple[Array, Array]]:
         """(coupling, neighbour's state) in each direction, with no coupling past an open edge."""
@@ -124,7 +124,7 @@ class LatticeGibbs(Kernel):
     ) -> Array:
         tables = parameters.site_tables
         slab, chain = divmod(lane, self.chain_multiple)
-        bonds = self._bonds(parameters, state, colour, lane)
+        bonds = self.bonds(parameters, state, colour, lane)
 
         def logit(candidate: Any) -> Array:
             field = tables[candidate] if tables.ndim == 1 else tables[colour, candidate, slab]
@@ -147,7 +147,7 @@ class LatticeGibbs(Kernel):
         is_site = board.coordinate(colour, last) < board.sides[last]
         member = jax.vmap(lambda each: (own == each) & is_site)(np.arange(self.states))
         term = jnp.zeros(own.shape)
-        for weight, other in self._bonds(parameters, state, colour, lane)[::2]:
+        for weight, other in self.bonds(parameters, state, colour, lane)[::2]:
             term += jnp.where(other == own, weight, self.unlike_bond * weight)
         if tables.ndim > 1:
             term += jnp.where(member, tables[colour, :, lane // self.chain_multiple], 0).sum(0)

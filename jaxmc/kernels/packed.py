@@ -50,8 +50,7 @@ class PackedGibbs(Kernel):
 
     def prepare(self, model: Any, beta: Float[Array, " chains"]) -> Array:
         """Bit planes of the chance of +1, for each possible sum of the neighbours."""
-        degree = len(self.board.directions)
-        sums = np.arange(-degree, degree + 1, 1 if self._open_axes else 2, dtype=np.float32)
+        sums = self.neighbour_sums.astype(np.float32)
         log_odds = 2 * (model.coupling * sums + model.field)[:, None] * beta[None]
         scaled = (threshold(log_odds) * 2.0**UNIFORM_BITS).astype(jnp.uint32)
         # A chance of 1 needs a 25th bit. It is written as all ones, plus a plane that wins ties.
@@ -59,13 +58,13 @@ class PackedGibbs(Kernel):
         with_tie = ((scaled - certain) << 1) | certain
         planes = (with_tie[None] >> np.arange(UNIFORM_BITS + 1, dtype=np.uint32)[:, None, None]) & 1
         per_lane = planes.reshape(*planes.shape[:2], -1, self.chain_multiple)
-        words = (per_lane * self._chain_masks[None, None, None]).sum(-1, dtype=jnp.uint32)
+        words = (per_lane * self.chain_masks[None, None, None]).sum(-1, dtype=jnp.uint32)
         return self.board.per_word(words)
 
     def sweep(self, keys: Key[Array, " chains"], parameters: Array, state: Colours) -> Colours:
         for colour in (0, 1):
             seed = self.board.random_words(keys, colour)
-            spins = _heat_bath(self._neighbour_count(state, colour), parameters, seed)
+            spins = heat_bath(self.neighbour_count(state, colour), parameters, seed)
             state = self.board.write(state, colour, spins)
         return state
 
@@ -77,7 +76,7 @@ class PackedGibbs(Kernel):
 
     def measure(self, model: Any, parameters: Array, state: Colours) -> tuple[Array, Array]:
         board, bonds = self.board, model.structure.bond_count
-        masks = self._chain_masks.reshape(-1, *(1,) * state[0].ndim)
+        masks = self.chain_masks.reshape(-1, *(1,) * state[0].ndim)
         count_type = jnp.uint32 if bonds < 2**32 else jnp.float32
 
         def ones_per_chain(planes: list[Array]) -> Array:
@@ -96,12 +95,18 @@ class PackedGibbs(Kernel):
         return -model.coupling * bond_sum - model.field * spin_sum, spin_sum / model.size
 
     @property
+    def neighbour_sums(self) -> np.ndarray:
+        """The sum of a site's neighbours for each value of `neighbour_count`."""
+        degree = len(self.board.directions)
+        return np.arange(-degree, degree + 1, 1 if self._open_axes else 2)
+
+    @property
     def _open_axes(self) -> list[int]:
         board = self.board
         return [axis for axis, step in board.directions if step == 1 and not board.periodic[axis]]
 
     @property
-    def _chain_masks(self) -> np.ndarray:
+    def chain_masks(self) -> np.ndarray:
         """The bits of a word that belong to each of its chains."""
         bits = np.uint32(1) << np.arange(32, dtype=np.uint32)
         return np.bitwise_or.reduce(bits.reshape(self.board.slabs, -1), axis=0)
@@ -117,7 +122,7 @@ class PackedGibbs(Kernel):
             lanes = (2**board.chains_per_word - 1) << (slab * board.chains_per_word)
         return jnp.where(board.at_edge(colour, axis, step, slab), np.uint32(lanes), np.uint32(0))
 
-    def _neighbour_count(self, state: Colours, colour: int) -> list[Array]:
+    def neighbour_count(self, state: Colours, colour: int) -> list[Array]:
         """Binary digits of the number of +1 neighbours, where a missing one counts as a half."""
         whole = [
             self.board.neighbour(state, colour, *direction) & ~self._missing(colour, *direction)
@@ -135,10 +140,10 @@ class PackedGibbs(Kernel):
 
 
 @jax.jit
-def _heat_bath(count: list[Array], planes: Array, seed: list[Array]) -> Array:
-    """Compare a 24-bit uniform with each spin's threshold, plane by plane, lowest first."""
+def heat_bath(count: list[Array], planes: Array, seed: list[Array]) -> Array:
+    """Compare a uniform with each spin's threshold, plane by plane, lowest first."""
     below = _look_up(count, list(planes[0]))
-    for plane, noise in enumerate(itertools.islice(xoshiro(seed), UNIFORM_BITS), start=1):
+    for plane, noise in enumerate(itertools.islice(xoshiro(seed), len(planes) - 1), start=1):
         limit = _look_up(count, list(planes[plane]))
         below = (~noise & (limit | below)) | (limit & below)
     return below

@@ -42,7 +42,12 @@ def tile_variables(colours: np.ndarray, held: np.ndarray, needs: np.ndarray) -> 
     """
     free = np.flatnonzero(~held)
     stages, first_row = [], 0
-    for members in _similar_groups(needs[free]):
+    groups = _similar_groups(needs[free])
+    if len(groups) > 1 and colours.max() == 1:
+        # The bound on Lambda from coalescence needs all of one colour to go before the other.
+        by_colour = (group[colours[free[group]] == colour] for colour in (0, 1) for group in groups)
+        groups = [group for group in by_colour if len(group)]
+    for members in groups:
         variables = free[members]
         widths = needs[variables].max(axis=0)
         tiles = _cut_into_tiles(variables, colours[variables], float(widths.prod()))
@@ -72,20 +77,30 @@ def incidence_tables(tiling: Tiling, owner: np.ndarray) -> list[np.ndarray]:
 
 
 def sweep_tiles(
-    update: Callable[[Array, Any], Array], state: Array, first_row: int, rows: int, tiles: Any
-) -> Array:
-    """Replace each tile's rows in turn by `update(state, tile)`."""
+    update: Callable[[Array, Any], tuple[Array, Any]],
+    state: Array,
+    first_row: int,
+    rows: int,
+    tiles: Any,
+) -> tuple[Array, Any]:
+    """Replace each tile's rows in turn. `update` returns them, and any output, as for a scan."""
 
     # Writing one step late separates the gathers from the write, which XLA can then do in place.
-    def step(carry: Any, tile: Any) -> tuple[Any, None]:
+    def step(carry: Any, tile: Any) -> tuple[Any, Any]:
         state, pending, pending_row, row = carry
         state = jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0)
-        return (state, update(state, tile), row, row + rows), None
+        pending, output = update(state, tile)
+        return (state, pending, row, row + rows), output
 
     start = jnp.int32(first_row)
     initial = (state, state[first_row : first_row + rows], start, start)
-    (state, pending, pending_row, _), _ = jax.lax.scan(step, initial, tiles)
-    return jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0)
+    (state, pending, pending_row, _), outputs = jax.lax.scan(step, initial, tiles)
+    return jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0), outputs
+
+
+def stage_rows(first_row: int, variables: Any) -> Array:
+    """The row of each of a stage's (tiles, rows) variables. Rows are updated in their order."""
+    return first_row + jnp.arange(variables.size, dtype=jnp.int32).reshape(variables.shape)
 
 
 def gather_rows(state: Array, rows: Array) -> Array:

@@ -4,24 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.exact import eliminate, elimination_cost
-from jaxmc.exact.interactions import count_free
+from jaxmc.exact import eliminate
+from jaxmc.exact.planning import eliminates_within
 from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.result import Marginals
 from jaxmc.models import Model
 from jaxmc.support.pytree import is_traced
 from jaxmc.symmetry import Orbits
 
-# About two seconds and 512 MiB. The Python step for one variable lasts as long as 2000 entries.
+# About two seconds and 512 MiB.
 _CHEAP_ENTRIES = 2**26
-_ENTRIES_PER_STEP = 2000
 
 
 def is_cheap(model: Model, betas: Any) -> bool:
-    if is_traced(model, betas):
-        return False
-    entries = _CHEAP_ENTRIES // betas.size - _ENTRIES_PER_STEP * count_free(model)
-    return entries > 0 and elimination_cost(model, entries) is not None
+    return not is_traced(model, betas) and eliminates_within(model, _CHEAP_ENTRIES // betas.size)
 
 
 def exact_marginals(model: Model, betas: Any, orbits: Orbits) -> Marginals:

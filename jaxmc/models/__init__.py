@@ -7,6 +7,7 @@ from jaxmc.models.graph import Graph
 from jaxmc.models.ising import Ising, ising, ising_graph
 from jaxmc.models.lattice import Lattice
 from jaxmc.models.potts import Potts, potts
+from jaxmc.models.voting import voting
 
 __all__ = [
     "FactorBlock",
@@ -21,4 +22,5 @@ __all__ = [
     "ising",
     "ising_graph",
     "potts",
+    "voting",
 ]

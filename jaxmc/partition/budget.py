@@ -2,40 +2,71 @@
 
 import contextlib
 import math
+import time
 from collections.abc import Iterator
 from typing import Any
 
-from jaxmc.sampling.host import Deadline
 from jaxmc.support import checks
 from jaxmc.support.progress import progress_bar
 
 DEFAULT_TIME_LIMIT = 600.0
+# Plans leave this much of the time unused, since a batch cut short counts for nothing.
+_TIME_IN_RESERVE = 0.15
+
+
+class _Spent(Exception):
+    pass
 
 
 class Budget:
     """Counts work against a time limit and a cap, shows it in a bar, and notes what ended it."""
 
     def __init__(self, time_limit: float | None, cap: float | None, cap_name: str) -> None:
-        self._deadline = Deadline(time_limit)
+        seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
+        self._deadline = time.perf_counter() + seconds
         self._cap_name = cap_name
         self._bar: Any = None
+        self._timed_work, self._timed_seconds = 0, 0.0
         self.cap = math.inf if cap is None else checks.positive(cap_name, cap)
         self.spent = 0
         self.ended_by: str | None = None
 
+    @contextlib.contextmanager
+    def until_spent(self) -> Iterator[None]:
+        """A limit or Ctrl-C ends this block, and the program goes on after it."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.ended_by = "an interrupt"
+        except _Spent:
+            pass
+
     def allow(self, steps: int, cost_each: int) -> int:
-        """How many of `steps` may run now. They are charged at once."""
-        if self.ended_by is None and self._deadline.passed():
+        """Charge for as many of `steps` as may run. If none may, leave `until_spent`."""
+        if self.ended_by is None and time.perf_counter() > self._deadline:
             self.ended_by = "time_limit"
         if self.ended_by is None and self.spent + cost_each > self.cap:
             self.ended_by = self._cap_name
         if self.ended_by:
-            return 0
+            raise _Spent
         steps = int(min(steps, (self.cap - self.spent) / cost_each))
         self.spent += steps * cost_each
         if self._bar is not None:
             self._bar.update(steps * cost_each)
         return steps
+
+    def record_pace(self, work: int, seconds: float) -> None:
+        self._timed_work += work
+        self._timed_seconds += seconds
+
+    def affordable(self) -> float:
+        """The work that is left, at the pace so far."""
+        return min(self.cap - self.spent, self._work_in_time())
+
+    def give_up(self) -> None:
+        """End early, because nothing useful is affordable."""
+        capped = self.cap - self.spent <= self._work_in_time()
+        self.ended_by = self._cap_name if capped else "time_limit"
 
     def report(self, standing: str) -> None:
         if self._bar is not None:
@@ -46,10 +77,8 @@ class Budget:
         with progress_bar(description, None, unit, progress) as self._bar:
             yield
 
-    @contextlib.contextmanager
-    def interruptible(self) -> Iterator[None]:
-        """Ctrl-C inside this block ends the budget, and the program goes on after the block."""
-        try:
-            yield
-        except KeyboardInterrupt:
-            self.ended_by = "an interrupt"
+    def _work_in_time(self) -> float:
+        if not self._timed_seconds:
+            return math.inf
+        seconds = (1 - _TIME_IN_RESERVE) * (self._deadline - time.perf_counter())
+        return seconds * self._timed_work / self._timed_seconds

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.models import Factors
-from jaxmc.partition.result import Interval
+from jaxmc.partition.answer import Answer, Interval
 
 
 class EnergyRange(NamedTuple):
@@ -22,7 +22,7 @@ class EnergyRange(NamedTuple):
     log_configurations: float
 
     @classmethod
-    def of(cls, factors: Factors, beta: float) -> "EnergyRange":
+    def of(cls, factors: Factors, beta: float = 1.0) -> "EnergyRange":
         mean, terms, magnitude = -factors.constant, 0, abs(factors.constant)
         for scopes, tables in factors.blocks:
             axes = tuple(range(1, tables.ndim))
@@ -30,10 +30,21 @@ class EnergyRange(NamedTuple):
             mean -= float(tables.mean(axis=axes).sum())
             terms += int((least < most).sum())
             magnitude += scopes.shape[1] * float(np.maximum(most, -least).sum())
-        lowest, highest = sorted(beta * bound for bound in factors.energy_bounds())
-        return cls(
-            lowest, highest, beta * mean, terms, abs(beta) * magnitude, factors.log_configurations
+        unit = cls(*factors.energy_bounds(), mean, terms, magnitude, factors.log_configurations)
+        return unit.scaled(beta)
+
+    def scaled(self, beta: float) -> "EnergyRange":
+        lowest, highest = sorted([beta * self.lowest, beta * self.highest])
+        return self._replace(
+            lowest=lowest,
+            highest=highest,
+            uniform_mean=beta * self.uniform_mean,
+            magnitude=abs(beta) * self.magnitude,
         )
+
+    def shifted(self, by: float) -> "EnergyRange":
+        ends = {name: getattr(self, name) + by for name in ("lowest", "highest", "uniform_mean")}
+        return self._replace(**ends)
 
     @property
     def width(self) -> float:
@@ -46,9 +57,13 @@ class EnergyRange(NamedTuple):
     def certain_interval(self) -> Interval:
         """Jensen's inequality from below, and the chord of exp over the range from above."""
         lower = self.log_configurations - self.uniform_mean
-        if self.width == 0:
-            return Interval(lower, lower, lower)
-        share_high = min(max((self.uniform_mean - self.lowest) / self.width, 0.0), 1.0)
+        rise = self.uniform_mean - self.lowest
+        share_high = min(max(rise / self.width, 0.0), 1.0) if self.width else 0.0
         chord = 1 - share_high + share_high * math.exp(-self.width)
         upper = self.log_configurations - self.lowest + math.log(chord or 1.0)
-        return Interval(lower, max(lower, upper), (lower + upper) / 2)
+        rounding = 1e-13 * (abs(self.lowest) + abs(self.highest) + self.log_configurations)
+        return Interval(lower, max(lower, upper), (lower + upper) / 2).widened(rounding)
+
+    def flat_answer(self) -> Answer:
+        """For a range of no width."""
+        return Answer.exact(self.log_configurations - self.lowest)._replace(beta_energy=self.lowest)

@@ -7,27 +7,22 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxmc.exact import eliminate, elimination_cost
 from jaxmc.models.base import Model, check_model
+from jaxmc.partition.annealing.method import by_annealing
 from jaxmc.partition.budget import DEFAULT_TIME_LIMIT, Budget
+from jaxmc.partition.elimination import beta_energy, by_elimination, is_cheap
 from jaxmc.partition.mixing import checked_norm
-from jaxmc.partition.paired_methods import by_paired_product
+from jaxmc.partition.paired.methods import by_paired_product
 from jaxmc.partition.request import Findings, Request
-from jaxmc.partition.result import Answer, LogPartition
+from jaxmc.partition.result import LogPartition
 from jaxmc.support import checks
-from jaxmc.support.pytree import is_staged
+from jaxmc.support.pytree import is_staged, with_fresh_views
 
-
-def _by_elimination(key: Array, model: Model, betas: np.ndarray, request: Request) -> Findings:
-    answers = [Answer.exact(eliminate(model, beta, marginals=False).log_z) for beta in betas]
-    impossible = answers[0].log_z == -np.inf
-    return Findings(answers, ["no configuration is allowed, so Z is 0"] if impossible else [])
-
-
+_PAIRED_METHODS = ("super", "parallel", "kolmogorov")
 METHODS: dict[str, Callable[[Array, Model, np.ndarray, Request], Findings]] = {
-    "exact": _by_elimination,
-    "super": functools.partial(by_paired_product, multiplied=True),
-    "parallel": functools.partial(by_paired_product, multiplied=False),
+    "exact": by_elimination,
+    "anneal": by_annealing,
+    **{name: functools.partial(by_paired_product, name) for name in _PAIRED_METHODS},
 }
 
 
@@ -40,6 +35,7 @@ def log_partition(
     delta: float = 0.05,
     method: str = "auto",
     relaxation_bound: float | None = None,
+    block_length: int | None = None,
     max_updates: float | None = None,
     time_limit: float | None = DEFAULT_TIME_LIMIT,
     progress: bool | None = None,
@@ -54,11 +50,14 @@ def log_partition(
         beta: an inverse temperature, or a vector of them, whose intervals then hold all at once.
         epsilon: the relative error allowed in Z.
         delta: the chance of missing it.
-        method: "exact" eliminates; "super" and "parallel" are the paired products over a TPA
-            schedule; "auto" eliminates where that is cheap and otherwise samples.
+        method: "exact" eliminates variables; "anneal" encloses Z between forward and reverse
+            annealing; "super", "parallel" and "kolmogorov" are paired products over a TPA
+            schedule, for small hot models; "auto" eliminates where that is cheap, or anneals.
         relaxation_bound: Lambda in [0, 1), a bound on the L2 operator norm of one sweep at every
-            beta from 0 to the target, for models outside Dobrushin's condition. It cannot be
-            checked, so the status becomes "conditional".
+            beta from 0 to the target, for models where none can be proved. It cannot be checked,
+            so an answer that uses it is "conditional".
+        block_length: for "super" and "parallel", the sweeps averaged into one sample; by default
+            about the relaxation time.
         max_updates: the most spin updates to spend.
         time_limit: seconds, or None for no limit.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
@@ -82,15 +81,23 @@ def log_partition(
         checks.fraction("epsilon", epsilon),
         checks.fraction("delta", delta),
         None if relaxation_bound is None else checked_norm(relaxation_bound),
+        None if block_length is None else checks.integer("block_length", block_length),
         budget,
     )
     if checks.choice("method", method, ("auto", *METHODS)) == "auto":
-        method = "exact" if elimination_cost(model) else "parallel"
+        method = "exact" if is_cheap(model, betas.size) else "anneal"
+    if block_length is not None and method not in ("super", "parallel"):
+        raise ValueError(f"block_length must go with method 'super' or 'parallel', not {method!r}")
     with budget.shown("log Z", "updates", progress):
-        answers, notes = METHODS[method](key, model, betas.reshape(-1), request)
+        answers, notes = METHODS[method](key, with_fresh_views(model), betas.reshape(-1), request)
     columns: dict[str, Any] = {"beta": betas if betas.ndim else float(betas)}
-    for name, column in zip(Answer._fields, zip(*answers, strict=True), strict=True):
+    for name in ("log_z", "lower", "upper", "status"):
+        column = [getattr(answer, name) for answer in answers]
         columns[name] = np.array(column) if betas.ndim else column[0]
+    energies = functools.partial(np.array, [answer.beta_energy for answer in answers])
+    if method == "exact":
+        energies = functools.partial(beta_energy, model, betas.reshape(-1))
+    free_cardinalities = np.delete(model.cardinalities, model.observed)
     return LogPartition(
         **columns,
         method=method,
@@ -98,4 +105,6 @@ def log_partition(
         delta=request.delta,
         spin_updates=budget.spent,
         notes=tuple(notes),
+        _log_configurations=float(np.log(free_cardinalities).sum()),
+        _beta_energy=energies,
     )

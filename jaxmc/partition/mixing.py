@@ -10,6 +10,7 @@ from scipy import sparse
 from jaxmc.models import Factors
 from jaxmc.support import checks
 
+BURN_IN_SHARE_OF_DELTA = 0.05
 _POWER_STEPS = 200
 _POWER_TOLERANCE = 1e-4
 

@@ -1,54 +1,16 @@
 """What `log_partition` returns."""
 
 import dataclasses
-import math
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from jaxmc.support.table import Table
+from jaxmc.partition.curve import entropy_bounds
+from jaxmc.support.table import Table, with_error
 
-
-class Interval(NamedTuple):
-    lower: float
-    upper: float
-    estimate: float
-
-    @property
-    def width(self) -> float:
-        return self.upper - self.lower
-
-    def widened(self, margin: float) -> "Interval":
-        return Interval(self.lower - margin, self.upper + margin, self.estimate)
-
-    def within(self, certain: "Interval") -> "Interval":
-        """Cut down to bounds that cannot fail. If the two do not meet, this one has missed."""
-        lower, upper = max(self.lower, certain.lower), min(self.upper, certain.upper)
-        if not lower <= upper:
-            return certain
-        return Interval(lower, upper, min(max(self.estimate, lower), upper))
-
-
-class Answer(NamedTuple):
-    """The result at one beta."""
-
-    log_z: float
-    lower: float
-    upper: float
-    status: str
-
-    @classmethod
-    def exact(cls, log_z: float) -> "Answer":
-        return cls(log_z, log_z, log_z, "exact")
-
-    @classmethod
-    def judged(cls, interval: Interval, epsilon: float, status: str = "certified") -> "Answer":
-        """`status` if some value lies within ln(1 + epsilon) of both ends, else `bounded`."""
-        lower, upper, estimate = map(float, interval)
-        radius = math.log1p(epsilon)
-        if upper - lower > 2 * radius:
-            return cls(estimate, lower, upper, "bounded")
-        return cls(min(max(estimate, upper - radius), lower + radius), lower, upper, status)
+_CURVE = ("free_energy", "free_energy_bounds", "entropy", "entropy_bounds")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -73,9 +35,37 @@ class LogPartition:
     delta: float
     spin_updates: int
     notes: tuple[str, ...]
+    _log_configurations: float
+    _beta_energy: Callable[[], np.ndarray]
+
+    @property
+    def free_energy(self) -> Any:
+        """-log Z / beta for the whole model, and NaN at beta = 0."""
+        return self._free_energy(self.log_z)
+
+    @property
+    def free_energy_bounds(self) -> tuple[Any, Any]:
+        ends = self._free_energy(self.lower), self._free_energy(self.upper)
+        return np.minimum(*ends), np.maximum(*ends)
+
+    @functools.cached_property
+    def entropy(self) -> Any:
+        """log Z + beta <E>, in nats. Method "exact" eliminates twice more to find it."""
+        estimate = np.ravel(self.log_z) + self._beta_energy()
+        least, most = self._convex_entropy_bounds()
+        return self._like_beta(np.clip(estimate, least, most))
+
+    @property
+    def entropy_bounds(self) -> tuple[Any, Any]:
+        """They hold whenever the intervals for log Z do, and tighten as the betas get denser."""
+        is_exact = np.ravel(self.status) == "exact"
+        least, most = self._convex_entropy_bounds()
+        if is_exact.any():
+            least, most = (np.where(is_exact, np.ravel(self.entropy), end) for end in (least, most))
+        return self._like_beta(least), self._like_beta(most)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for strict JSON, with None for what is infinite."""
+        """Plain values for strict JSON, with None for what is infinite or unknown."""
 
         def plain(value: Any) -> Any:
             array = np.asarray(value)
@@ -83,7 +73,9 @@ class LogPartition:
                 array = np.where(np.isfinite(array), array, np.array(None))
             return array.tolist()
 
-        return {field.name: plain(getattr(self, field.name)) for field in dataclasses.fields(self)}
+        names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+        names += _CURVE if np.ndim(self.beta) else ()
+        return {name: plain(getattr(self, name)) for name in names}
 
     def table(self) -> Table:
         columns = map(np.atleast_1d, (self.beta, self.log_z, self.lower, self.upper, self.status))
@@ -97,10 +89,25 @@ class LogPartition:
                 f", epsilon {self.epsilon:g}, delta {self.delta:g}, "
                 f"{self.spin_updates:.3g} spin updates"
             )
-        return Table(title, ["beta", "log Z", "lower", "upper", "status"], rows, list(self.notes))
+        header = ["beta", "log Z", "lower", "upper", "status"]
+        if np.ndim(self.beta):
+            header += ["free energy", "entropy"]
+            for row, *values in zip(rows, self.free_energy, self.entropy, strict=True):
+                row += [with_error(value, 0) for value in values]
+        return Table(title, header, rows, list(self.notes))
 
     def __repr__(self) -> str:
         return self.table().text()
 
     def _repr_html_(self) -> str:
         return self.table().html()
+
+    def _free_energy(self, log_z: Any) -> Any:
+        return -np.asarray(log_z) / np.where(np.equal(self.beta, 0), np.nan, self.beta)
+
+    def _convex_entropy_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        betas, lower, upper = map(np.ravel, (self.beta, self.lower, self.upper))
+        return entropy_bounds(betas, lower, upper, self._log_configurations)
+
+    def _like_beta(self, values: np.ndarray) -> Any:
+        return values if np.ndim(self.beta) else float(values[0])

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxmc.kernels import Kernel, gibbs_kernel
+from jaxmc.kernels.choice import check_kernel
 from jaxmc.kernels.random_bits import seed_of
 from jaxmc.models.base import Model, check_model
 from jaxmc.sampling.driver import Outcome, Plan, run_on_host, run_staged
@@ -24,7 +25,7 @@ from jaxmc.sampling.starts import State, chains_in, given_spins, sweeps_made
 from jaxmc.sampling.thermodynamics import Thermodynamics
 from jaxmc.support import checks
 from jaxmc.support.errors import JaxmcWarning
-from jaxmc.support.pytree import array_module, is_staged, is_traced
+from jaxmc.support.pytree import array_module, is_staged, is_traced, with_fresh_views
 
 DEFAULT_CHAINS = 32
 _FEWEST_DEFAULT_WARMUP = 200
@@ -80,7 +81,7 @@ def sample(
         thin = checks.integer("thin", thin, maximum=plan.sweeps)
     custom = _as_observers(observers)
     job = Job(
-        jax.tree.map(_fresh_view, model),
+        with_fresh_views(model),
         _as_kernel(kernel, model),
         _seed_of(key),
         (Thermodynamics(model.size), *custom.values()),
@@ -129,11 +130,6 @@ def _plan(
     return Plan(beta, given_spins(start, model, batch), first_sweep, warmup, sweeps)
 
 
-def _fresh_view(leaf: Any) -> Any:
-    """JAX remembers a NumPy array's float32 copy by identity, even inside `jax.enable_x64`."""
-    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
-
-
 def _stop_message(plan: Plan, outcome: Outcome) -> str:
     measured = int(outcome.measured)
     warmed = int(outcome.last_sweep) - int(plan.first_sweep) - measured
@@ -146,7 +142,7 @@ def _stop_message(plan: Plan, outcome: Outcome) -> str:
 
 def _as_kernel(kernel: Any, model: Model) -> Kernel:
     if isinstance(kernel, Kernel):
-        return kernel
+        return check_kernel(kernel, model)
     if isinstance(kernel, type) and issubclass(kernel, Kernel):
         return kernel.for_model(model)
     checks.choice("kernel, unless it is a jaxmc.Kernel,", kernel, ("gibbs",))

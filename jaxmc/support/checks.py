@@ -58,12 +58,12 @@ def real_array(name: str, value: Any, *, allow_minus_infinity: bool = False) -> 
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     array = _numeric(name, value).astype(np.float64)
-    valid = np.abs(array) <= _LARGEST_FLOAT32
-    if allow_minus_infinity:
-        valid |= array == -np.inf
-    if not valid.all():
-        expected = "finite or -inf" if allow_minus_infinity else "finite"
-        raise ValueError(f"{name} must be {expected} in float32, got {_first(array, ~valid)}")
+    # The extremes settle it without another array of this size, and a NaN fails both tests.
+    if not -_LARGEST_FLOAT32 <= array.min(initial=0) <= array.max(initial=0) <= _LARGEST_FLOAT32:
+        valid = (np.abs(array) <= _LARGEST_FLOAT32) | (allow_minus_infinity & (array == -np.inf))
+        if not valid.all():
+            expected = "finite or -inf" if allow_minus_infinity else "finite"
+            raise ValueError(f"{name} must be {expected} in float32, got {_first(array, ~valid)}")
     array.setflags(write=False)
     return array
 

@@ -56,3 +56,8 @@ def is_staged(*trees: Any) -> bool:
 def array_module(*trees: Any) -> ModuleType:
     """NumPy for concrete values, which keeps their float64, and `jax.numpy` for traced ones."""
     return jnp if is_traced(trees) else np
+
+
+def with_fresh_views(tree: Any) -> Any:
+    """JAX remembers a NumPy array's float32 copy by identity, even inside `jax.enable_x64`."""
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)

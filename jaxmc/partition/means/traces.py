@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.partition.budget import Budget
-from jaxmc.partition.rounds import Rounds
+from jaxmc.partition.means.rounds import Rounds
 from jaxmc.sampling import host
 from jaxmc.support.pytree import PyTree
+from jaxmc.support.summation import Sum
 
 
 class PairedChains(PyTree, abc.ABC):
@@ -26,18 +27,6 @@ class PairedChains(PyTree, abc.ABC):
         """Raise, on the host, if the chains have shown an assumption to be false."""
 
 
-class _Sum(NamedTuple):
-    """Kahan's compensated sum, which float32 needs past a few thousand terms."""
-
-    total: Array
-    lost: Array
-
-    def add(self, value: Array) -> "_Sum":
-        corrected = value - self.lost
-        total = self.total + corrected
-        return _Sum(total, (total - self.total) - corrected)
-
-
 class Traces:
     """Runs chains within a budget. For each slot it sums the block averages and their gaps."""
 
@@ -46,40 +35,36 @@ class Traces:
     ) -> None:
         self.chains, self.state = chains, state
         self._step_cost, self._budget = step_cost, budget
-        self._empty = _Sum(*jnp.zeros((2, slots, 2)))
+        self._empty = Sum.zeros(slots, 2)
         self._sums, self._blocks = self._empty, 0
         one = np.int32(1)
         self._chunk = host.compiled(_run_blocks, chains, state, self._sums, one, one)
 
-    def skip(self, steps: int) -> bool:
-        """Take unmeasured steps, and forget what was measured. False if the budget ended first."""
+    def skip(self, steps: int) -> None:
+        """Take unmeasured steps, and forget what was measured."""
         try:
-            return self.extend_to(self._blocks + steps, block_length=1)
+            self.extend_to(self._blocks + steps, block_length=1)
         finally:
             self._sums, self._blocks = self._empty, 0
 
-    def extend_to(self, blocks: int, block_length: int) -> bool:
-        """Run until every chain has made `blocks` blocks. False if the budget ended first."""
+    def extend_to(self, blocks: int, block_length: int) -> None:
+        """Run until every chain has made `blocks` blocks."""
         cost = self._step_cost * block_length
         pacer = host.Pacer(cost)
         while self._blocks < blocks:
             count = self._budget.allow(pacer.next_steps(blocks - self._blocks), cost)
-            if not count:
-                return False
             sizes = np.int32(count), np.int32(block_length)
             state, sums = self._chunk(self.chains, self.state, self._sums, *sizes)
             jax.block_until_ready(sums)
             self.state, self._sums, self._blocks = state, sums, self._blocks + count
             self.chains.check(self.state)
-        return True
 
     def run_rounds(self, functions: Sequence[Rounds], slots: np.ndarray, block_length: int) -> None:
         """Finish all `functions` on one clock. Row i of `slots` lists the pairs of function i."""
         waiting = [index for index, rounds in enumerate(functions) if not rounds.finished]
         while waiting:
             due = min(functions[index].blocks_needed for index in waiting)
-            if not self.extend_to(due, block_length):
-                return
+            self.extend_to(due, block_length)
             means, variances = self.moments(slots)
             for index in waiting:
                 while not functions[index].finished and functions[index].blocks_needed == due:
@@ -93,22 +78,21 @@ class Traces:
 
     def moments(self, slots: np.ndarray) -> np.ndarray:
         """For each row of `slots`: the mean of the blocks, and their variance from the pairs."""
-        total, lost = (np.asarray(part, np.float64) for part in self._sums)
-        return (total - lost)[slots].mean(axis=1).T / self._blocks
+        return self._sums.on_host()[slots].mean(axis=1).T / self._blocks
 
 
 def _run_blocks(
-    chains: PairedChains, state: Any, sums: _Sum, blocks: Array, block_length: Array
-) -> tuple[Any, _Sum]:
+    chains: PairedChains, state: Any, sums: Sum, blocks: Array, block_length: Array
+) -> tuple[Any, Sum]:
     step = chains.stepper()
     zeros = jnp.zeros_like(sums.total)
 
-    def add_step(_: Array, carry: tuple[Any, _Sum]) -> tuple[Any, _Sum]:
+    def add_step(_: Array, carry: tuple[Any, Sum]) -> tuple[Any, Sum]:
         state, values = step(carry[0])
         return state, carry[1].add(values)
 
-    def add_block(_: Array, carry: tuple[Any, _Sum]) -> tuple[Any, _Sum]:
-        state, block = jax.lax.fori_loop(0, block_length, add_step, (carry[0], _Sum(zeros, zeros)))
+    def add_block(_: Array, carry: tuple[Any, Sum]) -> tuple[Any, Sum]:
+        state, block = jax.lax.fori_loop(0, block_length, add_step, (carry[0], Sum(zeros, zeros)))
         first, second = (block.total / block_length).T
         return state, carry[1].add(jnp.stack([first + second, (first - second) ** 2], axis=1) / 2)
 

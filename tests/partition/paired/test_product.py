@@ -7,7 +7,9 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.exact import eliminate
-from jaxmc.partition import traces
+from jaxmc.partition.means import traces
+from jaxmc.partition.mixing import dobrushin
+from jaxmc.partition.paired.kolmogorov import runs_for_median
 
 METHODS = ["super", "parallel"]
 KEY = jax.random.key(0)
@@ -57,7 +59,7 @@ def test_a_factor_graph_with_a_constant_and_mixed_cardinalities():
 
 def test_new_keys_weights_and_schedules_share_one_program(monkeypatch):
     jaxmc.log_partition(KEY, glass(), 0.1, method="super")
-    monkeypatch.setattr(traces._Sum, "add", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(traces.Sum, "add", lambda *_: pytest.fail("traced again"))
     found = jaxmc.log_partition(jax.random.key(1), glass(1, -1), 0.4, method="parallel")
     assert found.lower <= truth(glass(1, -1), 0.4) <= found.upper
 
@@ -78,7 +80,7 @@ class TestRelaxationBound:
         return jaxmc.log_partition(KEY, self.strong, 0.5, epsilon=0.2, method="super", **options)
 
     def test_without_one_the_refusal_names_the_alternatives(self):
-        with pytest.raises(jaxmc.IntractableError, match=r"Dobrushin.*'exact'.*relaxation_bound"):
+        with pytest.raises(jaxmc.IntractableError, match=r"Dobrushin.*'anneal'.*relaxation_bound"):
             self.run()
 
     def test_with_one_the_answer_is_conditional(self):
@@ -102,6 +104,49 @@ def test_an_astronomical_cost_is_refused_before_any_sampling(method, monkeypatch
     monkeypatch.setattr(traces.Traces, "__init__", lambda *_: pytest.fail("began to sample"))
     with pytest.raises(jaxmc.IntractableError, match=r"would need \de\+\d+ spin updates.*use"):
         jaxmc.log_partition(KEY, jaxmc.ising((64, 64)), [1e-5, 0.2], method=method)
+
+
+def test_coalescence_gives_lambda_past_dobrushins_limit():
+    model = jaxmc.ising((3, 3), periodic=False)
+    assert dobrushin(model.factors(), 0.4) is None
+    found = jaxmc.log_partition(KEY, model, 0.4, epsilon=0.5, method="super")
+    assert found.status == "certified"
+    assert found.lower <= truth(model, 0.4) <= found.upper
+    with pytest.raises(jaxmc.IntractableError, match="neither Dobrushin"):
+        jaxmc.log_partition(KEY, model, 0.4, method="kolmogorov")
+
+
+def test_single_sweep_blocks_also_certify():
+    counts = set()
+    for length in (None, 1):
+        found = jaxmc.log_partition(KEY, glass(), 0.6, method="super", block_length=length)
+        assert found.status == "certified"
+        assert found.lower <= truth(glass(), 0.6) <= found.upper
+        counts.add(found.spin_updates)
+    assert len(counts) == 2
+
+
+class TestKolmogorov:
+    def test_the_median_takes_enough_runs(self):
+        assert [runs_for_median(delta) for delta in (0.4, 0.3, 0.25, 0.05)] == [1, 3, 5, 29]
+
+    def test_estimates_centre_on_the_truth(self):
+        runs = [
+            jaxmc.log_partition(key, glass(), -0.3, epsilon=0.2, delta=0.3, method="kolmogorov")
+            for key in jax.random.split(KEY, 20)
+        ]
+        exact, estimates = truth(glass(), -0.3), np.array([run.log_z for run in runs])
+        assert all(run.status == "certified" and run.lower <= exact <= run.upper for run in runs)
+        assert abs(estimates.mean() - exact) < 4 * stats.sem(estimates) < 0.01
+
+    def test_an_unfinished_median_promises_only_what_the_tables_do(self):
+        cut, unsampled = (
+            jaxmc.log_partition(KEY, glass(), 0.3, epsilon=0.2, method="kolmogorov", max_updates=n)
+            for n in (3e6, 1)
+        )
+        assert (cut.status, cut.lower, cut.upper) == ("bounded", unsampled.lower, unsampled.upper)
+        assert cut.log_z == pytest.approx(truth(glass(), 0.3), abs=math.log1p(0.2))
+        assert cut.log_z != unsampled.log_z
 
 
 def test_zeros_are_refused():

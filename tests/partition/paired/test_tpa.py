@@ -1,14 +1,12 @@
-import jax
 import numpy as np
 from scipy import special, stats
 
 import jaxmc
 from jaxmc.exact import enumerate_states
-from jaxmc.partition import tpa
 from jaxmc.partition.budget import Budget
 from jaxmc.partition.energy_range import EnergyRange
-from jaxmc.partition.mixing import dobrushin
-from jaxmc.partition.paired_product import PairedProduct
+from jaxmc.partition.paired import tpa
+from jaxmc.partition.paired.draws import Draws, Problem
 
 BETA = 0.3
 MODEL = jaxmc.ising((3, 3), field=0.7, periodic=False)
@@ -37,9 +35,8 @@ def test_with_exact_draws_the_points_are_a_poisson_process_in_log_z():
 
 
 def test_batched_gibbs_runs_cut_log_z_into_equal_steps():
-    mixing = dobrushin(MODEL.factors(), BETA)
-    product = PairedProduct(MODEL, BETA, RANGE, mixing, False, 0.1, 0.1)
-    schedule = product.schedule(jax.random.key(0), Budget(None, None, "cap"), sweeps_per_draw=20)
+    random, budget = np.random.default_rng(0), Budget(None, None, "cap")
+    schedule = Draws(Problem(MODEL, BETA, RANGE), 20, random, budget).schedule()
     assert (schedule[0], schedule[-1]) == (0, 1)
     steps = np.diff(drop(schedule[1:-1])) * tpa.run_count(RANGE)
     assert len(steps) > 40

@@ -6,9 +6,7 @@ docs/guarantees.md says where this departs from the paper, and why.
 import math
 from typing import NamedTuple
 
-from jaxmc.partition.result import Interval
-
-BURN_IN_SHARE_OF_DELTA = 0.05
+from jaxmc.partition.answer import Interval
 
 
 class Blocks(NamedTuple):

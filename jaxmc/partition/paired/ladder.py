@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Int, Key, UInt32
 
 from jaxmc.kernels import Kernel
-from jaxmc.kernels.random_bits import Clock, seed_of
+from jaxmc.kernels.random_bits import Clock
 from jaxmc.models import Model
 from jaxmc.partition.energy_range import EnergyRange
-from jaxmc.partition.traces import PairedChains
+from jaxmc.partition.means.traces import PairedChains
 from jaxmc.sampling.starts import hot_start
 
 
@@ -73,8 +73,8 @@ class Ladder(PairedChains):
         return jax.device_put(ladder), np.concatenate([f_slots, pairs + g_slots])
 
     @jax.jit
-    def begin(self, key: Key[Array, ""]) -> LadderState:
-        clock = Clock.at_start(seed_of(key))
+    def begin(self, seed: UInt32[Array, " 2"]) -> LadderState:
+        clock = Clock.at_start(seed)
         spins = self.model.clamp(hot_start(self.model, clock.keys(self._numbers)))
         chains, clock = self.kernel.encode(self.model, spins), clock.tick()
         return LadderState(chains, clock, clock.keys(self._numbers), jnp.zeros(len(self.beta)))

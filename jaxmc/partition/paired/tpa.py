@@ -24,25 +24,23 @@ def shifted(energy: np.ndarray | float, energies: EnergyRange) -> np.ndarray:
     return np.clip(energy - energies.lowest, 0, energies.width) + energies.width / energies.terms
 
 
+def largest_drop(energies: EnergyRange) -> float:
+    """A bound on ln Z(0) - ln Z for the shifted energy, whose mean only falls on the way."""
+    return float(shifted(energies.uniform_mean, energies))
+
+
 def expected_length(energies: EnergyRange) -> int:
-    """About how many steps the schedule has. The mean energy only falls, so this errs high."""
-    points = run_count(energies) * float(shifted(energies.uniform_mean, energies))
-    return 1 + math.ceil(points / THINNING)
+    """About how many steps the schedule has. It errs high."""
+    return 1 + math.ceil(run_count(energies) * largest_drop(energies) / THINNING)
 
 
 def tpa_points(
-    random: np.random.Generator, draw: Callable[[np.ndarray], np.ndarray | None], runs: int
-) -> np.ndarray | None:
-    """The sorted points of all runs, or None if `draw` gave up.
-
-    `draw` takes a position for every run, and returns a positive energy drawn at each.
-    """
+    random: np.random.Generator, draw: Callable[[np.ndarray], np.ndarray], runs: int
+) -> np.ndarray:
+    """The sorted points of all runs. `draw` gives a positive energy drawn at each position."""
     positions, points = np.zeros(runs), []
     while (positions < 1).any():
-        energies = draw(np.minimum(positions, 1))
-        if energies is None:
-            return None
-        positions = positions + random.exponential(size=runs) / energies
+        positions = positions + random.exponential(size=runs) / draw(np.minimum(positions, 1))
         points.append(positions[positions < 1])
     return np.sort(np.concatenate(points))
 

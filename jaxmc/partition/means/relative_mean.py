@@ -11,9 +11,9 @@ from jaxtyping import Array, UInt32
 
 from jaxmc.kernels.random_bits import Clock, seed_of
 from jaxmc.partition.budget import DEFAULT_TIME_LIMIT, Budget
-from jaxmc.partition.mixing import Mixing, checked_norm
-from jaxmc.partition.rounds import BURN_IN_SHARE_OF_DELTA, Blocks, Rounds
-from jaxmc.partition.traces import PairedChains, Traces
+from jaxmc.partition.means.rounds import Blocks, Rounds
+from jaxmc.partition.means.traces import PairedChains, Traces
+from jaxmc.partition.mixing import BURN_IN_SHARE_OF_DELTA, Mixing, checked_norm
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_staged, static
 
@@ -105,10 +105,10 @@ def relative_mean(
     )
     burn_in = Mixing.from_norm(norm, log_least_probability).burn_in(burn_in_delta / (2 * pairs))
     chains = _Chains(step, function, np.array([floor, ceiling]), np.arange(2 * pairs, dtype="u4"))
-    with budget.shown("estimating", "steps", progress), budget.interruptible():
+    with budget.shown("estimating", "steps", progress), budget.until_spent():
         traces = Traces(chains, chains.begin(key, start), pairs, 2 * pairs, budget)
-        if traces.skip(burn_in):
-            traces.run_rounds([rounds], np.arange(pairs)[None], blocks.length)
+        traces.skip(burn_in)
+        traces.run_rounds([rounds], np.arange(pairs)[None], blocks.length)
     lower = max(floor, ceiling * rounds.interval.lower * (1 - _ROUNDING))
     upper = min(ceiling, ceiling * rounds.interval.upper * (1 + _ROUNDING))
     status = "conditional" if rounds.finished else "bounded"

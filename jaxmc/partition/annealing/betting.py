@@ -1,0 +1,52 @@
+"""A lower confidence bound on the mean of non-negative weights that holds at all times at once."""
+
+import math
+
+import numpy as np
+from scipy import optimize, special
+
+LARGEST_STAKE = 0.9
+
+
+class LowerBound:
+    """The m at which the product of 1 - stake + stake Y / m reaches 1 / delta.
+
+    At or above the true mean the product is a supermartingale, so by Ville's inequality it ever
+    gets there with probability at most delta. Each stake must be fixed before its Y is drawn.
+    """
+
+    def __init__(self, delta: float) -> None:
+        self.confidence = -math.log(delta)
+        self.log_bound = -math.inf
+        self._logs, self._stakes = np.zeros(0), np.zeros(0)
+
+    def add(self, log_weights: np.ndarray, stake: float) -> None:
+        if not (log_weights < np.inf).all():
+            raise FloatingPointError("beta times the model's weights overflows float32")
+        self._logs = np.append(self._logs, log_weights)
+        self._stakes = np.append(self._stakes, np.full(len(log_weights), stake))
+        self.log_bound = max(self.log_bound, self._solve())
+
+    @property
+    def total_stake(self) -> float:
+        return float(self._stakes.sum())
+
+    @property
+    def log_mean(self) -> float:
+        """Weighted by the stakes, which are small where the variance is large."""
+        if not (self._logs > -np.inf).any():
+            return -math.inf
+        return float(special.logsumexp(self._logs + np.log(self._stakes / self.total_stake)))
+
+    def _solve(self) -> float:
+        top = self._logs.max()
+        if top == -np.inf:
+            return -math.inf
+        kept, staked = np.log1p(-self._stakes), np.log(self._stakes) + (self._logs - top)
+
+        def excess(below_top: float) -> float:
+            return float(np.logaddexp(kept, staked + below_top).sum()) - self.confidence
+
+        # This far down, the best weight wins enough even if every other stake is lost.
+        enough = self.confidence + 1 - kept.sum() - staked.max()
+        return float(top - optimize.brentq(excess, 0, enough, xtol=1e-12))

@@ -1,0 +1,68 @@
+"""The two bounds at one beta."""
+
+import math
+
+import numpy as np
+
+from jaxmc.partition.annealing.betting import LowerBound
+from jaxmc.partition.answer import Interval
+
+
+class Enclosure:
+    """log Z is `base` plus the log of the forward mean, or minus the log of the reverse mean.
+
+    `margin` allows for rounding, and `certain` is what holds with no sampling at all.
+    """
+
+    def __init__(
+        self,
+        beta: float,
+        base: float,
+        certain: Interval,
+        margin: float,
+        epsilon: float,
+        delta: float,
+    ) -> None:
+        self.beta, self.base, self.certain, self.margin = beta, base, certain, margin
+        self.forward, self.reverse = LowerBound(delta / 2), LowerBound(delta / 2)
+        radius = math.log1p(epsilon)
+        # How near the estimate each bound must come. Past a point, more sampling would be futile.
+        self._reach = max(radius, margin + max(margin, radius) / 4)
+        self.goal, self.is_limited_by_rounding = self._reach - margin, self._reach > radius
+        self._energies: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def add_forward(self, log_weights: np.ndarray, energies: np.ndarray, stake: float) -> None:
+        self.forward.add(log_weights, stake)
+        alive = log_weights > -np.inf
+        self._energies.append((log_weights[alive] + math.log(stake), energies[alive]))
+
+    @property
+    def interval(self) -> Interval:
+        lower, upper = self.base + self.forward.log_bound, self.base - self.reverse.log_bound
+        sides = [(self.forward, 1), (self.reverse, -1)]
+        known = [(side, sign) for side, sign in sides if side.log_mean > -math.inf]
+        estimate = self.certain.estimate
+        if self.forward.log_mean > -math.inf:
+            means = [sign * side.log_mean for side, sign in known]
+            estimate = self.base + np.average(
+                means, weights=[side.total_stake for side, _ in known]
+            )
+        return Interval(lower, upper, estimate).widened(self.margin).within(self.certain)
+
+    @property
+    def mean_energy(self) -> float:
+        """Importance-weighted over the ends of the forward paths."""
+        if self.forward.log_mean == -math.inf:
+            return math.nan
+        logs, energies = map(np.concatenate, zip(*self._energies, strict=True))
+        return float(np.average(energies, weights=np.exp(logs - logs.max())))
+
+    def needs(self) -> tuple[bool, bool]:
+        """Whether the lower bound, and whether the upper one, is still too far out."""
+        if not self.forward.total_stake:
+            return True, False
+        lower, upper, estimate = self.interval
+        # After the pilot alone the interval is lopsided, and would pull the estimate off.
+        if upper - lower <= 2 * self._reach and len(self._energies) > 1:
+            return False, False
+        return not estimate - lower <= self._reach, not upper - estimate <= self._reach

@@ -1,0 +1,32 @@
+"""Share a budget among the batches that would tighten some interval."""
+
+from collections.abc import Callable
+
+from jaxmc.partition.annealing.branch import Batch, Branch
+from jaxmc.partition.budget import Budget
+
+
+def run_batches(branches: list[Branch], budget: Budget, standing: Callable[[], str]) -> None:
+    """Until nothing would help. Whatever has cost least goes next, so a hard beta starves none."""
+    while batches := [batch for branch in branches for batch in branch.batches()]:
+        left = budget.affordable()
+        fair_share = left / len(batches)
+        planned = [(batch, _steps_within(batch, fair_share)) for batch in batches]
+        planned = [(batch, steps) for batch, steps in planned if batch.cost(steps) <= left]
+        if not planned:
+            budget.give_up()
+            return
+        batch, steps = min(planned, key=lambda plan: plan[0].effort.spent + plan[0].cost(plan[1]))
+        before = budget.spent
+        batch.run(steps, batch.outlook.paths * fair_share / batch.cost(steps))
+        batch.effort.spent += budget.spent - before
+        batch.effort.record(batch.outlook, steps)
+        budget.report(standing())
+
+
+def _steps_within(batch: Batch, updates: float) -> int:
+    """Cut paths down to what can be paid for, but not to less than has already been tried."""
+    if batch.cost(batch.steps) <= updates or not batch.steps:
+        return batch.steps
+    fitting = int((updates - batch.fixed_cost) // batch.step_cost)
+    return min(batch.steps, max(fitting, batch.effort.steps, 1))

@@ -1,0 +1,25 @@
+"""What intervals for log Z at several betas imply about the entropy."""
+
+import numpy as np
+
+
+def entropy_bounds(
+    betas: np.ndarray, lower: np.ndarray, upper: np.ndarray, log_configurations: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The entropy is the height at beta = 0 of the tangent to log Z, which is convex.
+
+    So it lies below the chords from hotter betas, and above those to colder ones.
+    """
+    others, ceilings = np.append(betas, 0.0), np.append(upper, log_configurations)
+    least, most = np.zeros(len(betas)), np.full(len(betas), log_configurations)
+    for index in np.flatnonzero((betas != 0) & np.isfinite(lower)):
+        ratios = others / betas[index]
+        distinct = ratios != 1
+        ratios, rises = ratios[distinct], ceilings[distinct] - lower[index]
+        heights = lower[index] - rises / (ratios - 1)
+        # Past beta = 0 a chord's height grows with log Z here, so it must allow for the largest.
+        heights += np.maximum(-ratios / (1 - ratios), 0) * (upper[index] - lower[index])
+        least[index] = heights[ratios > 1].max(initial=0.0)
+        most[index] = heights[ratios < 1].min(initial=log_configurations)
+    at_zero = betas == 0
+    return np.where(at_zero, lower, least), np.where(at_zero, upper, np.maximum(most, least))

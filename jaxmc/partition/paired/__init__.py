@@ -1,0 +1,1 @@
+"""Paired-product estimators of log Z over a TPA schedule."""

@@ -1,0 +1,95 @@
+"""A model restated for the fastest kernel that fits it, with the same Z up to a known factor."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmc.kernels import PackedGibbs
+from jaxmc.models import FactorBlock, Factors, Lattice, Model, Potts, factor_graph, ising_graph
+from jaxmc.models.ising import Ising
+from jaxmc.partition.energy_range import EnergyRange
+
+# A zero's penalty also outweighs the widest table, up to this much.
+_LARGEST_RIVAL_TERM = 30.0
+
+
+class Reduction(NamedTuple):
+    """The original's log Z is `model`'s plus beta times `constant`."""
+
+    model: Model
+    constant: float
+    energies: EnergyRange
+    """Those of `model`, at beta = 1."""
+
+
+def reduce_model(model: Model | None, factors: Factors) -> Reduction:
+    """`factors` have no zeros, and a free variable. `model` is theirs, if they have one."""
+    reduced, constant = (model and _on_lattice(model)) or _over_free_variables(factors)
+    energies = EnergyRange.of(factors).shifted(constant)
+    if reduced is not model:
+        energies = energies._replace(magnitude=EnergyRange.of(reduced.factors()).magnitude)
+    return Reduction(reduced, constant, energies)
+
+
+def _on_lattice(model: Model) -> tuple[Model, float] | None:
+    if PackedGibbs.fits(model):
+        return model, 0.0
+    if isinstance(model, Potts) and isinstance(model.structure, Lattice):
+        if model.states > 2:
+            return model, 0.0
+        if model.field.ndim == 1:
+            field = np.diff(model.field)[0] / 2
+            twin = Ising(model.evidence, model.structure, model.coupling / 2, field)
+            if PackedGibbs.fits(twin):
+                bonds = twin.coupling * model.structure.bond_count
+                return twin, float(bonds + model.size * model.field.mean())
+    return None
+
+
+def _over_free_variables(factors: Factors) -> tuple[Model, float]:
+    """An Ising model if the factors allow it, else their tables less their means."""
+    sizes, blocks = free_part(factors)
+    means = [tables.mean(axis=tuple(range(1, tables.ndim)), keepdims=True) for _, tables in blocks]
+    constant = factors.constant + sum(float(mean.sum()) for mean in means)
+    if sizes.max() == 2 and all(scopes.shape[1] <= 2 for scopes, _ in blocks):
+        return _as_ising(len(sizes), blocks), constant
+    pairs = zip(blocks, means, strict=True)
+    centred = [(scopes, tables - mean) for (scopes, tables), mean in pairs]
+    return factor_graph(sizes, centred), constant
+
+
+def free_part(factors: Factors) -> tuple[np.ndarray, list[FactorBlock]]:
+    """The cardinalities and factors with the free variables numbered from 0."""
+    free = factors.cardinalities > 1
+    number = np.cumsum(free) - 1
+    blocks = [FactorBlock(number[scopes], tables) for scopes, tables in factors.blocks]
+    return factors.cardinalities[free], blocks
+
+
+def soften(factors: Factors, growth: float) -> Factors:
+    """Each zero as a small weight. Z can only grow, and the aim is by less than this share."""
+    blocks, broken, widest = [], 0, 0.0
+    for scopes, tables in factors.blocks:
+        axes, allowed = tuple(range(1, tables.ndim)), tables > -np.inf
+        least = np.min(tables, axes, where=allowed, initial=np.inf, keepdims=True)
+        least = np.where(least < np.inf, least, 0.0)
+        blocks.append((scopes, tables, least))
+        broken += int((~allowed).sum())
+        widest = max(widest, float((tables - least).max()))
+    penalty = math.log(max(broken, 1) / growth) + min(widest, _LARGEST_RIVAL_TERM)
+    softened = (FactorBlock(s, np.maximum(tables, least - penalty)) for s, tables, least in blocks)
+    return Factors(factors.cardinalities, tuple(softened), factors.constant)
+
+
+def _as_ising(size: int, blocks: list[FactorBlock]) -> Ising:
+    spin, fields = np.array([-1.0, 1.0]), np.zeros(size)
+    edges, couplings = np.zeros((0, 2), int), np.zeros(0)
+    for scopes, tables in blocks:
+        if scopes.shape[1] == 1:
+            fields += np.bincount(scopes[:, 0], tables @ spin / 2, size)
+        else:
+            edges, couplings = scopes, tables @ spin @ spin / 4
+            for end in (0, 1):
+                fields += np.bincount(scopes[:, end], tables.mean(axis=2 - end) @ spin / 2, size)
+    return ising_graph(edges, couplings, fields)
