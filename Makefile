@@ -5,8 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint benchmark quick-experiments
 
 demo: $(VENV)/.has-jaxmc
-	$(BIN)/jaxmc sweep ising:256x256 --beta 0.2:0.35:4
-	$(BIN)/jaxmc logz potts:4x4 --states 2 --open --beta 0.02 --method super --epsilon 0.01
+	$(BIN)/jaxmc logz ising:64x64 --beta 0.2
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
@@ -17,11 +16,11 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: $(VENV)/.has-benchmark
+benchmark: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.memory
 
-quick-experiments: $(VENV)/.has-benchmark
+quick-experiments: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.benchmarks.speed --quick
 	$(BIN)/python -m experiments.benchmarks.memory --quick
 

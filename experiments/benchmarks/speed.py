@@ -1,7 +1,7 @@
 """Spin updates per nanosecond through `jaxmc.sample`, beside hand-vectorised C and THRML.
 
 Rivals take turns within one run, so that a noisy machine slows both. Needs a C compiler with
-OpenMP, and the `benchmark` extra.
+OpenMP, and the `experiments` extra.
 """
 
 import argparse

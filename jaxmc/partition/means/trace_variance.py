@@ -16,8 +16,8 @@ def relative_trace_variance(values: ArrayLike, length: int) -> Float[Array, ""]:
         values: the function along stationary chains, of shape (steps,) or (chains, steps).
         length: steps in a trace. Steps left over at the end of a chain are ignored.
 
-    >>> float(relative_trace_variance([[1, 1, 3, 3], [1, 3, 3, 1]], length=2)) * 6
-    1.0
+    >>> round(float(relative_trace_variance([[1, 1, 3, 3], [1, 3, 3, 1]], length=2)), 4)
+    0.1667
     """
     series = jnp.atleast_2d(jnp.asarray(checks.real_array("values", values)))
     if series.ndim != 2 or series.size < 2:
