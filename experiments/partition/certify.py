@@ -1,0 +1,77 @@
+"""Certify log Z on large models by annealing, and report what each one cost."""
+
+import math
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+from experiments.partition.command import Row, exit_if_any, parse_options, write_table
+from experiments.partition.large_cases import CASES, QUICK_CASES, LargeCase
+from experiments.partition.scoring import Trial, failures, run_trial
+
+EPSILON = DELTA = 0.05
+MOST_UPDATES = 1e12
+MOST_MEGABYTES = 2000
+
+
+class Outcome(NamedTuple):
+    case: LargeCase
+    trial: Trial
+    seconds: float
+    megabytes: float
+
+    def row(self) -> Row:
+        case, trial = self.case, self.trial
+        return {
+            "Model": case.name,
+            "beta": f"{case.beta:.4g}",
+            "Status": trial.status,
+            "Interval": f"{trial.lower:.3f} to {trial.upper:.3f}",
+            "Reference": f"{trial.exact:.3f} ({case.source})" if case.reference else "none",
+            "Inside": ("no" if trial.missed else "yes") if case.reference else "-",
+            "Updates": f"{trial.updates:.2e}",
+            "Seconds": f"{self.seconds:.1f}",
+            "Peak MB": f"{self.megabytes:.0f}",
+        }
+
+
+def certify(case: LargeCase) -> Outcome:
+    began = time.perf_counter()
+    model = case.build()
+    settings = {"epsilon": EPSILON, "delta": DELTA, "max_updates": MOST_UPDATES}
+    trial = run_trial(0, model, case.beta, math.nan, method="anneal", **settings)
+    seconds = time.perf_counter() - began
+    unit = 1 if sys.platform == "darwin" else 1024
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    # The reference comes last, so that its tables do not count towards the peak.
+    if case.reference:
+        trial = trial._replace(exact=case.reference(model, case.beta))
+    return Outcome(case, trial, seconds, megabytes)
+
+
+def main() -> None:
+    options, outcomes = parse_options(__doc__), []
+
+    def rows() -> Iterator[Row]:
+        # In a process of its own, a case pays for its compilation and has its own peak.
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+            for case in QUICK_CASES if options.quick else CASES:
+                outcomes.append(pool.submit(certify, case).result())
+                yield outcomes[-1].row()
+
+    write_table(options.output / "certify.md", rows())
+    too_large = [
+        f"{outcome.case.name}: a peak of {outcome.megabytes:.0f} MB"
+        for outcome in outcomes
+        if outcome.megabytes >= MOST_MEGABYTES
+    ]
+    exit_if_any(too_large + failures("anneal", [outcome.trial for outcome in outcomes], DELTA))
+
+
+if __name__ == "__main__":
+    main()

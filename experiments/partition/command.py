@@ -1,0 +1,45 @@
+"""What the scripts share as commands: their options, their tables and their exit status."""
+
+import argparse
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+Row = dict[str, str]
+
+
+class Options(NamedTuple):
+    quick: bool
+    output: Path
+
+
+def parse_options(description: str | None) -> Options:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a small version, for CI")
+    parser.add_argument(
+        "--output",
+        type=Path,
+        default=Path(__file__).parents[1] / "output",
+        metavar="DIR",
+        help="where tables and figures go (default: experiments/output)",
+    )
+    options = Options(**vars(parser.parse_args()))
+    options.output.mkdir(parents=True, exist_ok=True)
+    return options
+
+
+def write_table(path: Path, rows: Iterable[Row]) -> None:
+    """Markdown, printed and saved a row at a time, so that a run cut short leaves what it found."""
+    print()
+    with path.open("w", encoding="utf-8") as file:
+        for index, row in enumerate(rows):
+            heading = [] if index else [list(row), ["---"] * len(row)]
+            for cells in [*heading, row.values()]:
+                for stream in (sys.stdout, file):
+                    print("|", " | ".join(cells), "|", file=stream, flush=True)
+
+
+def exit_if_any(failures: list[str]) -> None:
+    if failures:
+        sys.exit("\n".join(f"FAILED: {failure}" for failure in failures))

@@ -1,0 +1,27 @@
+"""Cut annealing's coupling time, so that many of its bounding chains do not meet."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+from jaxmc.partition.annealing.starts import CoalescedStarts
+from jaxmc.partition.coalescence import MeetingTimes
+
+
+@contextlib.contextmanager
+def short_coupling(sweeps: int) -> Iterator[list[float]]:
+    """Gives a list that fills with the share of each batch that met."""
+    draw, shares = CoalescedStarts.draw, []
+
+    def draw_without_growth(starts: CoalescedStarts, *arguments: Any) -> Any:
+        batch = draw(starts, *arguments)
+        starts.sweeps = sweeps
+        shares.append(starts.usable_share)
+        return batch
+
+    with (
+        mock.patch.object(MeetingTimes, "sweeps_for", return_value=sweeps),
+        mock.patch.object(CoalescedStarts, "draw", draw_without_growth),
+    ):
+        yield shares
