@@ -59,6 +59,6 @@ def _pairs(model: Model) -> Iterator[np.ndarray]:
     if isinstance(model, Pairwise):
         yield model.structure.edge_list().T
         return
-    for scopes, _ in model.factor_blocks():
+    for scopes in model.scopes():
         for columns in itertools.combinations(range(scopes.shape[1]), 2):
             yield scopes.T[list(columns)]

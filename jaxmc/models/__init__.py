@@ -6,6 +6,7 @@ from jaxmc.models.factors import FactorBlock, Factors
 from jaxmc.models.graph import Graph
 from jaxmc.models.ising import Ising, ising, ising_graph
 from jaxmc.models.lattice import Lattice
+from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.models.potts import Potts, potts
 from jaxmc.models.voting import voting
 
@@ -16,6 +17,7 @@ __all__ = [
     "Graph",
     "Ising",
     "Lattice",
+    "MarkovLogic",
     "Model",
     "Potts",
     "factor_graph",

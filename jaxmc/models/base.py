@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmc.models.evidence import Evidence, EvidenceLike, parse_evidence
+from jaxmc.models.evidence import Evidence, EvidenceLike, flat_index, parse_evidence
 from jaxmc.models.factors import FactorBlock, Factors, condition
 from jaxmc.support.pytree import PyTree, is_traced
 
@@ -71,6 +71,17 @@ class Model(PyTree, abc.ABC):
         if self.evidence is None:
             return np.zeros(0, np.int32)
         return self.states_of(self.evidence.integers())
+
+    def index(self, variable: Any) -> int:
+        """The flat index of a variable, which may be given as a lattice site or by its name."""
+        return flat_index(variable, self.shape, "a query")
+
+    def scopes(self) -> tuple[np.ndarray, ...]:
+        """The variables of every factor, in blocks of shape (factors, arity)."""
+        return tuple(block.scopes for block in self.factor_blocks())
+
+    def require_parameters(self) -> None:
+        """Raise if a parameter is still to be learnt."""
 
     def values_of(self, states: Any) -> Any:
         return states
@@ -132,7 +143,7 @@ class Model(PyTree, abc.ABC):
         if batch_rank < 0 or spins.shape[batch_rank:] != self.shape:
             raise ValueError(f"spins must end in the shape {self.shape}, got {spins.shape}")
         results = jax.vmap(function)(spins.reshape(-1, *self.shape))
-        return results.reshape(spins.shape[:batch_rank])
+        return results.reshape(spins.shape[:batch_rank] + results.shape[1:])
 
 
 def check_model(model: Any) -> Model:
@@ -141,4 +152,5 @@ def check_model(model: Any) -> Model:
             "model must be a jaxmc model such as jaxmc.ising((8, 8)) or jaxmc.load(path), "
             f"got {type(model).__name__}"
         )
+    model.require_parameters()
     return model

@@ -27,7 +27,8 @@ def parse_evidence(evidence: EvidenceLike, shape: tuple[int, ...]) -> Evidence |
     if evidence is None:
         return None
     if isinstance(evidence, Mapping):
-        given = [_flat_index(variable, shape) for variable in evidence], list(evidence.values())
+        indices = [flat_index(variable, shape, "evidence") for variable in evidence]
+        given = indices, list(evidence.values())
     elif isinstance(evidence, tuple) and len(evidence) == 2:
         given = evidence
     else:
@@ -52,10 +53,10 @@ def parse_evidence(evidence: EvidenceLike, shape: tuple[int, ...]) -> Evidence |
     return Evidence(StaticArray(variables), values[order])
 
 
-def _flat_index(variable: Any, shape: tuple[int, ...]) -> int:
+def flat_index(variable: Any, shape: tuple[int, ...], name: str) -> int:
     if not isinstance(variable, tuple):
-        return checks.integer("each variable in evidence", variable, 0, int(np.prod(shape)) - 1)
-    site = checks.integer_array("each site in evidence", variable)
+        return checks.integer(f"each variable in {name}", variable, 0, int(np.prod(shape)) - 1)
+    site = checks.integer_array(f"each site in {name}", variable)
     if site.shape != (len(shape),) or (site < 0).any() or (site >= shape).any():
-        raise ValueError(f"evidence must name sites inside the shape {shape}, got {variable}")
+        raise ValueError(f"{name} must name sites inside the shape {shape}, got {variable}")
     return int(np.ravel_multi_index(tuple(site), shape))
