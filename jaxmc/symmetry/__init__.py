@@ -1,7 +1,18 @@
 """Symmetries of a model, as orbit index arrays, and means over those orbits."""
 
-from jaxmc.symmetry.finding import Symmetry, find_orbits
+from jaxmc.symmetry.finding import Symmetry, find_generators, find_orbits
 from jaxmc.symmetry.means import orbit_mean, per_orbit_mean
 from jaxmc.symmetry.orbits import Orbits
+from jaxmc.symmetry.tuple_orbit import TupleOrbit
+from jaxmc.symmetry.tuples import tuple_orbits
 
-__all__ = ["Orbits", "Symmetry", "find_orbits", "orbit_mean", "per_orbit_mean"]
+__all__ = [
+    "Orbits",
+    "Symmetry",
+    "TupleOrbit",
+    "find_generators",
+    "find_orbits",
+    "orbit_mean",
+    "per_orbit_mean",
+    "tuple_orbits",
+]

@@ -1,8 +1,9 @@
 """From a model and a choice of symmetry to orbits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxmc.models import Lattice, Model
@@ -10,8 +11,9 @@ from jaxmc.models.base import check_model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
 from jaxmc.symmetry.generators import verified_generators
-from jaxmc.symmetry.lattice import lattice_orbits
-from jaxmc.symmetry.orbits import Orbits, generated_by, singletons
+from jaxmc.symmetry.group import Group, Move, trivial
+from jaxmc.symmetry.lattice import lattice_generators, lattice_orbits
+from jaxmc.symmetry.orbits import Orbits, generated_by
 from jaxmc.symmetry.stand_ins import with_stand_ins
 
 Symmetry: TypeAlias = str | ArrayLike | Sequence[Any]
@@ -37,17 +39,33 @@ def find_orbits(model: Model, symmetry: Symmetry = "auto") -> Orbits:
     >>> find_orbits(jaxmc.ising_graph([[0, 1], [1, 2]]), [[2, 1, 0]]).size.tolist()
     [2, 1]
     """
+    return find_group(model, symmetry).orbits
+
+
+def find_generators(model: Model, symmetry: Symmetry = "auto") -> Iterator[np.ndarray]:
+    """Flat permutations that generate the group of `find_orbits`, made one at a time.
+
+    >>> import jaxmc
+    >>> [each.tolist() for each in find_generators(jaxmc.ising(3, periodic=False))]
+    [[2, 1, 0]]
+    """
+    moves = find_group(model, symmetry).moves()
+    return (move.dense(model.size) for move in moves)
+
+
+def find_group(model: Model, symmetry: Symmetry) -> Group:
     check_model(model)
     if not isinstance(symmetry, str):
-        return generated_by(verified_generators(model, symmetry), model.size)
+        moves = [Move.of(each) for each in verified_generators(model, symmetry)]
+        orbits = generated_by((move.dense(model.size) for move in moves), model.size)
+        return Group(orbits, lambda: moves, "the given permutations")
     if checks.choice("symmetry", symmetry, ("auto", "none")) == "none":
-        return singletons(model.size)
-    return _automatic_orbits(model)
-
-
-def _automatic_orbits(model: Model) -> Orbits:
+        return trivial(model.size)
     known = with_stand_ins(model)
-    if isinstance(known, Pairwise) and isinstance(known.structure, Lattice):
-        return lattice_orbits(known, known.structure)
-    # Any true subgroup is safe, so the trivial one serves wherever there is no search.
-    return singletons(model.size)
+    if isinstance(known, Pairwise) and isinstance(lattice := known.structure, Lattice):
+        return Group(
+            lattice_orbits(known, lattice),
+            lambda: map(Move.of, lattice_generators(known, lattice)),
+            "translations, reflections and rotations of the lattice",
+        )
+    return trivial(model.size)

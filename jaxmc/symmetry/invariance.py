@@ -8,6 +8,7 @@ import scipy.sparse
 from jaxmc.models import FactorBlock, Model
 from jaxmc.models.factors import condition, merge_blocks
 from jaxmc.models.pairwise import Pairwise
+from jaxmc.symmetry.rows import distinct_rows, grouped
 
 _ROUNDING_PER_TERM = 2 * np.finfo(np.float64).eps
 
@@ -25,7 +26,7 @@ def comparable_blocks(model: Model) -> tuple[FactorBlock, ...]:
         )
     nothing = np.zeros(0, np.int32)
     blocks = condition(model.cardinalities, model.factor_blocks(), nothing, nothing).blocks
-    return merge_blocks(_transposed(block, _axes_by_length(block)) for block in blocks)
+    return merge_blocks(transposed(block, _axes_by_length(block)) for block in blocks)
 
 
 def check_keeps_energy(
@@ -49,8 +50,8 @@ def _first_difference(
     moved: FactorBlock, original: FactorBlock
 ) -> Iterator[tuple[list[int], list[int], float, float]]:
     """A scope, states, and the two blocks' unequal totals there; or nothing."""
-    (both,) = merge_blocks([_with_sorted_scopes(moved), _with_sorted_scopes(original)])
-    scopes, scope_of = _distinct_rows(both.scopes)
+    (both,) = merge_blocks([with_sorted_scopes(moved), with_sorted_scopes(original)])
+    scopes, scope_of = distinct_rows(both.scopes)
     rows = len(scope_of)
     adder = scipy.sparse.csc_array((np.ones(rows), scope_of, np.arange(rows + 1)))
     tables, half = both.log_tables.reshape(rows, -1), rows // 2
@@ -65,14 +66,12 @@ def _first_difference(
         yield scopes[row].tolist(), states, expected[row, entry], found[row, entry]
 
 
-def _with_sorted_scopes(block: FactorBlock) -> FactorBlock:
+def with_sorted_scopes(block: FactorBlock) -> FactorBlock:
     """Each scope in order of cardinality, then of variable, so that the table keeps its shape."""
     lengths = np.broadcast_to(block.log_tables.shape[1:], block.scopes.shape)
-    orders, order_of = _distinct_rows(np.lexsort((block.scopes, lengths)))
-    groups = np.split(np.argsort(order_of, kind="stable"), np.cumsum(np.bincount(order_of))[:-1])
     (merged,) = merge_blocks(
-        _transposed(FactorBlock(block.scopes[rows], block.log_tables[rows]), order)
-        for order, rows in zip(orders, groups, strict=True)
+        transposed(FactorBlock(block.scopes[rows], block.log_tables[rows]), order)
+        for order, rows in grouped(np.lexsort((block.scopes, lengths)))
     )
     return merged
 
@@ -81,14 +80,5 @@ def _axes_by_length(block: FactorBlock) -> np.ndarray:
     return np.argsort(block.log_tables.shape[1:], kind="stable")
 
 
-def _transposed(block: FactorBlock, axes: np.ndarray) -> FactorBlock:
+def transposed(block: FactorBlock, axes: np.ndarray) -> FactorBlock:
     return FactorBlock(block.scopes[:, axes], block.log_tables.transpose(0, *(axes + 1)))
-
-
-def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `np.unique(rows, axis=0, return_inverse=True)`, which is many times slower."""
-    order = np.lexsort(rows.T[::-1])
-    is_new = np.r_[True, np.diff(rows[order], axis=0).any(axis=1)]
-    inverse = np.empty(len(rows), np.int64)
-    inverse[order] = np.cumsum(is_new) - 1
-    return rows[order[is_new]], inverse

@@ -21,14 +21,37 @@ def lattice_orbits(model: Pairwise, lattice: Lattice) -> Orbits:
     pattern = pattern_of(model, lattice)
     if not pattern.layers:
         return _uniform_orbits(lattice)
-    sides = zip(lattice.shape, lattice.periodic, strict=True)
-    cell = tuple(
-        pattern.period(axis) if wraps else side for axis, (side, wraps) in enumerate(sides)
-    )
-    in_cell = pattern.map(lambda layer: layer[tuple(map(slice, cell))])
-    orbits = generated_by(_cell_generators(in_cell, lattice, cell), math.prod(cell))
+    cell = _cell(pattern, lattice)
+    orbits = generated_by(_cell_generators(pattern, lattice, cell, cell), math.prod(cell))
     places = [np.arange(side) % period for side, period in zip(lattice.shape, cell, strict=True)]
     return _unfolded(orbits, cell, places)
+
+
+def lattice_generators(model: Pairwise, lattice: Lattice) -> Iterator[np.ndarray]:
+    """Flat permutations that generate the group behind `lattice_orbits`."""
+    pattern, sites = pattern_of(model, lattice), _sites(lattice.shape)
+    cell = _cell(pattern, lattice)
+    for axis in lattice.bonded_axes:
+        if cell[axis] < lattice.shape[axis]:
+            yield np.roll(sites, cell[axis], axis).reshape(-1)
+        if cell[axis] == 1 or not pattern.layers:
+            yield np.flip(sites, axis).reshape(-1)
+    if pattern.layers:
+        yield from _cell_generators(pattern, lattice, cell, lattice.shape)
+    else:
+        yield from (sites.swapaxes(*pair).reshape(-1) for pair in _alike_pairs(lattice, cell))
+
+
+def _cell(pattern: Pattern, lattice: Lattice) -> tuple[int, ...]:
+    """The smallest box whose copies tile the pattern."""
+    return tuple(
+        side if not wraps else pattern.period(axis) if pattern.layers else 1
+        for axis, (side, wraps) in enumerate(zip(lattice.shape, lattice.periodic, strict=True))
+    )
+
+
+def _sites(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
 def _uniform_orbits(lattice: Lattice) -> Orbits:
@@ -60,9 +83,10 @@ def _unfolded(orbits: Orbits, part: tuple[int, ...], places: list[np.ndarray]) -
 
 
 def _cell_generators(
-    pattern: Pattern, lattice: Lattice, cell: tuple[int, ...]
+    whole: Pattern, lattice: Lattice, cell: tuple[int, ...], shape: tuple[int, ...]
 ) -> Iterator[np.ndarray]:
-    sites = np.arange(math.prod(cell), dtype=np.int32).reshape(cell)
+    """The motions that keep the cell, as they move the sites of a box of this `shape`."""
+    pattern, sites = whole.map(lambda layer: layer[tuple(map(slice, cell))]), _sites(shape)
     matcher = Matcher(pattern, lattice.periodic)
     for shift in _translations(pattern, matcher.likely_shifts(pattern)):
         yield rolled(sites, shift).reshape(-1)

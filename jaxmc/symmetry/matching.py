@@ -5,10 +5,10 @@ import scipy.fft
 from jaxtyping import Bool
 
 from jaxmc.symmetry.pattern import Pattern
+from jaxmc.symmetry.rows import bits_of, mixed
 
 # Far above the transform's rounding, and far below the mismatch of one site, which is about 1/6.
 _MISMATCH = 1e-4
-_MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 class Matcher:
@@ -36,14 +36,10 @@ class Matcher:
 
 
 def _site_hashes(pattern: Pattern) -> np.ndarray:
-    """64 bits for all that each site holds, by SplitMix64's finaliser."""
+    """64 bits for all that each site holds."""
     hashes = np.ones(pattern.layers[0].shape, np.uint64)
     for layer in pattern.layers:
-        hashes += (layer.astype(np.float64) + 0.0).view(np.uint64)  # Adding 0 turns -0 into 0.
-        for mixer in _MIXERS:
-            hashes ^= hashes >> 30
-            hashes *= mixer
-        hashes ^= hashes >> 31
+        hashes = mixed(hashes + bits_of(layer))
     return hashes
 
 

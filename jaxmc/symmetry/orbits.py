@@ -38,12 +38,21 @@ def generated_by(generators: Iterable[np.ndarray], variables: int) -> Orbits:
         images = labels[permutation]
         moved = images != labels
         if moved.any():
-            joins = np.ones(moved.sum(), bool), (labels[moved], images[moved])
-            graph = scipy.sparse.coo_array(joins, (count, count))
-            count, merged = csgraph.connected_components(graph, directed=False)
+            count, merged = components(labels[moved], images[moved], count)
             labels = merged[labels]
-    first = np.full(count, variables, np.int32)
-    np.minimum.at(first, labels, np.arange(variables, dtype=np.int32))
+    return from_labels(labels)
+
+
+def components(ends: np.ndarray, others: np.ndarray, vertices: int) -> tuple[int, np.ndarray]:
+    """The number of components of the graph with these edges, and each vertex's component."""
+    graph = scipy.sparse.coo_array((np.ones(len(ends), bool), (ends, others)), (vertices, vertices))
+    return csgraph.connected_components(graph, directed=False)
+
+
+def from_labels(labels: Int[np.ndarray, " variables"]) -> Orbits:
+    """From any numbering of the orbits."""
+    first = np.full(labels.max() + 1, len(labels), np.int32)
+    np.minimum.at(first, labels, np.arange(len(labels), dtype=np.int32))
     return from_first_members(first[labels])
 
 
