@@ -1,7 +1,7 @@
 """Fast sampling of discrete models, with answers that say how far they can be trusted."""
 
 from jaxmc import exact, kernels
-from jaxmc.formats import load, save
+from jaxmc.formats import load, markov_logic, save
 from jaxmc.kernels import Kernel
 from jaxmc.marginal import Marginals, marginals
 from jaxmc.models import Model, factor_graph, ising, ising_graph, potts, voting
@@ -38,6 +38,7 @@ __all__ = [
     "load",
     "log_partition",
     "marginals",
+    "markov_logic",
     "potts",
     "relative_mean",
     "relative_trace_variance",

@@ -2,5 +2,6 @@
 
 from jaxmc.formats.dispatch import load, save
 from jaxmc.formats.evid import read_evidence
+from jaxmc.formats.mln import markov_logic
 
-__all__ = ["load", "read_evidence", "save"]
+__all__ = ["load", "markov_logic", "read_evidence", "save"]

@@ -2,11 +2,12 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxmc.formats.evid import read_evidence
+from jaxmc.formats.mln import LogicEvidence, read_mln
 from jaxmc.formats.text import PathLike, checked_path
 from jaxmc.formats.uai_reader import read_uai
 from jaxmc.formats.uai_writer import write_uai
@@ -17,32 +18,33 @@ from jaxmc.support.errors import FormatError
 from jaxmc.support.pytree import is_traced
 
 
-class _Format(NamedTuple):
-    read: Callable[[Path], Model]
-    write: Callable[[Model, Path], None]
-
-
-_FORMATS = {".uai": _Format(read_uai, write_uai)}
-
-
-def load(path: PathLike, *, evidence: PathLike | EvidenceLike = None) -> Model:
+def load(
+    path: PathLike,
+    *,
+    evidence: LogicEvidence | EvidenceLike = None,
+    closed_world: Iterable[str] = (),
+    split_weights: bool = False,
+) -> Model:
     """Read a model.
 
     Args:
-        path: a `.uai` file, of type MARKOV or BAYES. Its tables are never renormalised.
-        evidence: the path of an `.evid` file, or anything that `Model.with_evidence` takes. A
-            mapping may spell its numbers as strings. A file beside the model is not read unasked.
+        path: a `.uai` file, of type MARKOV or BAYES, whose tables are never renormalised; or a
+            `.mln` file of Markov logic.
+        evidence: for UAI, the path of an `.evid` file, or anything that `Model.with_evidence`
+            takes; a mapping may spell its numbers as strings. For Markov logic, anything that
+            `markov_logic` takes. A file beside the model is not read unasked.
+        closed_world: as in `markov_logic`.
+        split_weights: as in `markov_logic`.
 
     Raises:
         FormatError: if a file is malformed, naming the line and what was expected.
     """
     path = checked_path("path", path)
-    model = _format_of(path).read(path)
-    if isinstance(evidence, str | os.PathLike):
-        evidence = read_evidence(evidence, model)
-    elif isinstance(evidence, Mapping):
-        evidence = _with_numbers(evidence)
-    return model.with_evidence(evidence)
+    if _suffix(path, ".uai", ".mln") == ".mln":
+        return read_mln(path, evidence, closed_world, split_weights)
+    if closed_world or split_weights:
+        raise ValueError(f"closed_world and split_weights apply only to .mln files, got {path}")
+    return _load_uai(path, evidence)
 
 
 def save(model: Model, path: PathLike) -> None:
@@ -55,13 +57,23 @@ def save(model: Model, path: PathLike) -> None:
     if is_traced(check_model(model)):
         raise TypeError("model must have concrete parameters to be saved: save it outside jit/vmap")
     path = checked_path("path", path)
-    _format_of(path).write(model, path)
+    _suffix(path, ".uai")
+    write_uai(model, path)
 
 
-def _format_of(path: Path) -> _Format:
-    if path.suffix.lower() not in _FORMATS:
-        raise FormatError(f"{path}: expected a model file whose name ends in {', '.join(_FORMATS)}")
-    return _FORMATS[path.suffix.lower()]
+def _suffix(path: Path, *known: str) -> str:
+    if path.suffix.lower() not in known:
+        raise FormatError(f"{path}: expected a model file whose name ends in {', '.join(known)}")
+    return path.suffix.lower()
+
+
+def _load_uai(path: Path, evidence: Any) -> Model:
+    model = read_uai(path)
+    if isinstance(evidence, str | os.PathLike):
+        evidence = read_evidence(evidence, model)
+    elif isinstance(evidence, Mapping):
+        evidence = _with_numbers(evidence)
+    return model.with_evidence(evidence)
 
 
 def _with_numbers(evidence: Mapping[Any, Any]) -> dict[Any, Any]:

@@ -54,6 +54,11 @@ class Indicators:
         holds = states[np.maximum(self.variable, 0)] == self.state
         return (holds[:, None] ^ np.array([[False, True]])).reshape(-1)
 
+    def certain(self, possible: Bool[np.ndarray, " indicators"]) -> np.ndarray:
+        """The indicators that must hold, being the only possible ones of their variables."""
+        choices = np.add.reduceat(possible, self.first, dtype=np.int32)
+        return possible & (choices[self.variable] == 1)
+
     def scopes(self, literals: np.ndarray) -> Int[np.ndarray, "formulas places"]:
         """Each formula's distinct variables in falling order, padded with -1."""
         variables = -np.sort(-self.variables_in(literals).reshape(len(literals), -1), axis=1)

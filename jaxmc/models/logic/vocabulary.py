@@ -76,15 +76,22 @@ class Vocabulary:
 
     def locate(self, predicate: Predicate, arguments: Sequence[Any]) -> tuple[Any, Any]:
         """The variable and state of atoms, from each argument's array of constants' numbers."""
+        variables = self.variables_of(predicate).start + self.ravel(
+            predicate, arguments, predicate.keys
+        )
+        if not predicate.exclusive:
+            return variables, np.int64(1)
+        return variables, self.ravel(predicate, arguments, predicate.exclusive)
 
-        def ravel(places: Sequence[int]) -> Any:
-            flat = np.int64(0)
-            for place, side in zip(places, self.sides(predicate, places), strict=True):
-                flat = flat * side + arguments[place]
-            return flat
+    def ravel(self, predicate: Predicate, arguments: Sequence[Any], places: Sequence[int]) -> Any:
+        """The row-major number of the constants at these places."""
+        flat = np.int64(0)
+        for place, side in zip(places, self.sides(predicate, places), strict=True):
+            flat = flat * side + arguments[place]
+        return flat
 
-        variables = self.variables_of(predicate).start + ravel(predicate.keys)
-        return variables, ravel(predicate.exclusive) if predicate.exclusive else np.int64(1)
+    def number(self, domain: int, constant: str) -> int:
+        return self._numbers[domain][constant]
 
     def arguments(self, predicate: Predicate) -> np.ndarray:
         """(arguments, atoms): the constants' numbers in every atom, in row-major order."""

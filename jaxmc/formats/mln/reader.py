@@ -1,0 +1,136 @@
+"""Read a Markov logic program and its evidence, and ground them."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jaxmc.formats.mln.arithmetic import weight_of
+from jaxmc.formats.mln.database import Database, LogicEvidence
+from jaxmc.formats.mln.signature import Signature
+from jaxmc.formats.mln.syntax import Document
+from jaxmc.formats.mln.templates import Template
+from jaxmc.formats.text import read_text
+from jaxmc.models import MarkovLogic
+from jaxmc.models.logic.formulas import Rule
+from jaxmc.models.logic.grounding import ground
+from jaxmc.models.logic.limits import MOST_FORMULAS
+from jaxmc.models.logic.network import UNKNOWN
+from jaxmc.models.logic.normal_form import split_among_clauses
+from jaxmc.models.logic.vocabulary import Vocabulary
+from jaxmc.support.errors import IntractableError
+
+
+def markov_logic(
+    text: str,
+    *,
+    evidence: LogicEvidence = None,
+    closed_world: Iterable[str] = (),
+    split_weights: bool = False,
+) -> MarkovLogic:
+    """Ground a Markov logic network written in Alchemy's syntax.
+
+    Args:
+        text: declarations and formulas, as in a `.mln` file.
+        evidence: the path or the text of a `.db` file, a mapping such as `{"Smokes(Anna)": True}`,
+            or a list of those. Its constants join the domains.
+        closed_world: the predicates whose atoms are false unless the evidence says otherwise.
+            Any other is open, even if it has evidence, unless it is declared with a `*`.
+        split_weights: share each formula's weight among its clauses, as Alchemy does.
+
+    Raises:
+        FormatError: if the text or the evidence is malformed, naming the line and column.
+        IntractableError: if the grounding would be too large, giving its size.
+        ValueError: if the hard formulas are found to be unsatisfiable.
+
+    >>> model = markov_logic('''
+    ...     Smokes(person)
+    ...     Cancer(person)
+    ...     1.5 Smokes(x) => Cancer(x)
+    ... ''', evidence={"Smokes(Anna)": True, "Cancer(Bob)": False})
+    >>> model.size, model.formulas
+    (4, ('Smokes(x) => Cancer(x)',))
+    """
+    if not isinstance(text, str):
+        raise TypeError(f"text must be a string (load reads files), got {type(text).__name__}")
+    if "\n" not in text and text.lower().endswith(".mln"):
+        raise ValueError(f"text must be the program itself; read a file with load({text!r})")
+    return _network(Document("<text>", text), evidence, closed_world, split_weights)
+
+
+def read_mln(
+    path: Path, evidence: LogicEvidence, closed_world: Iterable[str], split_weights: bool
+) -> MarkovLogic:
+    return _network(Document(str(path), read_text(path)), evidence, closed_world, split_weights)
+
+
+def _network(
+    document: Document, evidence: LogicEvidence, closed_world: Iterable[str], split_weights: bool
+) -> MarkovLogic:
+    if not isinstance(split_weights, bool):
+        raise TypeError(f"split_weights must be True or False, got {split_weights!r}")
+    signature = Signature()
+    templates = _read_program(document.without_comments(), signature)
+    closed = _closed_predicates(closed_world, signature)
+    database = Database(evidence, signature)
+    facts = {name: database.facts(p, name in closed) for name, p in signature.predicates.items()}
+    decided = [name for name in closed if UNKNOWN not in facts[name][:, -1]]
+    vocabulary = signature.vocabulary(decided)
+    _require_variables(vocabulary, document)
+    rules = _expand(templates)
+    if split_weights:
+        rules = [clause for rule in rules for clause in split_among_clauses(rule)]
+    return ground(vocabulary, rules, list(facts.values()), closed)
+
+
+def _read_program(document: Document, signature: Signature) -> list[Template]:
+    statements: list[Any] = document.parse("program").children
+    for statement in statements:
+        if statement.data == "domain":
+            signature.declare_domain(statement, document)
+    templates = []
+    for written, tree, period in (each.children for each in statements if each.data == "rule"):
+        if written and period:
+            raise document.error(period, "a formula has a weight or a final period, not both")
+        is_bare_atom = tree.data == "atom" and not written and not period
+        if is_bare_atom and str(tree.children[1]) not in signature.predicates:
+            signature.declare_predicate(tree, document)
+        else:
+            weight = None if period else weight_of(written, document) if written else math.nan
+            templates.append(Template(tree, weight, signature, document))
+    return templates
+
+
+def _closed_predicates(closed_world: Iterable[str], signature: Signature) -> tuple[str, ...]:
+    if not isinstance(closed_world, Iterable):
+        raise TypeError(f"closed_world must list names of predicates, got {closed_world!r}")
+    names = [closed_world] if isinstance(closed_world, str) else list(closed_world)
+    for name in names:
+        if name not in list(signature.predicates):
+            raise ValueError(
+                f"closed_world names the undeclared predicate {name!r}; "
+                f"expected some of {', '.join(signature.predicates)}"
+            )
+    return tuple(name for name in signature.predicates if name in {*names, *signature.starred})
+
+
+def _require_variables(vocabulary: Vocabulary, document: Document) -> None:
+    if any(vocabulary.variables_of(each) for each in vocabulary.open_predicates):
+        return
+    if not vocabulary.predicates:
+        reason = "it declares no predicate"
+    elif not vocabulary.open_predicates:
+        reason = "every predicate is closed"
+    else:
+        empty = ", ".join(domain.name for domain in vocabulary.domains if not domain.constants)
+        reason = f"there are no constants in {empty}; declare some, or give evidence that has some"
+    raise ValueError(f"{document.name}: the network has no variables, because {reason}")
+
+
+def _expand(templates: list[Template]) -> list[Rule]:
+    if (count := sum(template.count() for template in templates)) > MOST_FORMULAS:
+        raise IntractableError(
+            f"with `+` and `*` written out there are {count:,} formulas, most of all from "
+            f"{max(templates, key=Template.count).location}, and the limit is {MOST_FORMULAS:,}"
+        )
+    return [rule for template in templates for rule in template.rules()]

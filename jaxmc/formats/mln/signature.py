@@ -1,0 +1,90 @@
+"""The declared predicates, and their domains as they grow."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import lark
+
+from jaxmc.formats.mln.syntax import Document, is_variable
+from jaxmc.models.logic.limits import MOST_CONSTANTS
+from jaxmc.models.logic.vocabulary import Domain, Predicate, Vocabulary
+from jaxmc.support.errors import IntractableError
+
+
+class Signature:
+    """Constants are numbered in order of arrival: declared, then in formulas, then in evidence."""
+
+    def __init__(self) -> None:
+        self.domain_names: list[str] = []
+        self.constants: list[dict[str, int]] = []
+        self.predicates: dict[str, Predicate] = {}
+        self.starred: set[str] = set()
+
+    def numbers(self, domain: int, constants: Iterable[str]) -> list[int]:
+        known = self.constants[domain]
+        return [known.setdefault(constant, len(known)) for constant in constants]
+
+    def declare_domain(self, statement: lark.Tree, document: Document) -> None:
+        parts: list[Any] = [part for part in statement.children if part is not None]
+        domain = self._domain(parts[0], document)
+        for member in parts[1:]:
+            if isinstance(member, lark.Tree):
+                self.numbers(domain, map(str, _integers(member, document)))
+            elif is_variable(member):
+                raise document.error(member, not_a_constant(member))
+            else:
+                self.numbers(domain, [str(member)])
+
+    def declare_predicate(self, atom: Any, document: Document) -> None:
+        star, name, *arguments = atom.children
+        domains, exclusive = [], []
+        for place, (plus, domain, bang) in enumerate(each.children for each in arguments):
+            if plus:
+                raise document.error(plus, self.misuse(name, len(arguments)) or "")
+            domains.append(self._domain(domain, document))
+            exclusive += [place] if bang else []
+        self.predicates[str(name)] = Predicate(str(name), tuple(domains), tuple(exclusive))
+        if star:
+            self.starred.add(str(name))
+
+    def misuse(self, name: str, arity: int) -> str | None:
+        """What is wrong with an atom of this name and number of arguments, if anything."""
+        if name not in self.predicates:
+            declared = ", ".join(self.predicates) or "none"
+            return f"the predicate {name} is undeclared (declared so far: {declared})"
+        domains = [self.domain_names[domain] for domain in self.predicates[name].domains]
+        if len(domains) != arity:
+            return (
+                f"wrong arity: {name}({', '.join(domains)}) takes {len(domains)} "
+                f"argument{'s' * (len(domains) != 1)}, got {arity}"
+            )
+        return None
+
+    def vocabulary(self, decided: Collection[str]) -> Vocabulary:
+        domains = map(Domain, self.domain_names, map(tuple, self.constants))
+        predicates = (p._replace(decided=p.name in decided) for p in self.predicates.values())
+        return Vocabulary(tuple(domains), tuple(predicates))
+
+    def _domain(self, name: lark.Token, document: Document) -> int:
+        if name.type != "NAME":
+            raise document.error(name, f"expected the name of a type to declare, got {name}")
+        if str(name) not in self.domain_names:
+            self.domain_names.append(str(name))
+            self.constants.append({})
+        return self.domain_names.index(str(name))
+
+
+def not_a_constant(term: str) -> str:
+    return f"expected a constant, got the variable {term}; start it in upper case or quote it"
+
+
+def _integers(member: Any, document: Document) -> range:
+    first, last = member.children
+    if {first.type, last.type} != {"INTEGER"} or int(first) > int(last):
+        raise document.error(first, f"expected a range of rising integers, got {first},...,{last}")
+    if (count := int(last) - int(first) + 1) > MOST_CONSTANTS:
+        raise IntractableError(
+            f"{document.place(first.line)}: this range has {count:,} constants, "
+            f"and the limit is {MOST_CONSTANTS:,}"
+        )
+    return range(int(first), int(last) + 1)
