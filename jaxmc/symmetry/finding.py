@@ -6,15 +6,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxmc.models import Lattice, Model
+from jaxmc.models import Model
 from jaxmc.models.base import check_model
-from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
+from jaxmc.symmetry.automatic import automatic_group
 from jaxmc.symmetry.generators import verified_generators
 from jaxmc.symmetry.group import Group, Move, trivial
-from jaxmc.symmetry.lattice import lattice_generators, lattice_orbits
 from jaxmc.symmetry.orbits import Orbits, generated_by
-from jaxmc.symmetry.stand_ins import with_stand_ins
 
 Symmetry: TypeAlias = str | ArrayLike | Sequence[Any]
 
@@ -24,10 +22,10 @@ def find_orbits(model: Model, symmetry: Symmetry = "auto") -> Orbits:
 
     Args:
         model: any model. Of traced parameters, only what holds for all their values is used.
-        symmetry: "none"; or "auto", for the translations, reflections and axis swaps of an Ising
-            or Potts lattice that keep its couplings, fields and evidence exactly, and none for
-            other models; or a list of permutations, each flat or of the model's shape. A
-            permutation p sends variable i to p[i] and leaves the states as they are.
+        symmetry: "none"; or "auto", for a lattice's rigid motions, a Markov logic network's
+            renamings of constants, and the automorphisms of any other graph or factor graph; or a
+            list of permutations, each flat or of the model's shape. A permutation p sends
+            variable i to p[i] and leaves the states as they are.
 
     Raises:
         ValueError: if a permutation is not a symmetry, naming what it fails to keep.
@@ -53,6 +51,18 @@ def find_generators(model: Model, symmetry: Symmetry = "auto") -> Iterator[np.nd
     return (move.dense(model.size) for move in moves)
 
 
+def describe_symmetry(model: Model, symmetry: Symmetry = "auto") -> str:
+    """One line on what the orbits come from, and on whatever cut the search short.
+
+    >>> import jaxmc
+    >>> describe_symmetry(jaxmc.ising_graph([[0, 1], [1, 2]]))
+    'automorphisms of the coloured graph'
+    """
+    group = find_group(model, symmetry)
+    source = group.source if group.orbits.count < model.size else "no symmetry"
+    return f"{source}; {group.note}" if group.note else source
+
+
 def find_group(model: Model, symmetry: Symmetry) -> Group:
     check_model(model)
     if not isinstance(symmetry, str):
@@ -61,11 +71,4 @@ def find_group(model: Model, symmetry: Symmetry) -> Group:
         return Group(orbits, lambda: moves, "the given permutations")
     if checks.choice("symmetry", symmetry, ("auto", "none")) == "none":
         return trivial(model.size)
-    known = with_stand_ins(model)
-    if isinstance(known, Pairwise) and isinstance(lattice := known.structure, Lattice):
-        return Group(
-            lattice_orbits(known, lattice),
-            lambda: map(Move.of, lattice_generators(known, lattice)),
-            "translations, reflections and rotations of the lattice",
-        )
-    return trivial(model.size)
+    return automatic_group(model)

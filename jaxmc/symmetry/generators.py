@@ -1,5 +1,6 @@
 """The user's permutations. A false symmetry would bias every estimate, so each is verified."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,8 +8,10 @@ import jax
 import numpy as np
 
 from jaxmc.models import Model
+from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_traced
+from jaxmc.symmetry.formulas import broken_formula, has_small_tables
 from jaxmc.symmetry.invariance import check_keeps_energy, comparable_blocks
 from jaxmc.symmetry.stand_ins import evidence_labels, with_stand_ins
 
@@ -24,14 +27,25 @@ def verified_generators(model: Model, symmetry: Any) -> Iterator[np.ndarray]:
             "symmetry cannot be verified while the model's tables, or its couplings or fields for "
             'each bond or site, are traced: work outside jit/vmap, or use symmetry="none"'
         )
-    blocks = comparable_blocks(known)
+    blocks = functools.cache(functools.partial(comparable_blocks, known))
     for number, given in enumerate(generators):
         name = f"symmetry[{number}]"
         permutation = _checked_permutation(name, given, model)
         _check_keeps_cardinalities(name, permutation, model.cardinalities)
         _check_keeps_evidence(name, permutation, model)
-        check_keeps_energy(name, permutation, known, blocks)
+        if not (isinstance(known, MarkovLogic) and _keeps_formulas(name, permutation, known)):
+            check_keeps_energy(name, permutation, known, blocks())
         yield permutation
+
+
+def _keeps_formulas(name: str, permutation: np.ndarray, model: MarkovLogic) -> bool:
+    """False leaves it to the tables, in which different formulas can add up to the same energy."""
+    broken = broken_formula(permutation, model)
+    if broken and not has_small_tables(model):
+        raise ValueError(
+            f"{name} must keep the ground formulas, but it sends {broken} to none of that formula"
+        )
+    return not broken
 
 
 def _listed(symmetry: Any) -> list[Any]:

@@ -49,7 +49,7 @@ class Exchangeable(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """`moves()` generate the group, `source` says what it is, and `note` why it may be too small."""
+    """`moves()` generate the group. `source` says what it is, and `note` why it may be small."""
 
     orbits: Orbits
     moves: Callable[[], Iterable[Move]]

@@ -43,6 +43,12 @@ def generated_by(generators: Iterable[np.ndarray], variables: int) -> Orbits:
     return from_labels(labels)
 
 
+def joined(some: Orbits, others: Orbits) -> Orbits:
+    """The orbits of the group that two groups generate together."""
+    labels = components(some.index, some.count + others.index, some.count + others.count)[1]
+    return from_labels(labels[some.index])
+
+
 def components(ends: np.ndarray, others: np.ndarray, vertices: int) -> tuple[int, np.ndarray]:
     """The number of components of the graph with these edges, and each vertex's component."""
     graph = scipy.sparse.coo_array((np.ones(len(ends), bool), (ends, others)), (vertices, vertices))

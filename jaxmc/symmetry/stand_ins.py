@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmc.models import Model
+from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import is_traced
 
@@ -17,11 +18,25 @@ def with_stand_ins(model: Model) -> Model | None:
             model = dataclasses.replace(model, coupling=np.ones(()))
         if is_traced(model.field) and model.site_tables().ndim == 1:
             model = dataclasses.replace(model, field=np.zeros(model.field.shape))
+    if isinstance(model, MarkovLogic) and is_traced(model.weights):
+        model = with_generic_weights(model)
     return None if is_traced(dataclasses.replace(model, evidence=None)) else model
+
+
+def with_generic_weights(model: MarkovLogic) -> MarkovLogic:
+    """Weights of 52 random bits, so that sums of them agree only where their terms do."""
+    weights = np.random.default_rng(0).uniform(1, 2, len(model.formulas))
+    return dataclasses.replace(model, weights=weights)
 
 
 def evidence_labels(model: Model) -> Int[np.ndarray, " variables"]:
     """-1 for a free variable, and otherwise its state. Traced states may all differ, so they do."""
     labels = np.full(model.size, -1, np.int32)
-    labels[model.observed] = model.observed if is_traced(model.evidence) else model.observed_states
+    if not is_traced(model.evidence):
+        labels[model.observed] = model.observed_states
+        return labels
+    labels[model.observed] = model.max_states + np.arange(len(model.observed))
+    if isinstance(model, MarkovLogic):  # The evidence that it was grounded with is structure.
+        variables, states = model.structure.fixed.array.T
+        labels[variables] = states
     return labels

@@ -1,0 +1,85 @@
+"""`symmetry="auto"`: the largest group that can be found quickly for each kind of model."""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+from collections.abc import Hashable
+
+import jax
+import numpy as np
+
+from jaxmc.models import Lattice, Model
+from jaxmc.models.logic.network import MarkovLogic
+from jaxmc.models.pairwise import Pairwise
+from jaxmc.symmetry.formulas import has_small_tables
+from jaxmc.symmetry.group import Group, Move, trivial
+from jaxmc.symmetry.lattice import lattice_generators, lattice_orbits
+from jaxmc.symmetry.orbits import joined
+from jaxmc.symmetry.renaming import renaming_group
+from jaxmc.symmetry.search.automorphisms import automorphism_group, excess
+from jaxmc.symmetry.stand_ins import evidence_labels, with_generic_weights, with_stand_ins
+
+
+def automatic_group(model: Model) -> Group:
+    if isinstance(model, MarkovLogic):
+        return _searched(_Question.about(with_generic_weights(model)))
+    known = with_stand_ins(model)
+    if known is None:
+        return trivial(model.size, "the parameters are traced, so they cannot be compared")
+    if isinstance(known, Pairwise) and isinstance(lattice := known.structure, Lattice):
+        return Group(
+            lattice_orbits(known, lattice),
+            lambda: map(Move.of, lattice_generators(known, lattice)),
+            "translations, reflections and rotations of the lattice",
+        )
+    note = excess(known)
+    return trivial(model.size, note) if note else _searched(_Question.about(known))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Question:
+    """A model with nothing traced, which compares by its structure, parameters and evidence."""
+
+    identity: Hashable
+    model: Model = dataclasses.field(compare=False)
+    evidence: np.ndarray = dataclasses.field(compare=False)
+
+    @classmethod
+    def about(cls, model: Model) -> "_Question":
+        evidence, bare = evidence_labels(model), dataclasses.replace(model, evidence=None)
+        leaves, structure = jax.tree.flatten(bare)
+        contents = tuple(
+            (array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest())
+            for array in map(np.asarray, [*leaves, evidence])
+        )
+        return cls((structure, contents), bare, evidence)
+
+
+@functools.lru_cache(maxsize=4)
+def _searched(question: _Question) -> Group:
+    model, evidence = question.model, question.evidence
+    if isinstance(model, MarkovLogic):
+        group = _logical_group(model, evidence)
+    else:
+        group = automorphism_group(model, evidence, model.size)
+    for shared in jax.tree.leaves(group.orbits):
+        shared.setflags(write=False)
+    return group
+
+
+def _logical_group(model: MarkovLogic, evidence: np.ndarray) -> Group:
+    renamings = renaming_group(model.structure, evidence)
+    if not has_small_tables(model):
+        return dataclasses.replace(renamings, note="the grounding is too large to search for more")
+    ground = automorphism_group(model, evidence, renamings.orbits.count)
+    orbits = joined(renamings.orbits, ground.orbits)
+    if orbits.count == renamings.orbits.count:
+        return dataclasses.replace(renamings, note=ground.note)
+    return Group(
+        orbits,
+        lambda: itertools.chain(renamings.moves(), ground.moves()),
+        f"{renamings.source}, and {ground.source}",
+        ground.note,
+        renamings.exchangeable,
+    )

@@ -1,0 +1,1 @@
+"""The automorphisms of any graph or factor graph."""
