@@ -19,11 +19,14 @@ class Interval(NamedTuple):
     def shifted(self, by: float) -> "Interval":
         return Interval(self.lower + by, self.upper + by, self.estimate + by)
 
+    def meets(self, other: "Interval") -> bool:
+        return max(self.lower, other.lower) <= min(self.upper, other.upper)
+
     def within(self, certain: "Interval") -> "Interval":
         """Cut down to bounds that cannot fail. If the two do not meet, this one has missed."""
-        lower, upper = max(self.lower, certain.lower), min(self.upper, certain.upper)
-        if not lower <= upper:
+        if not self.meets(certain):
             return certain
+        lower, upper = max(self.lower, certain.lower), min(self.upper, certain.upper)
         return Interval(lower, upper, min(max(self.estimate, lower), upper))
 
 

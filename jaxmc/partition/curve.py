@@ -15,10 +15,10 @@ def entropy_bounds(
     for index in np.flatnonzero((betas != 0) & np.isfinite(lower)):
         ratios = others / betas[index]
         distinct = ratios != 1
-        ratios, rises = ratios[distinct], ceilings[distinct] - lower[index]
-        heights = lower[index] - rises / (ratios - 1)
-        # Past beta = 0 a chord's height grows with log Z here, so it must allow for the largest.
-        heights += np.maximum(-ratios / (1 - ratios), 0) * (upper[index] - lower[index])
+        ratios, there = ratios[distinct], ceilings[distinct]
+        # A chord from across beta = 0 rises with log Z here, so it must allow for the largest.
+        here = np.where(ratios < 0, upper[index], lower[index])
+        heights = here - (there - here) / (ratios - 1)
         least[index] = heights[ratios > 1].max(initial=0.0)
         most[index] = heights[ratios < 1].min(initial=log_configurations)
     at_zero = betas == 0

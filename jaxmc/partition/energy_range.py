@@ -51,6 +51,11 @@ class EnergyRange(NamedTuple):
         return self.highest - self.lowest
 
     @property
+    def is_flat(self) -> bool:
+        """Whether the energy is constant, as far as float64 can tell from log Z."""
+        return self.width <= np.finfo(float).epsneg
+
+    @property
     def log_least_probability(self) -> float:
         return -self.log_configurations - self.width
 
@@ -65,5 +70,5 @@ class EnergyRange(NamedTuple):
         return Interval(lower, max(lower, upper), (lower + upper) / 2).widened(rounding)
 
     def flat_answer(self) -> Answer:
-        """For a range of no width."""
+        """For a range that `is_flat`."""
         return Answer.exact(self.log_configurations - self.lowest)._replace(beta_energy=self.lowest)

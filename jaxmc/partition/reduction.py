@@ -9,9 +9,12 @@ from jaxmc.kernels import PackedGibbs
 from jaxmc.models import FactorBlock, Factors, Lattice, Model, Potts, factor_graph, ising_graph
 from jaxmc.models.ising import Ising
 from jaxmc.partition.energy_range import EnergyRange
+from jaxmc.partition.request import TRY_EXACT
+from jaxmc.support.errors import IntractableError
 
 # A zero's penalty also outweighs the widest table, up to this much.
 _LARGEST_RIVAL_TERM = 30.0
+_LARGEST_SCALE = 1e25
 
 
 class Reduction(NamedTuple):
@@ -21,6 +24,17 @@ class Reduction(NamedTuple):
     constant: float
     energies: EnergyRange
     """Those of `model`, at beta = 1."""
+
+    def energies_at(self, beta: float) -> EnergyRange:
+        """Refuses a scale at which float32 would flush a weight, or a step in beta, to zero."""
+        magnitude = self.energies.magnitude
+        if max(abs(beta), magnitude, abs(beta) * magnitude) > _LARGEST_SCALE:
+            raise IntractableError(
+                "beta, the sum of the weights, and their product must each be below "
+                f"{_LARGEST_SCALE:g} for float32, got {beta:g} and {magnitude:.2g}; "
+                f"rescale them, write a forbidden entry as -inf, or {TRY_EXACT}"
+            )
+        return self.energies.scaled(beta)
 
 
 def reduce_model(model: Model | None, factors: Factors) -> Reduction:

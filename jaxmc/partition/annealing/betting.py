@@ -23,8 +23,9 @@ class LowerBound:
     def add(self, log_weights: np.ndarray, stake: float) -> None:
         if not (log_weights < np.inf).all():
             raise FloatingPointError("beta times the model's weights overflows float32")
-        self._logs = np.append(self._logs, log_weights)
-        self._stakes = np.append(self._stakes, np.full(len(log_weights), stake))
+        stakes = np.append(self._stakes, np.full(len(log_weights), stake))
+        # Both at once, so that Ctrl-C cannot leave weights without their stakes.
+        self._logs, self._stakes = np.append(self._logs, log_weights), stakes
         self.log_bound = max(self.log_bound, self._solve())
 
     @property

@@ -32,12 +32,22 @@ class Enclosure:
         self._energies: list[tuple[np.ndarray, np.ndarray]] = []
 
     def add_forward(self, log_weights: np.ndarray, energies: np.ndarray, stake: float) -> None:
-        self.forward.add(log_weights, stake)
+        # The energies go first, since Ctrl-C may come while the bound is being solved for.
         alive = log_weights > -np.inf
         self._energies.append((log_weights[alive] + math.log(stake), energies[alive]))
+        self.forward.add(log_weights, stake)
 
     @property
     def interval(self) -> Interval:
+        return self._sampled.within(self.certain)
+
+    @property
+    def has_missed(self) -> bool:
+        """Whether the bounds have crossed. They only ever tighten, so sampling cannot mend it."""
+        return not self._sampled.meets(self.certain)
+
+    @property
+    def _sampled(self) -> Interval:
         lower, upper = self.base + self.forward.log_bound, self.base - self.reverse.log_bound
         sides = [(self.forward, 1), (self.reverse, -1)]
         known = [(side, sign) for side, sign in sides if side.log_mean > -math.inf]
@@ -47,7 +57,7 @@ class Enclosure:
             estimate = self.base + np.average(
                 means, weights=[side.total_stake for side, _ in known]
             )
-        return Interval(lower, upper, estimate).widened(self.margin).within(self.certain)
+        return Interval(lower, upper, estimate).widened(self.margin)
 
     @property
     def mean_energy(self) -> float:
@@ -61,6 +71,8 @@ class Enclosure:
         """Whether the lower bound, and whether the upper one, is still too far out."""
         if not self.forward.total_stake:
             return True, False
+        if self.has_missed:
+            return False, False
         lower, upper, estimate = self.interval
         # After the pilot alone the interval is lopsided, and would pull the estimate off.
         if upper - lower <= 2 * self._reach and len(self._energies) > 1:

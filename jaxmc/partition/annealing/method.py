@@ -69,7 +69,7 @@ def _known_answer(factors: Factors, beta: float) -> Answer | None:
     """Where the tables alone give Z."""
     if not factors.has_zeros:
         energies = EnergyRange.of(factors, beta)
-        return None if energies.width else energies.flat_answer()
+        return energies.flat_answer() if energies.is_flat else None
     tables = (block.log_tables.reshape(len(block.scopes), -1) for block in factors.blocks)
     if factors.constant == -np.inf or any(each.max(axis=1).min() == -np.inf for each in tables):
         return Answer.exact(-math.inf)
@@ -99,7 +99,7 @@ def _branch(
     burn_in_delta = 0.0 if coalescer else BURN_IN_SHARE_OF_DELTA * request.delta
 
     def site(beta: float) -> _Site:
-        energies = reduced.energies.scaled(beta)
+        energies = reduced.energies_at(beta)
         certain = energies.certain_interval().shifted(beta * reduced.constant)
         if hard is not None:
             certain = certain._replace(lower=-math.inf, estimate=math.nan)

@@ -1,5 +1,6 @@
 """Share a budget among the batches that would tighten some interval."""
 
+import math
 from collections.abc import Callable
 
 from jaxmc.partition.annealing.branch import Batch, Branch
@@ -18,10 +19,19 @@ def run_batches(branches: list[Branch], budget: Budget, standing: Callable[[], s
             return
         batch, steps = min(planned, key=lambda plan: plan[0].effort.spent + plan[0].cost(plan[1]))
         before = budget.spent
-        batch.run(steps, batch.outlook.paths * fair_share / batch.cost(steps))
+        batch.run(steps, _paths_within(batch, steps, fair_share))
         batch.effort.spent += budget.spent - before
         batch.effort.record(batch.outlook, steps)
         budget.report(standing())
+
+
+def _paths_within(batch: Batch, steps: int, updates: float) -> float:
+    """No limit if the whole job can be paid for, so that the clock does not sway the answer."""
+    outlook = batch.outlook
+    wanted = outlook.steps_wanted
+    if outlook.paths_needed(wanted) * batch.cost(wanted) <= outlook.paths * updates:
+        return math.inf
+    return outlook.paths * updates / batch.cost(steps)
 
 
 def _steps_within(batch: Batch, updates: float) -> int:

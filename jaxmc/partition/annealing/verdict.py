@@ -13,7 +13,7 @@ def judge(
     interval = enclosure.interval
     answer = Answer.judged(interval, request.epsilon, "conditional" if is_assumed else "certified")
     remarks = []
-    if is_assumed:
+    if is_assumed and not enclosure.has_missed:
         remarks.append(
             f"log Z is at most {interval.upper:.6f} if the relaxation bound "
             f"{request.relaxation_bound:g} holds, which was not checked"
@@ -23,7 +23,13 @@ def judge(
     if is_assumed:
         # A bounded interval promises to hold with nothing assumed.
         answer = answer._replace(upper=enclosure.certain.upper)
-    if starts is None:
+    if enclosure.has_missed:
+        remedy = "check relaxation_bound" if is_assumed else "run again with a new key"
+        remarks.append(
+            "the interval comes from the tables alone, since the sampled bounds crossed, which has "
+            f"a chance of at most delta; {remedy}"
+        )
+    elif starts is None:
         remedy = TRY_EXACT if has_zeros else f"{TRY_EXACT}, lower beta, or give relaxation_bound"
         remarks.append(
             "the upper bound comes from the tables alone, since outside Dobrushin's condition "
@@ -42,6 +48,6 @@ def judge(
     if ended_by and any(enclosure.needs()):
         limit = "let it run" if ended_by == "an interrupt" else f"raise {ended_by}"
         remarks.append(f"stopped by {ended_by}; {limit} for a tighter interval, or raise epsilon")
-    if answer.lower == -float("inf"):
+    if answer.lower == -float("inf") and enclosure.forward.total_stake:
         remarks.append("no allowed configuration was found, so the evidence may be impossible")
     return answer, remarks

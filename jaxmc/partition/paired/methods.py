@@ -41,7 +41,7 @@ def by_paired_product(
         raise IntractableError(f"method '{method}' needs Z(0), which zeros hide; {_INSTEAD}")
     unit, answers, remarks = EnergyRange.of(factors, 1.0), {}, {}
     distinct = np.unique(betas).tolist()
-    open_betas = [beta for beta in distinct if unit.scaled(beta).width]
+    open_betas = [beta for beta in distinct if not unit.scaled(beta).is_flat]
     if open_betas:
         request = request._replace(delta=request.delta / len(open_betas))
         reduced = reduce_model(model, factors)
@@ -54,7 +54,7 @@ def by_paired_product(
 
 
 def estimator_for(method: str, reduced: Reduction, beta: float, request: Request) -> Estimator:
-    problem = Problem(reduced.model, beta, reduced.energies.scaled(beta))
+    problem = Problem(reduced.model, beta, reduced.energies_at(beta))
     if method == "kolmogorov":
         return Kolmogorov(problem, request.epsilon, request.delta)
     multiplied = method == "super"
