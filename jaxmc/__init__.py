@@ -3,7 +3,7 @@
 from jaxmc import exact, kernels
 from jaxmc.formats import load, markov_logic, save
 from jaxmc.kernels import Kernel
-from jaxmc.marginal import Marginals, marginals
+from jaxmc.marginal import Marginals, QuotientChain, marginals, marginals_from_draws, quotient_chain
 from jaxmc.models import Model, factor_graph, ising, ising_graph, potts, voting
 from jaxmc.partition import (
     LogPartition,
@@ -26,6 +26,7 @@ __all__ = [
     "Marginals",
     "Model",
     "Observer",
+    "QuotientChain",
     "RelativeMean",
     "Run",
     "Snapshot",
@@ -38,8 +39,10 @@ __all__ = [
     "load",
     "log_partition",
     "marginals",
+    "marginals_from_draws",
     "markov_logic",
     "potts",
+    "quotient_chain",
     "relative_mean",
     "relative_trace_variance",
     "sample",

@@ -1,40 +1,70 @@
 """Marginals by elimination, and whether that is cheap."""
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from jaxmc.exact import eliminate
+from jaxmc.exact.interactions import is_free
 from jaxmc.exact.planning import eliminates_within
+from jaxmc.marginal.joint import Tuples, labelled, table_shape
 from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.result import Marginals
-from jaxmc.models import Model
+from jaxmc.models import MarkovLogic, Model
+from jaxmc.models.logic.tables import MOST_TABLE_ENTRIES
+from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import is_traced
 from jaxmc.symmetry import Orbits
 
 # About two seconds and 512 MiB.
 _CHEAP_ENTRIES = 2**26
+# What it costs to tabulate and multiply in a ground formula, and each entry of its table.
+_ENTRIES_PER_FORMULA = 500
+_ENTRIES_PER_TRUTH_VALUE = 8
 
 
-def is_cheap(model: Model, betas: Any) -> bool:
-    return not is_traced(model, betas) and eliminates_within(model, _CHEAP_ENTRIES // betas.size)
+def is_cheap(model: Model, betas: Any, tuples: Tuples = ()) -> bool:
+    if is_traced(model, betas):
+        return False
+    held = (_held_in_turn(model, each) for each in tuples)
+    eliminations = betas.size * (1 + sum(math.prod(table_shape(model, each)) for each in held))
+    budget: float = _CHEAP_ENTRIES // eliminations
+    if isinstance(model, MarkovLogic):
+        # Counting comes first, so that a large network is turned down without being read.
+        budget -= _ENTRIES_PER_FORMULA * sum(len(b.sources.array) for b in model.structure.blocks)
+        budget -= _ENTRIES_PER_TRUTH_VALUE * _table_entries(model) if budget > 0 else 0
+    return budget >= 1 and eliminates_within(model, int(budget))
 
 
-def exact_marginals(model: Model, betas: Any, orbits: Orbits) -> Marginals:
+def exact_marginals(
+    model: Model, betas: Any, orbits: Orbits, labels: Labels, tuples: Tuples
+) -> Marginals:
     if is_traced(model, betas):
         raise TypeError(
             'method="exact" needs a concrete model and beta: call it outside jit and vmap, '
             'or use method="gibbs"'
         )
+    if isinstance(model, MarkovLogic) and _table_entries(model) > MOST_TABLE_ENTRIES:
+        raise IntractableError(
+            f"the {model.describe()} is too large for exact elimination: as tables its formulas "
+            'need over 2^26 entries. Sample instead, with method="gibbs" or method="mc-sat"'
+        )
     probabilities = np.empty((*betas.shape, *model.shape, model.max_states))
+    tables = [np.empty((*betas.shape, *table_shape(model, each))) for each in tuples]
     for place, beta in np.ndenumerate(betas):
-        found = eliminate(model, beta).marginals
-        if found is None:
-            raise ValueError(_impossibility(model))
-        probabilities[place] = found
+        found = eliminate(model, beta)
+        if found.marginals is None:
+            raise ValueError(impossibility(model))
+        probabilities[place] = found.marginals
+        for table, variables in zip(tables, tuples, strict=True):
+            table[place] = _joint_table(model, beta, found.log_z, variables)
+    pairs = zip(tuples, tables, strict=True)
     return Marginals(
         probabilities=probabilities,
         standard_errors=np.zeros_like(probabilities),
+        joint=tuple(labelled(labels, each, table, np.zeros_like(table)) for each, table in pairs),
         beta=betas,
         r_hat=np.ones(betas.shape),
         effective_sample_size=np.full(betas.shape, np.inf),
@@ -43,14 +73,39 @@ def exact_marginals(model: Model, betas: Any, orbits: Orbits) -> Marginals:
         orbits=orbits.count,
         method="exact",
         stopped_by=None,
-        _labels=Labels.of(model),
+        _labels=labels,
     )
 
 
-def _impossibility(model: Model) -> str:
+def impossibility(model: Model) -> str:
     if model.evidence is None:
         return "model forbids every configuration, so it has no marginals"
     return (
         "the evidence is impossible: the model forbids every configuration that agrees with it, "
         "so there are no marginals"
     )
+
+
+def _joint_table(model: Model, beta: float, log_z: float, variables: tuple[int, ...]) -> np.ndarray:
+    """With all but one free variable held, the table is a product. Each case weighs its own Z."""
+    held, table = _held_in_turn(model, variables), np.zeros(table_shape(model, variables))
+    observed = np.concatenate([model.observed, np.array(held, int)])
+    for assignment in np.ndindex(table_shape(model, held)):
+        states = np.concatenate([model.observed_states, np.array(assignment, int)])
+        found = eliminate(model.with_evidence((observed, model.values_of(states))), beta)
+        if found.marginals is not None:
+            rows = found.marginals.reshape(model.size, -1)
+            sides = (rows[each, :side] for each, side in zip(variables, table.shape, strict=True))
+            table += math.exp(found.log_z - log_z) * functools.reduce(np.multiply.outer, sides)
+    return table
+
+
+def _held_in_turn(model: Model, variables: tuple[int, ...]) -> tuple[int, ...]:
+    free = is_free(model)
+    return tuple(each for each in variables if free[each])[:-1]
+
+
+def _table_entries(model: MarkovLogic) -> float:
+    """The size of the ground formulas as dense tables, without making them."""
+    bits = [np.log2(model.cardinalities[scopes]).sum(axis=1) for scopes in model.scopes()]
+    return float(sum(np.exp2(np.minimum(each, 64)).sum() for each in bits))

@@ -1,6 +1,7 @@
 """Observers that stream how often each state occurs, in each variable or in each orbit."""
 
-from typing import NamedTuple
+import abc
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,51 +59,72 @@ class VariableFrequencies(Observer):
         )
 
 
-class OrbitFrequencies(Observer):
-    """The Rao-Blackwell estimator: an orbit's Hamming weight over its size (Niepert, Lemma 3).
+class MeanTotals(Observer):
+    """The frequencies of totals that are taken at every sweep, since R-hat needs their variance."""
 
-    The weights are summed at every sweep, since R-hat needs their variance. They are summed
-    as integers, which is exact, and divided by the sizes at the end.
-    """
+    @abc.abstractmethod
+    def totals(self, snapshot: Snapshot) -> Float[Array, "orbits counted"]: ...
 
-    values: Int[Array, " counted"]
-    orbits: Orbits
+    def terms(self) -> Any:
+        """What the totals are divided by at the end."""
+        return 1.0
 
     def init(self, snapshot: Snapshot) -> Moments:
-        return Moments.near(self._hamming_weights(snapshot))
+        shape = jax.eval_shape(self.totals, snapshot).shape
+        return Moments.near(jnp.zeros(shape))
 
     def update(self, carry: Moments, snapshot: Snapshot) -> Moments:
-        weights = self._hamming_weights(snapshot)
+        totals = self.totals(snapshot).astype(float)
         # About its first measured value, a constant series sums to zero with no rounding.
-        shift = jnp.where(snapshot.sweep == 0, weights, carry.shift)
-        return Moments(shift, carry.sums).add(weights, snapshot.sweep)
+        shift = jnp.where(snapshot.sweep == 0, totals, carry.shift)
+        return Moments(shift, carry.sums).add(totals, snapshot.sweep)
 
     def result(self, carry: Moments, sweeps: Int[Array, ""]) -> Frequencies:
         estimate, variance, drifts, *_ = carry.statistics(sweeps)
-        size = self.orbits.size[:, None].astype(float)
+        terms = self.terms()
         return Frequencies(
-            jnp.clip(estimate.mean / size, 0, 1),
-            estimate.error / size,
-            variance / size**2,
+            jnp.clip(estimate.mean / terms, 0, 1),
+            estimate.error / terms,
+            variance / terms**2,
             estimate.r_hat,
             estimate.effective_sample_size,
             drifts,
         )
 
-    def _hamming_weights(self, snapshot: Snapshot) -> Float[Array, "orbits counted"]:
+
+class OrbitFrequencies(MeanTotals):
+    """The Rao-Blackwell estimator: an orbit's Hamming weight over its size (Niepert, Lemma 3).
+
+    The weights are summed as integers, which is exact.
+    """
+
+    values: Int[Array, " counted"]
+    orbits: Orbits
+
+    def totals(self, snapshot: Snapshot) -> Int[Array, "orbits counted"]:
         indicators = _indicators(snapshot, self.values).astype(jnp.int32)
         if self.orbits.count == 1:  # A plain sum is many times faster than a scatter.
-            return indicators.sum(axis=0, keepdims=True).astype(float)
-        return jax.ops.segment_sum(indicators, self.orbits.index, self.orbits.count).astype(float)
+            return indicators.sum(axis=0, keepdims=True)
+        return jax.ops.segment_sum(indicators, self.orbits.index, self.orbits.count)
+
+    def terms(self) -> Float[Array, "orbits 1"]:
+        return self.orbits.size[:, None].astype(float)
 
 
 def frequency_observer(model: Model, orbits: Orbits) -> Observer:
-    """Of two states only the second is counted, which halves the time and the memory."""
-    counted = np.arange(1 if model.max_states == 2 else 0, model.max_states)
-    values = model.values_of(counted).astype(model.dtype)
+    values = model.values_of(np.arange(first_counted(model), model.max_states)).astype(model.dtype)
     if orbits.count == model.size:
         return VariableFrequencies(values)
     return OrbitFrequencies(values, orbits)
+
+
+def first_counted(model: Model) -> int:
+    """Of two states only the second is counted, which halves the time and the memory."""
+    return int(model.max_states == 2)
+
+
+def flat_states(model: Model, snapshot: Snapshot) -> Int[Array, " variables"]:
+    return model.states_of(snapshot.spins.reshape(-1).astype(jnp.int32))
 
 
 def _indicators(snapshot: Snapshot, values: Array) -> Bool[Array, "variables counted"]:

@@ -1,30 +1,129 @@
-"""What variables and their states are called in tables and JSON."""
+"""What variables and their states are called, and which of them are reported."""
 
 import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
-from jaxmc.models import Model
+import numpy as np
+
+from jaxmc.models import MarkovLogic, Model
+from jaxmc.models.evidence import flat_index
+from jaxmc.models.logic.vocabulary import Vocabulary, atom_name
 from jaxmc.support.pytree import StaticArray
+
+_TRUTHS = ("false", "true")
+
+
+class Row(NamedTuple):
+    """A variable; or, with a `state`, the atom that is true when the variable is in that state."""
+
+    name: str
+    variable: int
+    state: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """A variable is called by its flat index, and a state by its value."""
+    """A variable is called by its flat index and a state by its value, unless they are atoms.
 
+    `query` holds rows and the names of predicates, or is None for every variable.
+    """
+
+    shape: tuple[int, ...]
     cardinalities: StaticArray
     values: tuple[str, ...]
+    vocabulary: Vocabulary | None = None
+    query: tuple[Row | str, ...] | None = None
 
     @classmethod
-    def of(cls, model: Model) -> "Labels":
-        values = tuple(str(model.values_of(state)) for state in range(model.max_states))
-        return cls(StaticArray(model.cardinalities), values)
+    def of(cls, model: Model, query: Any = None) -> "Labels":
+        sizes = StaticArray(model.cardinalities)
+        if isinstance(model, MarkovLogic):
+            vocabulary = model.structure.vocabulary
+            names = tuple(predicate.name for predicate in vocabulary.open_predicates)
+            labels = cls(model.shape, sizes, _TRUTHS, vocabulary, names)
+        else:
+            values = tuple(str(model.values_of(state)) for state in range(model.max_states))
+            labels = cls(model.shape, sizes, values)
+        return labels if query is None else dataclasses.replace(labels, query=labels._parse(query))
 
     @property
-    def size(self) -> int:
-        return len(self.cardinalities.array)
+    def count(self) -> int:
+        """The number of rows."""
+        if self.query is None:
+            return math.prod(self.shape)
+        return sum(1 if isinstance(item, Row) else self._atom_count(item) for item in self.query)
 
-    def variable(self, index: int) -> str:
-        return str(index)
+    def rows(self) -> Iterator[Row]:
+        if self.query is None:
+            return map(self.variable, range(self.count))
+        groups = ([item] if isinstance(item, Row) else self._atoms(item) for item in self.query)
+        return itertools.chain.from_iterable(groups)
 
-    def states(self, index: int) -> tuple[str, ...]:
-        """The variable's real states, without the padding."""
-        return self.values[: self.cardinalities.array[index]]
+    def find(self, variable: Any) -> Row:
+        """From a flat index, a lattice site or an atom."""
+        if not (isinstance(variable, str) and self.vocabulary):
+            return self.variable(flat_index(variable, self.shape, "a query"))
+        index, state = self.vocabulary.find(variable)
+        return self._atom(index, state)
+
+    def variable(self, index: int) -> Row:
+        return Row(self.vocabulary.variable_name(index) if self.vocabulary else str(index), index)
+
+    def states(self, row: Row) -> tuple[str, ...]:
+        """The row's real states, without the padding."""
+        size = self.cardinalities.array[row.variable]
+        if self.vocabulary and row.state is None:
+            predicate = self.vocabulary.predicate_of(row.variable)
+            domains = [self.vocabulary.domains[predicate.domains[i]] for i in predicate.exclusive]
+            if domains:
+                return tuple(map(",".join, itertools.product(*(d.constants for d in domains))))
+        return self.values if row.state is not None else self.values[:size]
+
+    def _atom(self, variable: int, state: int) -> Row:
+        assert self.vocabulary
+        vocabulary, predicate = self.vocabulary, self.vocabulary.predicate_of(variable)
+        if not predicate.exclusive:
+            return self.variable(variable)
+        # The variable's arguments count slowest, and the state's fastest.
+        places = predicate.keys + predicate.exclusive
+        offset = variable - vocabulary.variables_of(predicate).start
+        flat = offset * vocabulary.states_of(predicate) + state
+        numbers = np.unravel_index(flat, vocabulary.sides(predicate, places))
+        in_order = zip(predicate.domains, np.array(numbers)[np.argsort(places)], strict=True)
+        words = [vocabulary.domains[domain].constants[number] for domain, number in in_order]
+        return Row(atom_name(predicate.name, words), variable, state)
+
+    def _atoms(self, name: str) -> Iterator[Row]:
+        assert self.vocabulary
+        predicate = self.vocabulary.predicate(name)
+        names, variables, states = self.vocabulary.atoms(predicate)
+        chosen = states.tolist() if predicate.exclusive else itertools.repeat(None)
+        return map(Row, names, variables.tolist(), chosen)
+
+    def _atom_count(self, name: str) -> int:
+        assert self.vocabulary
+        return math.prod(self.vocabulary.sides(self.vocabulary.predicate(name)))
+
+    def _parse(self, query: Any) -> tuple[Row | str, ...]:
+        several = isinstance(query, Iterable) and not isinstance(query, str)
+        items = list(query) if several and getattr(query, "ndim", 1) else [query]
+        if not items:
+            raise ValueError("query must name at least one variable, or be None for all of them")
+        return tuple(dict.fromkeys(row for item in items for row in self._selected(item)))
+
+    def _selected(self, item: Any) -> list[Row | str]:
+        if not self.vocabulary:
+            return [self.find(item)]
+        if not isinstance(item, str):
+            index = self.find(item).variable
+            states = range(self.cardinalities.array[index])
+            return [self._atom(index, state) for state in states]
+        try:
+            return [
+                self.find(item) if "(" in item else self.vocabulary.predicate(item.strip()).name
+            ]
+        except ValueError as error:
+            raise ValueError(f"query must name predicates or atoms: {error}") from None

@@ -1,23 +1,24 @@
 """`marginals`: check the arguments, choose a method, and warn of a doubtful answer."""
 
-import warnings
+from collections.abc import Iterable
+from typing import Any
 
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxmc.kernels import Kernel
+from jaxmc.marginal.estimator import Estimator, checked_flag
 from jaxmc.marginal.exact import exact_marginals, is_cheap
-from jaxmc.marginal.gibbs import gibbs_marginals
+from jaxmc.marginal.joint import checked_tuples
+from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.options import SamplingOptions
-from jaxmc.marginal.result import Marginals
+from jaxmc.marginal.result import Marginals, warn_if_doubtful
+from jaxmc.marginal.sampled import sampled_marginals
 from jaxmc.models.base import Model, check_model
 from jaxmc.sampling import State
 from jaxmc.support import checks
-from jaxmc.support.errors import JaxmcWarning
-from jaxmc.support.pytree import is_traced
 from jaxmc.symmetry import Symmetry, find_orbits
 
-METHODS = ("auto", "exact", "gibbs")
+METHODS = ("auto", "exact", "gibbs", "mc-sat")
 
 
 def marginals(
@@ -27,6 +28,9 @@ def marginals(
     *,
     method: str = "auto",
     symmetry: Symmetry = "auto",
+    conditional: bool = False,
+    joint: Iterable[Iterable[Any]] | None = None,
+    query: Any = None,
     chains: int | None = None,
     sweeps: int = 2000,
     warmup: int | None = None,
@@ -40,19 +44,26 @@ def marginals(
     A sampled answer is `converged` only if at least 4 chains agree on every probability and on the
     energy, do not drift, give 100 effective samples of each, and cannot be cut off by zeros in the
     tables. Short runs from other starts must agree too: hot ones, unless 16 or more chains started
-    hot, and for all but Ising models the best configuration with every variable alike. A mode that
-    none of these starts leads to is beyond any check. An unconverged answer also warns, except
-    under `jit` and `vmap`.
+    hot, and for all but Ising models orderly ones, with all variables or all atoms of a predicate
+    alike. A mode that none of these starts leads to is beyond any check. An unconverged answer
+    also warns, except under `jit` and `vmap`.
 
     Args:
         key: a typed or legacy JAX key.
         model: the model, with its evidence.
         beta: an inverse temperature, or a vector of them, which adds a first axis to the results.
-        method: "exact" eliminates variables, "gibbs" samples, and "auto" eliminates if the model
-            and beta are concrete and that takes a second or two.
+        method: "exact" eliminates variables; "gibbs" and "mc-sat" sample. "auto" eliminates if the
+            model and beta are concrete and that takes a second or two. Otherwise it uses Gibbs, or
+            MC-SAT where the hard formulas of a Markov logic network may trap Gibbs.
         symmetry: "auto" for the symmetries that can be found, "none" for the standard estimator,
             or a list of permutations of the variables, which are verified. Sampled probabilities
             are averaged over their orbits (Niepert's Rao-Blackwell estimator).
+        conditional: whether to average each variable's Gibbs conditional in place of its
+            indicator. Joint tables always count indicators.
+        joint: tuples of variables whose joint distributions are wanted, in `result.joint`; at
+            most 256 of them, with 2^16 entries in all.
+        query: the variables, atoms or predicates to print and to put in `to_dict()`; by default
+            all. The arrays and the verdict cover every variable regardless.
         chains: chains at each beta; by default as many as `start` has, or 32.
         sweeps: measured sweeps of each chain.
         warmup: sweeps discarded first, as in `sample`.
@@ -63,7 +74,7 @@ def marginals(
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
 
     Raises:
-        IntractableError: if `method="exact"` and the model is too wide.
+        IntractableError: if `method="exact"` and the model is too wide, or `joint` is too large.
         ValueError: if elimination finds the evidence impossible.
 
     >>> import jax, jaxmc
@@ -76,14 +87,14 @@ def marginals(
            2  0.393224  0.606776
     """
     key, model, betas = checks.key(key), check_model(model), checks.betas(beta)
-    method = checks.choice("method", method, METHODS)
+    method, conditional = checks.choice("method", method, METHODS), checked_flag(conditional)
     options = SamplingOptions(chains, sweeps, warmup, start, kernel, time_limit, progress)
     options.check(model, betas)
-    orbits = find_orbits(model, symmetry)
-    if method == "exact" or (method == "auto" and is_cheap(model, betas)):
-        return exact_marginals(model, betas, orbits)
-    result = gibbs_marginals(key, model, betas, orbits, options)
-    if not is_traced(result) and result.notes:
-        verdict = "converged, but were" if np.all(result.converged) else "did not converge:"
-        warnings.warn(f"the marginals {verdict} {'. '.join(result.notes)}", JaxmcWarning, 2)
+    labels, tuples = Labels.of(model, query), checked_tuples(model, joint)
+    if method == "exact" or (method == "auto" and is_cheap(model, betas, tuples)):
+        return exact_marginals(model, betas, find_orbits(model, symmetry), labels, tuples)
+    options = options.for_method(method, model)
+    estimator = Estimator.of(model, symmetry, labels, tuples, conditional)
+    result = sampled_marginals(key, betas, estimator, options)
+    warn_if_doubtful(result)
     return result

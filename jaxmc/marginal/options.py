@@ -3,10 +3,13 @@
 from typing import Any, NamedTuple
 
 from jaxmc.kernels import Kernel
-from jaxmc.models import Model
+from jaxmc.models import MarkovLogic, Model
+from jaxmc.sampling.irreducibility import may_be_reducible
 from jaxmc.sampling.sample import DEFAULT_CHAINS
 from jaxmc.sampling.starts import chains_in, given_spins
 from jaxmc.support import checks
+
+KERNELS = ("gibbs", "mc-sat")
 
 
 class SamplingOptions(NamedTuple):
@@ -24,6 +27,21 @@ class SamplingOptions(NamedTuple):
     def starts_hot(self) -> bool:
         return isinstance(self.start, str) and self.start == "hot"
 
+    @property
+    def method(self) -> str:
+        """What the result calls the sampler. A kernel of the user's own counts as Gibbs."""
+        return self.kernel if isinstance(self.kernel, str) else "gibbs"
+
+    def for_method(self, method: str, model: Model) -> "SamplingOptions":
+        """With MC-SAT if it is asked for, or if hard formulas may trap Gibbs under "auto"."""
+        is_default = isinstance(self.kernel, str) and self.kernel == "gibbs"
+        if method == "mc-sat" and not is_default and self.method != method:
+            raise ValueError(f'method="mc-sat" takes no other kernel, got {self.kernel!r}')
+        may_choose = method == "auto" and is_default and isinstance(model, MarkovLogic)
+        if method == "mc-sat" or (may_choose and may_be_reducible(model)):
+            return self._replace(kernel="mc-sat")
+        return self
+
     def chain_count(self, model: Model) -> int:
         if self.chains is None:
             return chains_in(self.start, model) or DEFAULT_CHAINS
@@ -39,4 +57,4 @@ class SamplingOptions(NamedTuple):
             checks.positive("time_limit", self.time_limit)
         kind = self.kernel if isinstance(self.kernel, type) else type(self.kernel)
         if not issubclass(kind, Kernel):
-            checks.choice("kernel, unless it is a jaxmc.Kernel,", self.kernel, ("gibbs",))
+            checks.choice("kernel, unless it is a jaxmc.Kernel,", self.kernel, KERNELS)

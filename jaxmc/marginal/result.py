@@ -1,18 +1,22 @@
 """What `marginals` returns."""
 
 import math
+import warnings
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmc.marginal.display import by_name, finite, overview
+from jaxmc.marginal.distribution import Distribution, row_of
 from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.trust import explain
+from jaxmc.support.errors import JaxmcWarning
 from jaxmc.support.pytree import PyTree, is_traced, static
-from jaxmc.support.table import Table, with_error
+from jaxmc.support.table import Table
 
-_MOST_ROWS = 12
-_MOST_STATES = 5
+_MOST_JOINTS = 4
 
 
 class Marginals(PyTree):
@@ -25,6 +29,8 @@ class Marginals(PyTree):
     """([betas,] *shape, max_states), by state and padded with zeros. An Ising -1 is state 0."""
     standard_errors: Float[Any, "... max_states"]
     """Zero only for what is certain, and NaN where unknown. Rely on them only if `converged`."""
+    joint: tuple[Distribution, ...]
+    """A table for each tuple that was asked for."""
     beta: Float[Any, "..."]
     r_hat: Float[Any, "..."]
     """The largest split R-hat of the probabilities."""
@@ -41,6 +47,15 @@ class Marginals(PyTree):
     stopped_by: str | None = static()
     """What ended the run early, if anything did."""
     _labels: Labels = static()
+
+    __iter__ = None
+
+    def __getitem__(self, variable: Any) -> Distribution:
+        """The distribution of a flat index, a lattice site or an atom such as "Smokes(Anna)"."""
+        labels, row = self._labels, self._labels.find(variable)
+        probabilities, errors = self._flat()
+        arrays = row_of(probabilities, errors, row, len(labels.states(row)))
+        return Distribution.of(*arrays, labels, [row])
 
     @property
     def converged(self) -> Bool[Any, "..."]:
@@ -63,57 +78,40 @@ class Marginals(PyTree):
     def to_dict(self) -> dict[str, Any]:
         """Plain values for strict JSON, with None for what is unknown or infinite.
 
-        `marginals` and `standard_errors` are `{variable: {state: number}}`. For a vector of betas,
-        or the result of a `vmap`, `rows` takes their place, with one such dictionary for each.
+        `marginals` and `standard_errors` are `{variable: {state: number}}` for the query, and
+        `joint` lists any joint tables. For a vector of betas, or the result of a `vmap`, `rows`
+        takes their place, with one such dictionary for each.
         """
         self._require_concrete("to_dict()")
         shared = {"orbits": self.orbits, "method": self.method, "sweeps": int(np.min(self.sweeps))}
+        cases = zip(np.ndenumerate(np.asarray(self.problems)), self._rows(), strict=True)
         rows = [
             {
-                "beta": _finite(float(beta)),
-                "marginals": self._by_name(probabilities),
-                "standard_errors": self._by_name(errors),
+                "beta": finite(float(beta)),
+                **by_name(self._labels, probabilities, errors),
+                **self._joint_at(place),
                 "converged": not problems,
                 **shared,
                 "notes": explain(int(problems)) + self._stop_notes(),
             }
-            for beta, problems, probabilities, errors in self._rows()
+            for (place, problems), (beta, probabilities, errors) in cases
         ]
         if not np.ndim(self.beta):
             return rows[0]
         converged = bool(np.all(self.converged))
         return {"rows": rows, "converged": converged, **shared, "notes": self.notes}
 
-    def _table(self) -> Table:
-        """The first few states of the first few variables, at the first few betas."""
-        labels, by_beta, batched = self._labels, self._rows(), bool(np.ndim(self.beta))
-        states, shown = labels.values[:_MOST_STATES], by_beta[:_MOST_ROWS]
-        variables = range(min(labels.size, _MOST_ROWS // len(shown)))
-        cells = []
-        for beta, _, probabilities, errors in shown:
-            for index in variables:
-                real = range(len(labels.states(index)))[: len(states)]
-                numbers = [with_error(probabilities[index, s], errors[index, s]) for s in real]
-                names = [f"{beta:.6g}"] * batched + [labels.variable(index)]
-                cells.append(names + numbers + [""] * (len(states) - len(real)))
-        header = ["beta"] * batched + ["variable", *(f"P({state})" for state in states)]
-        counts = {
-            "variables": (len(variables), labels.size),
-            "states": (len(states), len(labels.values)),
-            "betas": (len(shown), len(by_beta)),
-        }
-        cuts = [
-            f"{some} of {total} {name}" for name, (some, total) in counts.items() if some < total
-        ]
-        omitted = [f"showing {', '.join(cuts)}; the rest is in .probabilities"] if cuts else []
-        return Table(self._title(), header, cells, omitted + self.notes)
+    def _tables(self) -> list[Table]:
+        rows = self._rows()
+        main = overview(self._title(), self._labels, rows, bool(np.ndim(self.beta)), self.notes)
+        return [main, *(each.table() for each in self.joint[:_MOST_JOINTS])]
 
     def __repr__(self) -> str:
         is_plain = isinstance(self.probabilities, Array | np.ndarray) and not is_traced(self)
-        return self._table().text() if is_plain else "Marginals(...)"
+        return "\n\n".join(each.text() for each in self._tables()) if is_plain else "Marginals(...)"
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return "".join(each.html() for each in self._tables())
 
     def _title(self) -> str:
         if self.method == "exact":
@@ -130,18 +128,19 @@ class Marginals(PyTree):
             return []
         return [f"stopped by {self.stopped_by}, with {np.min(self.sweeps)} sweeps measured"]
 
-    def _rows(self) -> list[tuple[Any, Any, np.ndarray, np.ndarray]]:
-        """Each beta with its problems, and its probabilities and errors by flat variable."""
-        shape = (-1, self._labels.size, len(self._labels.values))
-        arrays = (np.asarray(a).reshape(shape) for a in (self.probabilities, self.standard_errors))
-        return list(zip(np.ravel(self.beta), np.ravel(self.problems), *arrays, strict=True))
+    def _flat(self) -> list[Any]:
+        """The probabilities and errors, of shape ([betas,] variables, max_states)."""
+        shape = (*np.shape(self.beta), math.prod(self._labels.shape), -1)
+        return [array.reshape(shape) for array in (self.probabilities, self.standard_errors)]
 
-    def _by_name(self, array: np.ndarray) -> dict[str, dict[str, float | None]]:
-        labels = self._labels
-        return {
-            labels.variable(index): dict(zip(labels.states(index), map(_finite, row), strict=False))
-            for index, row in enumerate(array.tolist())
-        }
+    def _rows(self) -> list[tuple[Any, np.ndarray, np.ndarray]]:
+        """Each beta, with its probabilities and errors by flat variable."""
+        arrays = (np.asarray(a).reshape(-1, *a.shape[-2:]) for a in self._flat())
+        return list(zip(np.ravel(self.beta), *arrays, strict=True))
+
+    def _joint_at(self, place: tuple[int, ...]) -> dict[str, Any]:
+        tables = jax.tree.map(lambda array: np.asarray(array)[place], self.joint)
+        return {"joint": [each.to_dict() for each in tables]} if tables else {}
 
     def _require_concrete(self, name: str) -> None:
         if is_traced(self):
@@ -150,5 +149,8 @@ class Marginals(PyTree):
             )
 
 
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
+def warn_if_doubtful(result: Marginals) -> None:
+    """For a public function to call, so that the warning names its caller's line."""
+    if not is_traced(result) and result.notes:
+        verdict = "converged, but were" if np.all(result.converged) else "did not converge:"
+        warnings.warn(f"the marginals {verdict} {'. '.join(result.notes)}", JaxmcWarning, 3)

@@ -5,12 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmc.exact.interactions import is_free
 from jaxmc.marginal.frequencies import Frequencies
 from jaxmc.marginal.options import SamplingOptions
 from jaxmc.marginal.trust import UNSEEN_VISITS
-from jaxmc.models import Ising, Model
+from jaxmc.models import Ising, MarkovLogic, Model
+from jaxmc.sampling import Run
 
 # This many hot chains all fall into the same one of two equal modes once in 30,000 runs.
 _FEWEST_HOT_CHAINS = 16
@@ -18,6 +21,7 @@ _FEWEST_SWEEPS = 50
 _FEWEST_WARMUP = 200
 # Two quarters of the main run's sweeps, and a margin.
 RELATIVE_COST = 0.6
+_NEGLIGIBLE_LOG_MASS = -30.0
 
 
 def scouting_starts(model: Model, options: SamplingOptions) -> list[dict[str, Any]]:
@@ -29,7 +33,9 @@ def scouting_starts(model: Model, options: SamplingOptions) -> list[dict[str, An
     if not options.starts_hot or chains < _FEWEST_HOT_CHAINS:
         starts.append({"start": "hot", "chains": max(chains, _FEWEST_HOT_CHAINS)})
     # Past a first-order transition, every hot chain stays disordered. Ising order grows unaided.
-    if not isinstance(model, Ising):
+    if isinstance(model, MarkovLogic):
+        starts.append({"start": _by_predicate(model, chains), "chains": chains, "sifted": True})
+    elif not isinstance(model, Ising):
         starts.append({"start": _best_uniform_configuration(model), "chains": chains})
     return starts
 
@@ -41,6 +47,30 @@ def scouting_lengths(sweeps: int, warmup: int | None) -> dict[str, int]:
         "warmup": max(warmup or 0, quarter, _FEWEST_WARMUP),
         "sweeps": max(quarter, _FEWEST_SWEEPS),
     }
+
+
+def sifted(model: Model, settled: Run, main: Run) -> Int[Array, "*betas_chains_and_shape"]:
+    """Where the scouts settled, with a main chain in place of each whose mode cannot matter.
+
+    All configurations as unlikely as a scout's hold at most their number times its weight, and Z is
+    at least a main chain's weight. "Everyone is a friend" traps Gibbs, yet may weigh nothing.
+    """
+    here, there = (run.observed["trail"].energy for run in (main, settled))
+    beta = main.beta[..., None]
+    log_ratio = jnp.min(beta * here, axis=-1, keepdims=True) - beta * there
+    log_count = float(np.log(model.cardinalities[is_free(model)]).sum())
+    matters = jnp.isfinite(there) & (log_ratio + log_count > _NEGLIGIBLE_LOG_MASS)
+    return jnp.where(matters[..., None], settled.spins, main.spins)
+
+
+def _by_predicate(model: MarkovLogic, chains: int) -> Int[np.ndarray, "chains variables"]:
+    """In turn: all false, all true, and then each predicate alone true and alone false."""
+    vocabulary = model.structure.vocabulary
+    counts = [len(vocabulary.variables_of(each)) for each in vocabulary.open_predicates]
+    alone = np.vstack([np.zeros(len(counts), bool), np.eye(len(counts), dtype=bool)])
+    patterns = np.stack([alone, ~alone], axis=1).reshape(-1, len(counts))
+    true = np.repeat(patterns[np.arange(chains) % len(patterns)], counts, axis=1)
+    return (true * (model.cardinalities - 1)).astype(model.dtype)
 
 
 @jax.jit

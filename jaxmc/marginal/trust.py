@@ -13,6 +13,7 @@ from jaxmc.sampling.problems import Problem
 FEWEST_CHAINS = 4
 # A count of k rare visits gets the variance k + 4, as in Agresti and Coull's interval.
 UNSEEN_VISITS = 2
+_MOST_ERRORS_APART = 6
 
 
 class ModeProblem(enum.IntFlag):
@@ -20,6 +21,7 @@ class ModeProblem(enum.IntFlag):
 
     MISSED = 1 << 16
     UNCHECKED = 1 << 17
+    BIASED = 1 << 18
 
 
 _EXPLANATIONS = {
@@ -28,6 +30,10 @@ _EXPLANATIONS = {
         "several modes; raise warmup, or use an exact method"
     ),
     ModeProblem.UNCHECKED: "the run ended before it could look for other modes; allow more time",
+    ModeProblem.BIASED: (
+        "the states' frequencies differ from their mean conditionals, so the draws do not follow "
+        "this model at this beta; check both, and the sampler"
+    ),
 }
 
 
@@ -37,13 +43,21 @@ def explain(bits: int) -> list[str]:
 
 
 def diagnose(
-    watched: list[Frequencies], run_problems: Array, chains: int, anything_uncertain: Array
+    watched: list[Frequencies],
+    run_problems: Array,
+    chains: int,
+    anything_uncertain: Array,
+    moving: Any = False,
 ) -> tuple[Array, Array, Int[Array, ""]]:
-    """The largest R-hat, the smallest effective sample size, and the problems."""
+    """The largest R-hat, the smallest effective sample size, and the problems.
+
+    The first of `watched` counts states. Counts that never change are suspect, unless the chains
+    are known to be `moving` under a kernel that can go anywhere.
+    """
     r_hat = jnp.stack([each.r_hat.max() for each in watched]).max()
     sample_size = jnp.stack([each.effective_sample_size.min() for each in watched]).min()
     drifts = jnp.stack([each.drifts for each in watched]).any()
-    frozen = anything_uncertain & jnp.all(watched[0].variance == 0)
+    frozen = anything_uncertain & jnp.all(watched[0].variance == 0) & jnp.logical_not(moving)
     # A chain that never moves is one sample, however long it runs.
     sample_size = jnp.where(frozen, chains, sample_size)
     # The run calls a constant energy frozen, though the variables may be moving freely.
@@ -59,17 +73,28 @@ def diagnose(
 
 
 def widened_errors(
-    frequencies: Frequencies, orbit_size: Int[Any, " orbits"], sample_size: Array
+    frequencies: Frequencies,
+    orbit_size: Int[Any, " orbits"],
+    sample_size: Array,
+    smoothed: Frequencies | None = None,
 ) -> Float[Array, "orbits counted"]:
     """The errors, allowing for the visits to a rare state that this run happened to miss.
 
     k visits that each add w to the mean give the variance k w^2, so w is the variance over the
     mean. It is no less than one variable's share of one of the `sample_size` effective samples,
-    and where nothing changed, a whole orbit's.
+    and where nothing changed, a whole orbit's. Conditionals `smoothed` from the same draws miss
+    the same visits, however little they vary.
     """
     mean, error, variance, *_ = frequencies
     rarer = jnp.maximum(jnp.minimum(mean, 1 - mean), error)
     visit = jnp.maximum(error**2 / rarer, 1 / (sample_size * orbit_size[:, None]))
     visit = jnp.where(variance == 0, 1 / sample_size, visit)
+    seen = error if smoothed is None else smoothed.error
     # No estimate of a probability has a standard deviation above a half.
-    return jnp.minimum(jnp.hypot(error, UNSEEN_VISITS * visit), 0.5)
+    return jnp.minimum(jnp.hypot(seen, UNSEEN_VISITS * visit), 0.5)
+
+
+def bias_problem(difference: Array, error: Array) -> Int[Array, ""]:
+    """A state's indicator and its conditional have the same mean only under the model."""
+    differs = jnp.any(jnp.abs(difference) > _MOST_ERRORS_APART * error)
+    return jnp.where(differs, jnp.int32(ModeProblem.BIASED), 0)

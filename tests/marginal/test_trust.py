@@ -89,7 +89,7 @@ def test_a_time_limit_leaves_time_for_the_scouts(monkeypatch):
         limits.append(time_limit)
         return jaxmc.sample(*arguments, **options)
 
-    monkeypatch.setattr("jaxmc.marginal.gibbs.sample", sample)
+    monkeypatch.setattr("jaxmc.marginal.sampled.sample", sample)
     assert sampled(start="cold", time_limit=1e6).converged
     assert limits == pytest.approx([0.625e6, 1e6], rel=0.01)
 

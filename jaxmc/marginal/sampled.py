@@ -7,32 +7,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxmc.marginal import scouts
-from jaxmc.marginal.certainty import possible_states
-from jaxmc.marginal.frequencies import Frequencies, frequency_observer
-from jaxmc.marginal.labels import Labels
+from jaxmc.marginal.estimator import Estimator
 from jaxmc.marginal.options import SamplingOptions
 from jaxmc.marginal.result import Marginals
-from jaxmc.marginal.summary import summarise
+from jaxmc.marginal.summary import Findings
+from jaxmc.marginal.trail import Tracker
 from jaxmc.marginal.trust import ModeProblem
-from jaxmc.models import Model
-from jaxmc.models.pairwise import Pairwise
-from jaxmc.sampling import Observer, Run, sample
+from jaxmc.models import MarkovLogic
+from jaxmc.sampling import Run, sample
 from jaxmc.support.errors import JaxmcWarning
 from jaxmc.support.pytree import is_traced
-from jaxmc.symmetry import Orbits
 
 # `sample` takes only a positive limit.
 _NO_TIME = 1e-9
+_BRIEFLY = 10
 
 
-def gibbs_marginals(
-    key: Array, model: Model, betas: Any, orbits: Orbits, options: SamplingOptions
+def sampled_marginals(
+    key: Array, betas: Any, estimator: Estimator, options: SamplingOptions
 ) -> Marginals:
-    began, observers = time.perf_counter(), _observers(model, orbits)
+    began, model, observers = time.perf_counter(), estimator.model, dict(estimator.observers)
+    if isinstance(model, MarkovLogic) or options.method == "mc-sat":
+        observers["trail"] = Tracker()
     starts = scouts.scouting_starts(model, options)
 
     def run_until(share_of_time: float, key: Array, **changes: Any) -> Run:
@@ -45,9 +44,17 @@ def gibbs_marginals(
             warnings.filterwarnings("ignore", "sampling was stopped", JaxmcWarning)
             return sample(key, model, betas, observers=observers, **keywords)
 
+    def scout(key: Array, sifted: bool = False, **plan: Any) -> Run:
+        if not sifted:
+            return run_until(1, key, **plan)
+        settled = run_until(1, key, **plan | {"sweeps": _BRIEFLY})
+        if settled.stopped_by:
+            return settled
+        start = dataclasses.replace(settled.state, spins=scouts.sifted(model, settled, run))
+        return run_until(1, key, **plan | {"start": start, "warmup": 0})
+
     run = run_until(1 / (1 + scouts.RELATIVE_COST * len(starts)), key)
-    watched = [run.observed[name] for name in observers]
-    result = _assemble(run, watched, model, orbits)
+    result = _assemble(run, estimator, options.method)
     planned = (int(run.sweeps), None) if run.stopped_by else (options.sweeps, options.warmup)
     for number, start in enumerate(starts):
         if not is_traced(result) and not result.converged.any():
@@ -55,37 +62,28 @@ def gibbs_marginals(
         if run.stopped_by == "an interrupt":
             return _with_problem(result, ModeProblem.UNCHECKED, True)
         lengths = scouts.scouting_lengths(*planned)
-        scouting = run_until(1, jax.random.fold_in(key, number), **start, **lengths)
+        scouting = scout(jax.random.fold_in(key, number), **start, **lengths)
         if scouting.stopped_by:
             result = dataclasses.replace(result, stopped_by=scouting.stopped_by)
             return _with_problem(result, ModeProblem.UNCHECKED, True)
-        scouted = [scouting.observed[name] for name in observers]
+        scouted, watched = ([r.observed[n] for n in estimator.observers] for r in (scouting, run))
         missed = scouts.strays(scouted, watched, result.effective_sample_size)
         result = _with_problem(result, ModeProblem.MISSED, missed)
     return result
 
 
-def _observers(model: Model, orbits: Orbits) -> dict[str, Observer]:
-    """The reported frequencies come first."""
-    observers = {"reported": frequency_observer(model, orbits)}
-    if isinstance(model, Pairwise) and orbits.count > 1:
-        # Weakly ordered phases differ little at any one site, but plainly over all of them.
-        whole = Orbits(np.zeros(model.size, np.int32), np.array([model.size], np.int32), 1)
-        observers["overall"] = frequency_observer(model, whole)
-    return observers
-
-
-def _assemble(run: Run, watched: list[Frequencies], model: Model, orbits: Orbits) -> Marginals:
-    possible = possible_states(model).reshape(*model.shape, -1)
-    chains = run.spins.shape[run.beta.ndim]
-    return Marginals(
-        **summarise(watched, run.problems, run.effective_sample_size, orbits, possible, chains),
+def _assemble(run: Run, estimator: Estimator, method: str) -> Marginals:
+    moving = jnp.zeros(run.problems.shape, bool)
+    if method == "mc-sat":
+        moving = run.observed["trail"].moved.all(axis=-1)
+    watched = {name: run.observed[name] for name in estimator.observers}
+    return estimator.assemble(
+        Findings(watched, run.problems, run.effective_sample_size, moving),
+        chains=run.spins.shape[run.beta.ndim],
         beta=run.beta,
         sweeps=run.sweeps,
-        orbits=orbits.count,
-        method="gibbs",
+        method=method,
         stopped_by=run.stopped_by,
-        _labels=Labels.of(model),
     )
 
 

@@ -1,0 +1,143 @@
+"""The estimators of `marginals`, as post-processing on the draws of any sampler."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+from jaxmc.marginal.estimator import Estimator, checked_flag
+from jaxmc.marginal.joint import checked_tuples
+from jaxmc.marginal.labels import Labels
+from jaxmc.marginal.result import Marginals, warn_if_doubtful
+from jaxmc.marginal.summary import Findings
+from jaxmc.models.base import Model, check_model
+from jaxmc.sampling import Observer, Snapshot
+from jaxmc.sampling.problems import Problem
+from jaxmc.sampling.thermodynamics import Thermodynamics
+from jaxmc.support import checks
+from jaxmc.support.pytree import array_module, is_traced
+from jaxmc.symmetry import Symmetry
+
+_VALUES_CHECKED_AT_ONCE = 2**22
+
+
+def marginals_from_draws(
+    model: Model,
+    draws: ArrayLike,
+    *,
+    beta: ArrayLike = 1.0,
+    symmetry: Symmetry = "auto",
+    conditional: bool = False,
+    joint: Iterable[Iterable[Any]] | None = None,
+    query: Any = None,
+) -> Marginals:
+    """Marginals from configurations that any sampler drew, with errors that allow for their order.
+
+    The verdict is that of `marginals`, less its runs from other starts: a mode that no chain
+    visited goes unnoticed. It needs 4 chains; reshape independent draws into as many.
+
+    Args:
+        model: the model that was sampled, with its evidence.
+        draws: values in the order drawn and without warm-up, of shape (draws, *shape) or
+            (chains, draws, *shape).
+        beta: the one inverse temperature at which they were drawn.
+        symmetry: as in `marginals`.
+        conditional: as in `marginals`. It also tests that the draws follow the model at `beta`.
+        joint: as in `marginals`.
+        query: as in `marginals`.
+
+    Raises:
+        ValueError: if a concrete draw is out of range, or the model or its evidence forbids it.
+
+    >>> import jax, jaxmc
+    >>> model = jaxmc.ising((4, 4), field=0.5)
+    >>> draws = jaxmc.sample(jax.random.key(0), model, beta=0.2, thin=1).draws
+    >>> found = marginals_from_draws(model, draws, beta=0.2)
+    >>> found.orbits, bool(found.converged), round(float(found[0, 0][1]), 1)
+    (1, True, 0.6)
+    """
+    model, beta = check_model(model), checks.real_array("beta", beta)
+    checks.shape_among("beta", beta, {(): "one number; use jax.vmap for more"})
+    draws, conditional = _checked_draws(model, draws), checked_flag(conditional)
+    labels, tuples = Labels.of(model, query), checked_tuples(model, joint)
+    estimator = Estimator.of(model, symmetry, labels, tuples, conditional)
+    observers = Thermodynamics(model.size), estimator.observers
+    report, watched = _replay(estimator.model, observers, draws, beta)
+    if not is_traced(report) and report["problems"] & Problem.NOT_FINITE.value:
+        raise ValueError("draws must be configurations that the model allows; some are forbidden")
+    result = estimator.assemble(
+        Findings(watched, report["problems"], report["effective_sample_size"], jnp.asarray(False)),
+        chains=len(draws),
+        beta=jnp.asarray(beta),
+        sweeps=jnp.int32(draws.shape[1]),
+        method="draws",
+        stopped_by=None,
+    )
+    warn_if_doubtful(result)
+    return result
+
+
+@jax.jit
+def _replay(
+    model: Model, observers: Any, draws: Int[Array, "chains draws *shape"], beta: Any
+) -> Any:
+    """Each observer's result, as if the driver had made these draws."""
+
+    def for_each(function: Any, *carries: Any) -> Any:
+        return jax.tree.map(
+            function, observers, *carries, is_leaf=lambda x: isinstance(x, Observer)
+        )
+
+    def snapshot(spins: Array, sweep: Array) -> Snapshot:
+        return Snapshot(spins, model.energy(spins), model.magnetization(spins), beta, sweep)
+
+    def one_chain(chain: Array) -> Any:
+        def step(carries: Any, draw: tuple[Array, Array]) -> tuple[Any, None]:
+            seen = snapshot(*draw)
+            return for_each(lambda observer, carry: observer.update(carry, seen), carries), None
+
+        first = snapshot(chain[0], jnp.int32(0))
+        initial = for_each(lambda observer: observer.init(first))
+        return jax.lax.scan(step, initial, (chain, jnp.arange(len(chain), dtype=jnp.int32)))[0]
+
+    count = jnp.int32(draws.shape[1])
+    return for_each(
+        lambda observer, carry: observer.result(carry, count), jax.vmap(one_chain)(draws)
+    )
+
+
+def _checked_draws(model: Model, draws: Any) -> Int[Any, "chains draws *shape"]:
+    try:
+        draws = array_module(draws).asarray(draws)
+    except ValueError:
+        raise ValueError("draws must be a rectangular array, got a ragged one") from None
+    if draws.dtype.kind not in "biuf":
+        raise TypeError(f"draws must be an array of numbers, got {draws.dtype}")
+    leading = draws.ndim - len(model.shape)
+    if leading not in (1, 2) or draws.shape[leading:] != model.shape or not draws.size:
+        sides = ", ".join(map(str, model.shape))
+        raise ValueError(
+            f"draws must have shape (draws, {sides}) or (chains, draws, {sides}) and not be empty, "
+            f"got {draws.shape}"
+        )
+    if not is_traced(draws):
+        _check_values(model, draws.reshape(-1, model.size))
+    return draws.astype(model.dtype).reshape(-1, *draws.shape[leading - 1 :])
+
+
+def _check_values(model: Model, rows: np.ndarray) -> None:
+    for part in np.array_split(rows, min(len(rows), 1 + rows.size // _VALUES_CHECKED_AT_ONCE)):
+        with np.errstate(invalid="ignore"):
+            model.check_values("draws", np.arange(model.size), part.astype(float))
+        if is_traced(model.observed_states):
+            continue
+        held = model.values_of(model.observed_states)
+        differs = (part[:, model.observed] != held).any(axis=0)
+        if differs.any():
+            raise ValueError(
+                f"draws must agree with the evidence, which holds variable "
+                f"{model.observed[differs.argmax()]} at {held[differs.argmax()]}"
+            )

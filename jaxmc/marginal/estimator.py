@@ -1,0 +1,91 @@
+"""The observers that estimate marginals from any stream of draws, and the result they give."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxmc.marginal.certainty import possible_states
+from jaxmc.marginal.conditionals import conditionals_of
+from jaxmc.marginal.frequencies import frequency_observer
+from jaxmc.marginal.joint import JointFrequencies, Tuples, labelled, possible_entries
+from jaxmc.marginal.labels import Labels
+from jaxmc.marginal.result import Marginals
+from jaxmc.marginal.smoothing import ConditionalFrequencies
+from jaxmc.marginal.summary import Findings, JointEntries, summarise
+from jaxmc.models import MarkovLogic, Model
+from jaxmc.models.pairwise import Pairwise
+from jaxmc.sampling import Observer
+from jaxmc.support.pytree import with_fresh_views
+from jaxmc.symmetry import Orbits, Symmetry, find_orbits, tuple_orbits
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """Each of `observers` gives `Frequencies`. States are counted even under conditional averaging,
+    since a stuck chain's conditionals look like a perfect estimate.
+    """
+
+    model: Model
+    labels: Labels
+    orbits: Orbits
+    possible: Any
+    tuples: Tuples
+    joint: list[JointEntries]
+    observers: dict[str, Observer]
+
+    @classmethod
+    def of(
+        cls, model: Model, symmetry: Symmetry, labels: Labels, tuples: Tuples, conditional: bool
+    ) -> "Estimator":
+        model = with_fresh_views(model)
+        orbits, possible = find_orbits(model, symmetry), possible_states(model)
+        observers = {"counts": frequency_observer(model, orbits)}
+        # Weakly ordered phases differ little at any one site, but plainly over all of them.
+        if (kinds := _kinds(model)) and kinds.count < orbits.count:
+            observers["overall"] = frequency_observer(model, kinds)
+        if conditional:
+            observers["conditionals"] = ConditionalFrequencies(
+                model, conditionals_of(model), possible, orbits
+            )
+        joint = []
+        if tuples:
+            found = tuple(tuple_orbits(model, tuples, symmetry))
+            observers["joint"] = JointFrequencies(model, found)
+            joint = [
+                JointEntries(possible_entries(model, each, possible), 1.0 * orbit.size)
+                for each, orbit in zip(tuples, found, strict=True)
+            ]
+        return cls(model, labels, orbits, possible, tuples, joint, observers)
+
+    def assemble(self, findings: Findings, chains: int, **facts: Any) -> Marginals:
+        """`facts` are the fields of `Marginals` that describe the run."""
+        possible = self.possible.reshape(*self.model.shape, -1)
+        arrays = summarise(findings, self.orbits, possible, self.joint, chains)
+        tables = zip(self.tuples, arrays.pop("joint"), strict=True)
+        return Marginals(
+            **arrays,
+            **facts,
+            joint=tuple(labelled(self.labels, each, *table) for each, table in tables),
+            orbits=self.orbits.count,
+            _labels=self.labels,
+        )
+
+
+def checked_flag(conditional: Any) -> bool:
+    if not isinstance(conditional, bool | np.bool_):
+        raise TypeError(f"conditional must be True or False, got {conditional!r}")
+    return bool(conditional)
+
+
+def _kinds(model: Model) -> Orbits | None:
+    """Variables that play one part: all spins, or the atoms of each predicate."""
+    if isinstance(model, Pairwise):
+        sizes = [model.size]
+    elif isinstance(model, MarkovLogic):
+        vocabulary = model.structure.vocabulary
+        sizes = [n for each in vocabulary.predicates if (n := len(vocabulary.variables_of(each)))]
+    else:
+        return None
+    index = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    return Orbits(index, np.array(sizes, np.int32), len(sizes))
