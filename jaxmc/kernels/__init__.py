@@ -2,16 +2,20 @@
 
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.choice import gibbs_kernel
+from jaxmc.kernels.clauses.gibbs import ClauseGibbs
+from jaxmc.kernels.clauses.mc_sat import MCSat
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.lattice import LatticeGibbs
 from jaxmc.kernels.packed import PackedGibbs
 
 __all__ = [
+    "ClauseGibbs",
     "FactorGraphGibbs",
     "IsingGraphGibbs",
     "Kernel",
     "LatticeGibbs",
+    "MCSat",
     "PackedGibbs",
     "gibbs_kernel",
 ]

@@ -27,6 +27,11 @@ class Kernel(PyTree, abc.ABC):
         """Batches hold a multiple of this many chains, and are only ever split at multiples."""
         return 1
 
+    @property
+    def crosses_zeros(self) -> bool:
+        """Whether it can reach every allowed configuration, whatever zeros the model has."""
+        return False
+
     def prepare(self, model: Model, beta: Float[Array, " chains"]) -> Any:
         """The parameters of `sweep`, computed outside the loop. By default `(model, beta)`."""
         return model, beta

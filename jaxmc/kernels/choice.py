@@ -6,12 +6,17 @@ import jax
 import numpy as np
 
 from jaxmc.kernels.base import Kernel
+from jaxmc.kernels.clauses.gibbs import ClauseGibbs
+from jaxmc.kernels.clauses.mc_sat import MCSat
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.lattice import LatticeGibbs
 from jaxmc.kernels.packed import PackedGibbs
 from jaxmc.models import Model
+from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.support.pytree import is_traced
+
+_BUILT_IN = PackedGibbs, LatticeGibbs, IsingGraphGibbs, FactorGraphGibbs, ClauseGibbs, MCSat
 
 
 def gibbs_kernel(model: Model) -> Kernel:
@@ -22,12 +27,14 @@ def gibbs_kernel(model: Model) -> Kernel:
         return LatticeGibbs.for_model(model)
     if IsingGraphGibbs.fits(model):
         return IsingGraphGibbs.for_model(model)
+    if isinstance(model, MarkovLogic):
+        return ClauseGibbs.for_model(model)
     return FactorGraphGibbs.for_model(model)
 
 
 def check_kernel(kernel: Kernel, model: Model) -> Kernel:
-    """Refuse a Gibbs kernel that was built for another structure, which would sample that one."""
-    if type(kernel) not in (PackedGibbs, LatticeGibbs, IsingGraphGibbs, FactorGraphGibbs):
+    """Refuse a kernel that was built for another structure, which would sample that one."""
+    if type(kernel) not in _BUILT_IN:
         return kernel
     own = kernel.for_model(model)
     fits = operator.eq(jax.tree.structure(kernel), jax.tree.structure(own))

@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmc.kernels.random_bits import UNIFORM_BITS
 
 MOST_UNROLLED_STATES = 8
+# How strongly a chain that is still outside the support prefers to break fewer factors.
+VIOLATION_PENALTY = 2.0
 
 
 def threshold(log_odds: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -11,16 +11,13 @@ from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.colouring import colour_graph, interaction_graph
-from jaxmc.kernels.conditionals import MOST_UNROLLED_STATES, categorical
+from jaxmc.kernels.conditionals import MOST_UNROLLED_STATES, VIOLATION_PENALTY, categorical
 from jaxmc.kernels.random_bits import key_words, site_words, uniform
 from jaxmc.kernels.tiles import gather_rows, incidence_tables, sweep_tiles, tile_variables
 from jaxmc.models import Model
 from jaxmc.support import checks
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import StaticArray, static
-
-# How strongly a chain that is still outside the support prefers to break fewer factors.
-_VIOLATION_PENALTY = 2.0
 
 
 class _Incidences(NamedTuple):
@@ -116,7 +113,7 @@ def _logits(beta: Array, entries: Array, exists: Array) -> Float[Array, "states 
 
     def search() -> Array:
         violations = (entries == -jnp.inf).sum(axis=1, dtype=entries.dtype)
-        penalties = jnp.where(exists, -_VIOLATION_PENALTY * violations, -jnp.inf)
+        penalties = jnp.where(exists, -VIOLATION_PENALTY * violations, -jnp.inf)
         return jnp.where(stranded, penalties, logits)
 
     return jax.lax.cond(stranded.any(), search, lambda: logits)

@@ -1,4 +1,4 @@
-"""The memory layout of both graph kernels.
+"""The memory layout of the graph kernels.
 
 The state has a row for each variable and chains along its last axis. A *tile* is a run of rows of
 one colour, updated at once. A *stage* is a stack of equal tiles that one `lax.scan` visits in turn,
@@ -82,6 +82,7 @@ def sweep_tiles(
     first_row: int,
     rows: int,
     tiles: Any,
+    reverse: bool = False,
 ) -> tuple[Array, Any]:
     """Replace each tile's rows in turn. `update` returns them, and any output, as for a scan."""
 
@@ -90,11 +91,11 @@ def sweep_tiles(
         state, pending, pending_row, row = carry
         state = jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0)
         pending, output = update(state, tile)
-        return (state, pending, row, row + rows), output
+        return (state, pending, row, row - rows if reverse else row + rows), output
 
-    start = jnp.int32(first_row)
-    initial = (state, state[first_row : first_row + rows], start, start)
-    (state, pending, pending_row, _), outputs = jax.lax.scan(step, initial, tiles)
+    first = first_row + (len(jax.tree.leaves(tiles)[0]) - 1) * rows if reverse else first_row
+    initial = (state, state[first : first + rows], jnp.int32(first), jnp.int32(first))
+    (state, pending, pending_row, _), outputs = jax.lax.scan(step, initial, tiles, reverse=reverse)
     return jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0), outputs
 
 

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.models import FactorGraph, Factors, Model
+from jaxmc.models.logic.network import MarkovLogic
+from jaxmc.sampling.safe_clauses import has_safe_states
 from jaxmc.support.pytree import is_traced
 
 
@@ -15,6 +17,8 @@ def may_be_reducible(model: Model) -> Any:
     Every allowed configuration is then joined to the one of all safe states. Traced tables cannot
     be searched, so there any zero raises the doubt.
     """
+    if isinstance(model, MarkovLogic):
+        return not has_safe_states(model)
     if not isinstance(model, FactorGraph):
         return False
     if is_traced(model):

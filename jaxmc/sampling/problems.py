@@ -28,8 +28,8 @@ _EXPLANATIONS = {
         "may be impossible), or a traced parameter is NaN; raise warmup or give a feasible start"
     ),
     Problem.REDUCIBLE: (
-        "zeros in the tables may cut the state space into parts that single-site updates cannot "
-        "cross; use an exact method"
+        "zeros or hard formulas may cut the state space into parts that single-site updates "
+        'cannot cross; use an exact method, or "mc-sat"'
     ),
     Problem.CHAINS_DISAGREE: (
         f"the chains disagree (R-hat above {LARGEST_R_HAT}), and may sit in different modes; "

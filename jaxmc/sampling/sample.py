@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxmc.kernels import Kernel, gibbs_kernel
+from jaxmc.kernels import Kernel, MCSat, gibbs_kernel
 from jaxmc.kernels.choice import check_kernel
 from jaxmc.kernels.random_bits import seed_of
 from jaxmc.models.base import Model, check_model
@@ -28,6 +28,7 @@ from jaxmc.support.errors import JaxmcWarning
 from jaxmc.support.pytree import array_module, is_staged, is_traced, with_fresh_views
 
 DEFAULT_CHAINS = 32
+KERNELS = ("gibbs", "mc-sat")
 _FEWEST_DEFAULT_WARMUP = 200
 
 _seed_of = jax.jit(seed_of)
@@ -65,7 +66,8 @@ def sample(
             ([[betas,] chains,] *shape), or an earlier run's `state`.
         thin: keep every `thin`-th configuration in `run.draws`.
         observers: by name, an `Observer`, or a function of one configuration whose mean is wanted.
-        kernel: "gibbs" for the fastest heat bath that fits, or a `Kernel` or its class.
+        kernel: "gibbs" for the fastest heat bath that fits, "mc-sat" where zeros or hard formulas
+            stop single variables from changing, or a `Kernel` or its class.
         time_limit: seconds after which to stop with what has been gathered.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
 
@@ -95,7 +97,7 @@ def sample(
     if outcome.stopped_by:
         warnings.warn(_stop_message(plan, outcome), JaxmcWarning, stacklevel=2)
     report, *observed = outcome.results
-    doubt = np.int32(Problem.REDUCIBLE) * may_be_reducible(model)
+    doubt = np.int32(Problem.REDUCIBLE) * (not job.kernel.crosses_zeros and may_be_reducible(model))
     return Run(
         beta=jnp.asarray(betas),
         **{**report, "problems": report["problems"] | doubt},
@@ -145,7 +147,8 @@ def _as_kernel(kernel: Any, model: Model) -> Kernel:
         return check_kernel(kernel, model)
     if isinstance(kernel, type) and issubclass(kernel, Kernel):
         return kernel.for_model(model)
-    checks.choice("kernel, unless it is a jaxmc.Kernel,", kernel, ("gibbs",))
+    if checks.choice("kernel, unless it is a jaxmc.Kernel,", kernel, KERNELS) == "mc-sat":
+        return MCSat.for_model(model)
     return gibbs_kernel(model)
 
 

@@ -1,0 +1,109 @@
+"""Any model as weighted formulas: E = offset + the weights of the formulas that are false."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.models import Model
+from jaxmc.models.logic.clauses import HARD, GroundFormulas, Indicators
+from jaxmc.models.logic.network import MarkovLogic
+from jaxmc.models.pairwise import Pairwise
+from jaxmc.support.errors import IntractableError
+from jaxmc.support.pytree import StaticArray
+
+MOST_LITERALS = 2**28
+
+
+class Form(NamedTuple):
+    """The structure. Only the weights say which formulas of `may_be_hard` must hold."""
+
+    cardinalities: StaticArray
+    observed: StaticArray
+    soft: tuple[GroundFormulas, ...]
+    may_be_hard: tuple[GroundFormulas, ...]
+
+
+class Weights(NamedTuple):
+    """By source. A hard formula has 1 in `hard` and 0 in `soft`."""
+
+    soft: Float[Array, " sources"]
+    hard: Float[Array, " sources"]
+    offset: Float[Array, ""]
+
+
+def form_of(model: Model) -> Form:
+    variables = StaticArray(model.cardinalities), StaticArray(model.observed)
+    if isinstance(model, MarkovLogic):
+        return Form(*variables, _select(model, hard=False), _select(model, hard=True))
+    entries = _table_entries(model)
+    return (
+        Form(*variables, entries, ())
+        if isinstance(model, Pairwise)
+        else Form(*variables, (), entries)
+    )
+
+
+def weights_of(model: Model) -> Weights:
+    if isinstance(model, MarkovLogic):
+        sources = len(model.formulas) + 1
+        counts = sum(
+            (
+                np.bincount(each.sources.array % sources, minlength=sources)
+                for each in model.structure.blocks
+            ),
+            np.zeros(sources),
+        )
+        soft = jnp.append(jnp.asarray(model.weights, float), 0)
+        offset = -jnp.sum(soft * counts) - model.constant()
+        return Weights(soft, jnp.zeros(sources).at[-1].set(1), offset)
+    soft, hard, offset = [jnp.zeros(0)], [jnp.zeros(0)], jnp.zeros(())
+    for scopes, log_tables in model.factor_blocks():
+        tables = jnp.reshape(log_tables, (len(scopes), math.prod(log_tables.shape[1:])))
+        best = tables.max(axis=1, keepdims=True)
+        offset -= best.sum()
+        if scopes.shape[1]:
+            soft.append(jnp.where(tables == -jnp.inf, 0, best - tables).reshape(-1))
+            hard.append((tables == -jnp.inf).reshape(-1).astype(float))
+    return Weights(jnp.concatenate(soft), jnp.concatenate(hard), offset)
+
+
+def require_size(literals: int) -> None:
+    if literals > MOST_LITERALS:
+        raise IntractableError(
+            f"sampling this model by its clauses needs {literals:.3g} literals (each formula once "
+            "for every state of each of its variables), and the limit is 2^28"
+        )
+
+
+def _select(model: MarkovLogic, hard: bool) -> tuple[GroundFormulas, ...]:
+    """The hard or the soft formulas. The hard ones share a last source."""
+    blocks = []
+    for block in model.structure.blocks:
+        chosen = (block.sources.array == HARD) == hard
+        if chosen.all() and not hard:
+            blocks.append(block)
+        elif chosen.any():
+            sources = block.sources.array[chosen] % (len(model.formulas) + 1)
+            literals = StaticArray(block.literals.array[chosen])
+            blocks.append(GroundFormulas(literals, StaticArray(sources), block.negated))
+    return tuple(blocks)
+
+
+def _table_entries(model: Model) -> tuple[GroundFormulas, ...]:
+    """For each entry of each table, the clause that says: the scope is not in these states."""
+    tables: list[Any] = [scopes for scopes in model.scopes() if scopes.size]
+    shapes = [model.cardinalities[scopes[0]].tolist() for scopes in tables]
+    require_size(sum(s.size * math.prod(shape) for s, shape in zip(tables, shapes, strict=True)))
+    indicators, blocks, sources = Indicators(model.cardinalities), [], 0
+    for scopes, shape in zip(tables, shapes, strict=True):
+        states = np.indices(shape).reshape(len(shape), -1).T
+        literals = indicators.literal(scopes[:, None], states[None], True).reshape(
+            -1, 1, len(shape)
+        )
+        numbers = sources + np.arange(len(literals))
+        blocks.append(GroundFormulas(StaticArray(literals), StaticArray(numbers)))
+        sources += len(literals)
+    return tuple(blocks)

@@ -1,0 +1,97 @@
+"""Terms laid out as a dense table, and their weighted sums.
+
+Terms that share a weight go in *bundles*. A bundle is counted in all lanes at once by bitwise
+adders, so that only its total is unpacked and multiplied.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from jaxmc.kernels.clauses import lanes
+from jaxmc.kernels.clauses.form import Weights, require_size
+from jaxmc.kernels.clauses.terms import Kind, Terms, places_in_runs
+from jaxmc.kernels.tiles import gather_rows
+from jaxmc.models.logic.clauses import FALSE, TRUE
+from jaxmc.support.pytree import PyTree, static
+
+_BUNDLE_SIZES = (1, 4, 16, 64)
+# What it costs to unpack one digit of a bundle's count, in gathers.
+_DIGIT_COST = 8
+
+
+class Tally(PyTree):
+    """The terms of each slot. In a stage, every array has a first axis of tiles too."""
+
+    kind: Kind = static()
+    rows: Int[Any, "clauses width bundle depth *slots"]
+    formulas: Int[Any, "bundle depth *slots"]
+    signed_sources: Int[Any, " depth *slots"]
+
+
+def lay_out(
+    kind: Kind, terms: Terms, slots: np.ndarray, shape: tuple[int, ...], row_of_literal: np.ndarray
+) -> Tally:
+    """`slots` is each term's flat place in `shape`. Padding names formula 0 and never counts."""
+    keys = slots.astype(np.int64) << 32 | terms.signed_sources
+    order = np.argsort(keys, kind="stable")
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    lengths, run_slots = np.diff(starts, append=len(order)), slots[order[starts]]
+
+    def depth_at(size: int) -> int:
+        return int(np.bincount(run_slots, -(-lengths // size)).max())
+
+    def cost(size: int) -> int:
+        gathers = size * (kind.clauses * kind.width + 1)
+        return depth_at(size) * (gathers + _DIGIT_COST * size.bit_length())
+
+    size = min(_BUNDLE_SIZES, key=cost)
+    depth, bundles, count = depth_at(size), -(-lengths // size), math.prod(shape)
+    require_size(kind.clauses * kind.width * size * depth * count)
+    before = np.cumsum(bundles) - bundles
+    first_level = before - before[np.searchsorted(run_slots, run_slots)]
+    level, place = np.divmod(places_in_runs(lengths), size)
+    cell = (level + np.repeat(first_level, lengths)) * count + slots[order]
+
+    def table(values: np.ndarray, cells: np.ndarray, sides: tuple[int, ...], pad: int) -> Any:
+        filled = np.full((*values.shape[:-1], math.prod(sides) * count), pad, np.int32)
+        filled[..., cells] = values[..., order]
+        return filled.reshape(*values.shape[:-1], *sides, *shape)
+
+    cells = place.astype(np.int64) * depth * count + cell
+    idle = row_of_literal[FALSE if kind.counts_holding else TRUE]
+    return Tally(
+        kind,
+        table(row_of_literal[terms.literals], cells, (size, depth), idle),
+        table(terms.formulas, cells, (size, depth), 0),
+        table(terms.signed_sources, cell, (depth,), 0),
+    )
+
+
+def scores(
+    tallies: Sequence[Tally],
+    state: UInt32[Array, " rows"],
+    weights: Weights,
+    slots: tuple[int, ...] = (),
+    active: UInt32[Array, " formulas"] | None = None,
+) -> tuple[Float[Array, " lanes *slots"], Float[Array, " lanes *slots"]]:
+    """For each slot, the weight of its true formulas up to a constant, and its violations.
+
+    With `active`, each formula counts only in the lanes set there.
+    """
+    soft = hard = jnp.zeros((lanes.LANES, *slots))
+    for tally in tallies:
+        counted = lanes.clauses_hold(state, tally.rows)
+        counted = counted if tally.kind.counts_holding else ~counted
+        if active is not None:
+            counted &= gather_rows(active, tally.formulas)
+        counts = lanes.count(counted).astype(weights.soft.dtype)
+        sources, signs = tally.signed_sources >> 1, 1 - 2 * (tally.signed_sources & 1)
+        soft += (counts * (signs * gather_rows(weights.soft, sources))[None]).sum(axis=1)
+        if tally.kind.may_be_hard:
+            hard += (counts * gather_rows(weights.hard, sources)[None]).sum(axis=1)
+    return soft, hard
