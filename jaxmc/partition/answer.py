@@ -24,9 +24,9 @@ class Interval(NamedTuple):
 
     def within(self, certain: "Interval") -> "Interval":
         """Cut down to bounds that cannot fail. If the two do not meet, this one has missed."""
-        if not self.meets(certain):
-            return certain
         lower, upper = max(self.lower, certain.lower), min(self.upper, certain.upper)
+        if not self.meets(certain):
+            lower, upper = certain.lower, certain.upper
         return Interval(lower, upper, min(max(self.estimate, lower), upper))
 
 

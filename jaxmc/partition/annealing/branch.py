@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxtyping import Array
 
 from jaxmc.kernels.paths import Path
 from jaxmc.models import Model
+from jaxmc.partition.annealing.batch import Batch, probe_batch
 from jaxmc.partition.annealing.effort import Effort, Outlook
 from jaxmc.partition.annealing.enclosure import Enclosure
 from jaxmc.partition.annealing.profile import Profile
@@ -29,20 +29,6 @@ class Target:
     starts: Starts | None
     forward: Effort = dataclasses.field(default_factory=Effort)
     reverse: Effort = dataclasses.field(default_factory=Effort)
-
-
-class Batch(NamedTuple):
-    """Work that could run next. It costs `fixed_cost` plus `step_cost` for each step of a path."""
-
-    effort: Effort
-    outlook: Outlook
-    steps: int
-    fixed_cost: int
-    step_cost: int
-    run: Callable[[int, float], None]
-
-    def cost(self, steps: int) -> int:
-        return self.fixed_cost + steps * self.step_cost
 
 
 class Branch:
@@ -88,15 +74,17 @@ class Branch:
         steps = target.forward.next_steps(outlook, self._longest)
         run = functools.partial(self._run_forward, target)
         stops = self._targets.index(target) * self._paths.sweep_cost
-        return Batch(target.forward, outlook, steps, stops, self._paths.sweep_cost, run)
+        cost = stops, self._paths.sweep_cost
+        return Batch(target.forward, outlook, steps, *cost, run, target.forward.steps)
 
     def _reverse_batch(self, target: Target, starts: Starts) -> Batch:
         outlook = self._outlook(target, starts.usable_share)
-        if not starts.is_ready:
-            return Batch(target.reverse, outlook, 0, starts.cost, 0, lambda *_: starts.tune())
+        if isinstance(starts, CoalescedStarts) and not starts.is_ready:
+            return probe_batch(target.reverse, outlook, starts)
         steps = target.reverse.next_steps(outlook, self._longest)
         run = functools.partial(self._run_reverse, target, starts)
-        return Batch(target.reverse, outlook, steps, starts.cost, self._paths.sweep_cost, run)
+        cost = starts.cost, self._paths.sweep_cost
+        return Batch(target.reverse, outlook, steps, *cost, run, target.reverse.steps)
 
     def _run_forward(self, last: Target, steps: int, affordable_paths: float) -> None:
         targets = self._targets[: self._targets.index(last) + 1]
@@ -125,7 +113,7 @@ class Branch:
         sizes = self._profile.schedule(np.array([_size(target)]), steps).sizes
         parts, usable = starts.draw(self._paths)
         logs = log_weights(self._paths.walk(parts, self._sign * sizes[::-1]))
-        target.enclosure.reverse.add(np.where(usable, logs, -np.inf), stake)
+        target.enclosure.add_reverse(np.where(usable, logs, -np.inf), stake)
 
 
 def _size(target: Target) -> float:

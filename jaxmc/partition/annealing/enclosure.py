@@ -24,18 +24,23 @@ class Enclosure:
         delta: float,
     ) -> None:
         self.beta, self.base, self.certain, self.margin = beta, base, certain, margin
-        self.forward, self.reverse = LowerBound(delta / 2), LowerBound(delta / 2)
+        self._delta, self._may_restart = delta, True
+        self._start()
         radius = math.log1p(epsilon)
         # How near the estimate each bound must come. Past a point, more sampling would be futile.
         self._reach = max(radius, margin + max(margin, radius) / 4)
         self.goal, self.is_limited_by_rounding = self._reach - margin, self._reach > radius
-        self._energies: list[tuple[np.ndarray, np.ndarray]] = []
 
     def add_forward(self, log_weights: np.ndarray, energies: np.ndarray, stake: float) -> None:
         # The energies go first, since Ctrl-C may come while the bound is being solved for.
         alive = log_weights > -np.inf
         self._energies.append((log_weights[alive] + math.log(stake), energies[alive]))
         self.forward.add(log_weights, stake)
+        self._restart_if_missed()
+
+    def add_reverse(self, log_weights: np.ndarray, stake: float) -> None:
+        self.reverse.add(log_weights, stake)
+        self._restart_if_missed()
 
     @property
     def interval(self) -> Interval:
@@ -78,3 +83,13 @@ class Enclosure:
         if upper - lower <= 2 * self._reach and len(self._energies) > 1:
             return False, False
         return not estimate - lower <= self._reach, not upper - estimate <= self._reach
+
+    def _restart_if_missed(self) -> None:
+        """Delta has paid for this miss, so a second try is free. Two suggest a false premise."""
+        if self._may_restart and self.has_missed:
+            self._may_restart = False
+            self._start()
+
+    def _start(self) -> None:
+        self.forward, self.reverse = LowerBound(self._delta / 2), LowerBound(self._delta / 2)
+        self._energies: list[tuple[np.ndarray, np.ndarray]] = []

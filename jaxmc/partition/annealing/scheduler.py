@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 
-from jaxmc.partition.annealing.branch import Batch, Branch
+from jaxmc.partition.annealing.batch import Batch
+from jaxmc.partition.annealing.branch import Branch
 from jaxmc.partition.budget import Budget
 
 
@@ -21,7 +22,8 @@ def run_batches(branches: list[Branch], budget: Budget, standing: Callable[[], s
         before = budget.spent
         batch.run(steps, _paths_within(batch, steps, fair_share))
         batch.effort.spent += budget.spent - before
-        batch.effort.record(batch.outlook, steps)
+        if not batch.is_probe:
+            batch.effort.record(batch.outlook, steps)
         budget.report(standing())
 
 
@@ -36,7 +38,7 @@ def _paths_within(batch: Batch, steps: int, updates: float) -> float:
 
 def _steps_within(batch: Batch, updates: float) -> int:
     """Cut paths down to what can be paid for, but not to less than has already been tried."""
-    if batch.cost(batch.steps) <= updates or not batch.steps:
+    if batch.cost(batch.steps) <= updates:
         return batch.steps
     fitting = int((updates - batch.fixed_cost) // batch.step_cost)
-    return min(batch.steps, max(fitting, batch.effort.steps, 1))
+    return min(batch.steps, max(fitting, batch.fewest_steps, 1))

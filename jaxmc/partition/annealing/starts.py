@@ -26,14 +26,11 @@ class Starts(abc.ABC):
     @property
     @abc.abstractmethod
     def cost(self) -> int:
-        """The spin updates of the next `draw`, or of the next `tune` until it is ready."""
+        """The spin updates of the next `draw`."""
 
     @abc.abstractmethod
     def draw(self, paths: Walker) -> tuple[list[Part], np.ndarray]:
         """A batch, and which of its paths count. The others have the weight 0."""
-
-    def tune(self) -> None:  # noqa: B027
-        """Work towards `is_ready`."""
 
 
 class CoalescedStarts(Starts):
@@ -45,15 +42,17 @@ class CoalescedStarts(Starts):
     def __init__(self, coalescer: Coalescer, beta: float, goal: float) -> None:
         self._coalescer, self._beta, self._apart = coalescer, beta, _APART_PER_GOAL * goal
         self.is_ready, self.sweeps, self.failed_sweeps = False, _FIRST_PROBE_SWEEPS, 0
+        self.sweep_cost = coalescer.walker.sweep_cost
 
     @property
     def cost(self) -> int:
-        return self.sweeps * self._coalescer.walker.sweep_cost
+        return self.sweeps * self.sweep_cost
 
-    def tune(self) -> None:
-        times = self._coalescer.probe(self._beta, self.sweeps)
+    def tune(self, sweeps: int) -> None:
+        """Become ready if a pilot's chains all meet within `sweeps`."""
+        times = self._coalescer.probe(self._beta, sweeps)
         if times is None:
-            self.failed_sweeps, self.sweeps = self.sweeps, 4 * self.sweeps
+            self.failed_sweeps, self.sweeps = sweeps, 4 * sweeps
         else:
             self.is_ready, self.sweeps = True, times.sweeps_for(self._apart)
 

@@ -26,8 +26,8 @@ def judge(
     if enclosure.has_missed:
         remedy = "check relaxation_bound" if is_assumed else "run again with a new key"
         remarks.append(
-            "the interval comes from the tables alone, since the sampled bounds crossed, which has "
-            f"a chance of at most delta; {remedy}"
+            "the interval comes from the tables alone, since the sampled bounds crossed twice, "
+            f"which should be very rare; {remedy}"
         )
     elif starts is None:
         remedy = TRY_EXACT if has_zeros else f"{TRY_EXACT}, lower beta, or give relaxation_bound"
