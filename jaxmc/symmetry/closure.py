@@ -34,6 +34,8 @@ def listed_orbit(
 
 
 class _Found:
+    """A set of tuples, sorted by their keys."""
+
     def __init__(
         self, tuples: np.ndarray, bound: int, most: int, canonical: Callable[..., np.ndarray]
     ) -> None:
@@ -54,5 +56,5 @@ class _Found:
         places = np.searchsorted(self._keys, keys[order])
         is_new = self._keys.take(places, mode="clip") != keys[order]
         self._keys = np.insert(self._keys, places[is_new], keys[order[is_new]])
-        self.tuples = np.concatenate([self.tuples, images[order[is_new]]])
+        self.tuples = np.insert(self.tuples, places[is_new], images[order[is_new]], axis=0)
         return bool(is_new.any())

@@ -31,10 +31,12 @@ class Urn(NamedTuple):
 
 
 class CountedOrbit(TupleOrbit):
-    """Attributes:
-    urns: the classes that the tuple draws from.
-    tables: for each urn, its variables in each place that a symmetry can move the classes to.
-    assignments: the tuple's assignment for each sequence of kinds drawn.
+    """The draws from some classes, in each place that the whole group moves those classes to.
+
+    Attributes:
+        urns: the classes that the tuple draws from.
+        tables: for each urn, its variables in each place.
+        assignments: the tuple's assignment for each sequence of kinds drawn.
     """
 
     urns: tuple[Urn, ...] = static()

@@ -6,7 +6,7 @@ from jaxmc.models.logic.clauses import HARD, GroundFormulas, Indicators
 from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.symmetry.rows import row_numbers
 
-MOST_LITERALS = 2**17
+MOST_LITERALS = 2**14
 MOST_ENTRIES = 2**20
 
 

@@ -52,7 +52,7 @@ class _Renamings:
     def moves(self) -> Iterator[Move]:
         predicates = self._vocabulary.open_predicates
         atoms = [(each, self._constants(each, self._all_variables(each))) for each in predicates]
-        for owner in np.flatnonzero(self._classes.size > 1):
+        for owner in np.flatnonzero(self._classes.size > 1).tolist():
             for renaming in every_order(self._classes.members(owner)):
                 names = renaming.dense(self._starts[-1])
                 images = [self._variables(each, names[constants]) for each, constants in atoms]

@@ -32,10 +32,15 @@ class TupleOrbit(PyTree, abc.ABC):
                 f"states must be one flat configuration of shape ({self.variables},), "
                 f"got shape {states.shape}"
             )
-        return self._shares(states.astype(jnp.int32)).reshape(self.shape)
+        return _compiled_shares(self, states)
 
     @abc.abstractmethod
     def _shares(self, states: Int[Array, " variables"]) -> Float[Array, " assignments"]: ...
+
+
+@jax.jit
+def _compiled_shares(orbit: TupleOrbit, states: Int[Array, " variables"]) -> Float[Array, "*shape"]:
+    return orbit._shares(states.astype(jnp.int32)).reshape(orbit.shape)
 
 
 class ListedOrbit(TupleOrbit):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import jaxmc
 from jaxmc.exact import eliminate
 from jaxmc.symmetry import find_orbits
+from tests.symmetry.oracles import whole_group
 
 ROWS, COLUMNS = np.indices((6, 6))
 ANISOTROPIC = np.stack([np.ones((5, 5)), np.full((5, 5), 2.0)])
@@ -37,8 +38,8 @@ PINWHEEL = {(0, 1): 1, (1, 3): 1, (3, 2): 1, (2, 0): 1}
         (jaxmc.ising((4, 4), periodic=False, evidence=PINWHEEL), 4),
         (jaxmc.ising(4, field=[0.0, 1.0, -0.0, 1.0]), 2),
         (jaxmc.ising((6, 6), field=6 * ROWS + COLUMNS), 36),
-        (jaxmc.ising_graph([[0, 1], [1, 2]]), 3),
-        (jaxmc.factor_graph([2, 2], []), 2),
+        (jaxmc.ising_graph([[0, 1], [1, 2]]), 2),
+        (jaxmc.factor_graph([2, 2], []), 1),
     ],
 )
 def test_known_orbit_counts(model, count):
@@ -115,6 +116,7 @@ def test_orbits_are_those_of_every_motion_that_keeps_the_model(model):
     expected = np.unique(first, return_inverse=True)[1]
     np.testing.assert_array_equal(find_orbits(model).index, expected)
     find_orbits(model, group[-3:])  # The verifier must accept them too.
+    assert whole_group(model) == {tuple(motion.tolist()) for motion in group}
 
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)

@@ -14,12 +14,8 @@ from jaxmc.symmetry.orbits import components, from_labels
 from jaxmc.symmetry.rows import row_numbers
 from jaxmc.symmetry.search.bliss import SearchError, bliss_moves
 from jaxmc.symmetry.search.copies import likely_copies
-from jaxmc.symmetry.search.hypergraph import (
-    Edges,
-    Hypergraph,
-    automorphism_test,
-    refined_colours,
-)
+from jaxmc.symmetry.search.hypergraph import Edges, Hypergraph, automorphism_test
+from jaxmc.symmetry.search.refinement import refined_colours
 from jaxmc.symmetry.search.tables import axis_hashes, edges_of, totals
 from jaxmc.symmetry.search.twins import collapsed
 
@@ -51,7 +47,7 @@ def automorphism_group(model: Model, evidence: np.ndarray, known_orbits: int) ->
     """
     colours, blocks = _coloured_tables(model, evidence)
     hashes = [axis_hashes(block) for block in blocks]
-    outline = (Edges(block.scopes, each) for block, each in zip(blocks, hashes, strict=True))
+    outline = [Edges(block.scopes, each) for block, each in zip(blocks, hashes, strict=True)]
     colours = refined_colours(colours, outline)
     if colours.max() + 1 >= known_orbits:
         return trivial(model.size)

@@ -55,7 +55,7 @@ def _simple_graph(graph: Hypergraph, vertices: np.ndarray) -> tuple[np.ndarray, 
         if edges.members.shape[1] == 2 and not plain_edges_used:
             plain = _commonest_undirected(edges, number)
             ends.append(number[edges.members[plain]])
-            edges, plain_edges_used = edges.take(~plain), plain.any()
+            edges, plain_edges_used = edges.take(~plain), bool(plain.any())
         codes = edges.codes(len(number))
         ports, members = np.divmod(codes, len(number))
         inside = number[members] >= 0

@@ -33,7 +33,8 @@ def likely_copies(graph: Hypergraph) -> tuple[list[Move], np.ndarray]:
         np.add.at(hashes, component[anchor], mixed(whole, number))
 
     _, first, kind = np.unique(hashes, return_index=True, return_inverse=True)
-    repeated, moves = np.flatnonzero(np.bincount(kind)[kind] > 1), []
+    repeated = np.flatnonzero(np.bincount(kind)[kind] > 1)
+    moves: list[Move] = []
     for (_, length), rows in grouped(np.column_stack([kind, sizes])[repeated]):
         moves += every_order(order[starts[repeated[rows], None] + np.arange(length)])
     return moves, movable & (first[kind] == np.arange(count))[component]

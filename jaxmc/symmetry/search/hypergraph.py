@@ -1,6 +1,6 @@
 """Coloured hypergraphs: what is left of a model when only its symmetries matter."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +8,7 @@ import scipy.sparse
 from jaxtyping import Int
 
 from jaxmc.symmetry.group import Move
-from jaxmc.symmetry.rows import mixed, row_numbers, same_rows
-
-_MOST_ROUNDS = 100
-_MOST_REFINED_PORTS = 2**25
+from jaxmc.symmetry.rows import same_rows
 
 
 class Edges(NamedTuple):
@@ -49,29 +46,10 @@ class Hypergraph(NamedTuple):
         return Hypergraph(self.colours, tuple(edges for edges in blocks if len(edges.members)))
 
 
-def refined_colours(colours: np.ndarray, blocks: Iterable[Edges]) -> np.ndarray:
-    """Split colours by what their vertices touch. Ports may be hashes here.
-
-    Vertices that come apart are in different orbits. Those that stay together prove nothing.
-    """
-    blocks = list(blocks)
-    ports = sum(edges.ports.size for edges in blocks)
-    for _ in range(min(_MOST_ROUNDS, _MOST_REFINED_PORTS // max(ports, 1))):
-        touched = np.zeros(len(colours), np.uint64)
-        for members, port in blocks:
-            whole = mixed(port, colours[members]).sum(axis=1, keepdims=True)
-            np.add.at(touched, members.reshape(-1), mixed(whole, port).reshape(-1))
-        finer = row_numbers(colours, np.unique(touched, return_inverse=True)[1])
-        if finer.max() in (colours.max(), len(colours) - 1):
-            return finer
-        colours = finer
-    return colours
-
-
 def automorphism_test(graph: Hypergraph) -> Callable[[Move], bool]:
     """An exact test, which looks only at the edges that a move touches."""
     size = len(graph.colours)
-    incidences = [_incidence(edges, size) for edges in graph.blocks]
+    incidences = [incidence(edges, size) for edges in graph.blocks]
     permutation = np.arange(size)
 
     def keeps(edges: Edges, touched: np.ndarray) -> bool:
@@ -93,7 +71,8 @@ def automorphism_test(graph: Hypergraph) -> Callable[[Move], bool]:
     return test
 
 
-def _incidence(edges: Edges, vertices: int) -> scipy.sparse.csr_array:
+def incidence(edges: Edges, vertices: int) -> scipy.sparse.csr_array:
+    """(vertices, edges): which are members of which."""
     rows = np.indices(edges.members.shape)[0].reshape(-1)
     entries = np.ones(len(rows), bool), (edges.members.reshape(-1), rows)
     return scipy.sparse.csr_array(entries, (vertices, len(edges.members)))
