@@ -43,13 +43,23 @@ class Database:
         arity = len(predicate.domains)
         rows = np.array(self._cells[predicate.name], np.int32).reshape(-1, arity + 3)
         rows = rows[np.lexsort(rows.T[: arity + 1][::-1])]
-        repeated = np.zeros(len(rows), bool)
-        repeated[1:] = (rows[1:, :arity] == rows[:-1, :arity]).all(axis=1)
-        clashes = np.flatnonzero(repeated[1:] & (rows[1:, arity] != rows[:-1, arity]))
-        if len(clashes):
-            first, second = (self._quote(predicate, row) for row in rows[clashes[0] :][:2])
-            raise FormatError(f"contradictory evidence: {first} and {second}")
-        return rows[~repeated & (rows[:, arity] != (0 if closed else UNKNOWN)), : arity + 1]
+        self._refuse_neighbours(predicate, rows, range(arity), differing=[arity])
+        if predicate.exclusive:
+            true = rows[rows[:, arity] == 1]
+            true = true[np.lexsort(true.T[[*predicate.exclusive, *predicate.keys]])]
+            self._refuse_neighbours(predicate, true, predicate.keys, predicate.exclusive)
+        keep = rows[:, arity] != (0 if closed else UNKNOWN)
+        keep[1:] &= (rows[1:, :arity] != rows[:-1, :arity]).any(axis=1)
+        return rows[keep, : arity + 1]
+
+    def _refuse_neighbours(
+        self, predicate: Predicate, rows: np.ndarray, alike: Sequence[int], differing: Sequence[int]
+    ) -> None:
+        same = rows[1:] == rows[:-1]
+        clashes = same[:, list(alike)].all(axis=1) & ~same[:, list(differing)].all(axis=1)
+        if clashes.any():
+            first, second = (self._quote(predicate, row) for row in rows[clashes.argmax() :][:2])
+            raise FormatError(f"contradictory evidence: {first} and {second} exclude each other")
 
     def _read(self, number: int, document: Document) -> None:
         tables = {
@@ -106,7 +116,7 @@ def _documents(evidence: LogicEvidence, name: str = "evidence") -> Iterator[Docu
 
 def _is_path(text: str) -> bool:
     """No fact ends in an extension, so a missing file is reported as missing."""
-    return bool(re.fullmatch(r"[^\n]*\.\w+", text) and " //" not in text) or os.path.isfile(text)
+    return os.path.isfile(text) or bool(re.fullmatch(r"(?!.*[)\s]//).*\.\w+", text))
 
 
 def _line(atom: Any, value: Any) -> str:

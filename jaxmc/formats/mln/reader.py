@@ -18,7 +18,7 @@ from jaxmc.models.logic.limits import MOST_FORMULAS
 from jaxmc.models.logic.network import UNKNOWN
 from jaxmc.models.logic.normal_form import split_among_clauses
 from jaxmc.models.logic.vocabulary import Vocabulary
-from jaxmc.support.errors import IntractableError
+from jaxmc.support.errors import FormatError, IntractableError
 
 
 def markov_logic(
@@ -70,7 +70,10 @@ def _network(
     if not isinstance(split_weights, bool):
         raise TypeError(f"split_weights must be True or False, got {split_weights!r}")
     signature = Signature()
-    templates = _read_program(document.without_comments(), signature)
+    try:
+        templates = _read_program(document.without_comments(), signature)
+    except RecursionError:
+        raise FormatError(f"{document.name}: a formula is nested too deeply") from None
     closed = _closed_predicates(closed_world, signature)
     database = Database(evidence, signature)
     facts = {name: database.facts(p, name in closed) for name, p in signature.predicates.items()}

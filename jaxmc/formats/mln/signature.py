@@ -1,5 +1,6 @@
 """The declared predicates, and their domains as they grow."""
 
+import itertools
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -27,9 +28,9 @@ class Signature:
     def declare_domain(self, statement: lark.Tree, document: Document) -> None:
         parts: list[Any] = [part for part in statement.children if part is not None]
         domain = self._domain(parts[0], document)
-        for member in parts[1:]:
+        for before, member in itertools.pairwise(parts):
             if isinstance(member, lark.Tree):
-                self.numbers(domain, map(str, _integers(member, document)))
+                self.numbers(domain, map(str, _integers(before, member, document)))
             elif is_variable(member):
                 raise document.error(member, not_a_constant(member))
             else:
@@ -39,8 +40,9 @@ class Signature:
         star, name, *arguments = atom.children
         domains, exclusive = [], []
         for place, (plus, domain, bang) in enumerate(each.children for each in arguments):
-            if plus:
-                raise document.error(plus, self.misuse(name, len(arguments)) or "")
+            # With these the line was meant as a formula, of a predicate that is misspelt.
+            if plus or domain.type != "NAME" or self._is_only_a_constant(str(domain)):
+                raise document.error(name, str(self.misuse(str(name), len(arguments))))
             domains.append(self._domain(domain, document))
             exclusive += [place] if bang else []
         self.predicates[str(name)] = Predicate(str(name), tuple(domains), tuple(exclusive))
@@ -65,6 +67,9 @@ class Signature:
         predicates = (p._replace(decided=p.name in decided) for p in self.predicates.values())
         return Vocabulary(tuple(domains), tuple(predicates))
 
+    def _is_only_a_constant(self, name: str) -> bool:
+        return name not in self.domain_names and any(name in known for known in self.constants)
+
     def _domain(self, name: lark.Token, document: Document) -> int:
         if name.type != "NAME":
             raise document.error(name, f"expected the name of a type to declare, got {name}")
@@ -78,10 +83,12 @@ def not_a_constant(term: str) -> str:
     return f"expected a constant, got the variable {term}; start it in upper case or quote it"
 
 
-def _integers(member: Any, document: Document) -> range:
+def _integers(before: Any, member: Any, document: Document) -> range:
     first, last = member.children
     if {first.type, last.type} != {"INTEGER"} or int(first) > int(last):
         raise document.error(first, f"expected a range of rising integers, got {first},...,{last}")
+    if getattr(before, "type", None) == "INTEGER" and int(before) + 1 != int(first):
+        raise document.error(before, "jaxmc does not support ranges with a step")
     if (count := int(last) - int(first) + 1) > MOST_CONSTANTS:
         raise IntractableError(
             f"{document.place(first.line)}: this range has {count:,} constants, "

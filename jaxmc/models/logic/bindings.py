@@ -21,7 +21,7 @@ from jaxmc.models.logic.formulas import (
 from jaxmc.models.logic.knowledge import Knowledge
 from jaxmc.support.errors import IntractableError
 
-MOST_JOINED_ROWS = 2**25
+MOST_JOINED_ROWS = 2**24
 Columns: TypeAlias = dict[Variable, np.ndarray]
 
 

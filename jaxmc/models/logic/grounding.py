@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.models.logic.bindings import Bindings, Columns, bind
 from jaxmc.models.logic.clauses import HARD
-from jaxmc.models.logic.formulas import Formula, Rule, Variable, atoms_in
+from jaxmc.models.logic.formulas import FORALL, Compound, Formula, Rule, Variable, atoms_in
 from jaxmc.models.logic.instances import Instantiator
 from jaxmc.models.logic.knowledge import Knowledge
 from jaxmc.models.logic.limits import require_few_atoms, require_few_literals
@@ -73,7 +73,11 @@ def ground(
 def _plan(rule: Rule, knowledge: Knowledge) -> _Plan:
     domains = knowledge.vocabulary.domains
     sizes = {variable: len(domains[each].constants) for variable, each in rule.domains.items()}
-    forms = [negations_inward(rule.formula, negated) for negated in (False, True)]
+    formula = rule.formula
+    # A hard formula means the same with these variables free, and then guards can prune them.
+    while rule.weight is None and isinstance(formula, Compound) and formula.operator == FORALL:
+        formula = formula.parts[0]
+    forms = [negations_inward(formula, negated) for negated in (False, True)]
     works = [ground_shape(form, sizes, knowledge.is_decided).work for form in forms]
     negated = works[1] * (_HARD_PREFERENCE if rule.weight is None else 1) < works[0]
     bindings = bind(forms[0], sizes, knowledge, rule.location)
@@ -111,11 +115,11 @@ def _violation(rule: Rule, detail: str) -> ValueError:
 
 def _example(rule: Rule, columns: Columns, row: int, knowledge: Knowledge) -> str:
     domains = knowledge.vocabulary.domains
-    return "".join(
-        f", {'with ' if not place else ''}{variable} = "
-        f"{domains[rule.domains[variable]].constants[column[row]]}"
-        for place, (variable, column) in enumerate(columns.items())
+    choices = ", ".join(
+        f"{variable} = {domains[rule.domains[variable]].constants[column[row]]}"
+        for variable, column in columns.items()
     )
+    return f", with {choices}" if choices else ""
 
 
 def _named_constants(rules: Sequence[Rule], knowledge: Knowledge) -> tuple[StaticArray, ...]:

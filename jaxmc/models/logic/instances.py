@@ -35,11 +35,12 @@ class Instantiator(NamedTuple):
             return parts[0] ^ True
         decided = np.array([part for part in parts if part.dtype == bool], bool).reshape(-1, rows)
         parts = [part for part in parts if part.dtype != bool]
+        holds = _reduce(decided, formula.operator, axis=0)
+        if not parts:
+            return holds
         if formula.operator == AND:
-            holds = decided.all(axis=0)
-            return np.where(holds[:, None, None], _all_of(parts), FALSE) if parts else holds
-        holds = decided.any(axis=0)
-        return np.where(holds[:, None, None], TRUE, _any_of(parts)) if parts else holds
+            return np.where(holds[:, None, None], _all_of(parts), FALSE)
+        return np.where(holds[:, None, None], TRUE, _any_of(parts))
 
     def _atom(self, atom: Atom, columns: Columns) -> np.ndarray:
         def number(term: Term, domain: int) -> np.ndarray:
@@ -68,10 +69,14 @@ class Instantiator(NamedTuple):
         body = self._ground(formula.parts[0], rows * size, inner)
         body = body.reshape(rows, size, *body.shape[1:])
         if body.dtype == bool:
-            return body.all(axis=1) if universal else body.any(axis=1)
+            return _reduce(body, formula.operator, axis=1)
         if universal:
             return body.reshape(rows, -1, body.shape[-1])
         return body.reshape(rows, 1, -1) if body.shape[2] == 1 else _any_of([*body.swapaxes(0, 1)])
+
+
+def _reduce(truths: np.ndarray, operator: str, axis: int) -> np.ndarray:
+    return (np.logical_and if operator in (AND, FORALL) else np.logical_or).reduce(truths, axis)
 
 
 def _all_of(parts: list[np.ndarray]) -> np.ndarray:

@@ -1,13 +1,13 @@
 """What the evidence says about each ground atom."""
 
+import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from jaxmc.models.logic.clauses import FALSE, TRUE, Indicators
 from jaxmc.models.logic.formulas import Atom
-from jaxmc.models.logic.network import UNKNOWN
-from jaxmc.models.logic.vocabulary import Predicate, Vocabulary, atom_name
+from jaxmc.models.logic.vocabulary import Predicate, Vocabulary
 
 
 class Knowledge:
@@ -24,7 +24,7 @@ class Knowledge:
         self._true_atoms = {}
         for predicate in vocabulary.predicates:
             if predicate.exclusive:
-                self._require_one_value(predicate)
+                self._require_a_value(predicate)
             if predicate.decided:
                 arguments = list(self.facts[predicate.name].T[:-1])
                 flat = np.resize(self._flat(predicate, arguments), len(self.facts[predicate.name]))
@@ -74,24 +74,21 @@ class Knowledge:
         possible[variable[value == 1]] = False
         possible[variable[value == 1], state[value == 1]] = True
 
-    def _require_one_value(self, predicate: Predicate) -> None:
+    def _require_a_value(self, predicate: Predicate) -> None:
+        """Each variable of a predicate with a `!` needs a state that the evidence allows."""
         facts, closed = self.facts[predicate.name], predicate.name in self.closed
         sides = self.vocabulary.sides(predicate, predicate.keys)
         keys = self.vocabulary.ravel(predicate, list(facts.T), predicate.keys)
-        count = int(np.prod(sides))
-        false, true, unknown = (
-            np.bincount(np.broadcast_to(keys, len(facts))[facts[:, -1] == value], minlength=count)
-            for value in (0, 1, UNKNOWN)
-        )
-        none = true + unknown == 0 if closed else false == self.vocabulary.states_of(predicate)
-        if not (wrong := none | (true > 1)).any():
-            return
-        words = ["!"] * len(predicate.domains)
-        key = wrong.argmax()
-        for place, number in zip(predicate.keys, np.unravel_index(key, sides), strict=True):
-            words[place] = self.vocabulary.domains[predicate.domains[place]].constants[number]
-        found = f"gives it {true[key]}" if true[key] else "leaves it none"
-        raise ValueError(
-            f"contradictory evidence: {atom_name(predicate.name, words)} must have exactly one "
-            f"value, but the evidence {found}{' in a closed world' if closed else ''}"
-        )
+        keys = np.broadcast_to(keys, len(facts))
+        states = self.vocabulary.states_of(predicate)
+        if closed or not states:
+            stuck = np.setdiff1d(np.arange(min(math.prod(sides), len(keys) + 1)), keys)
+        else:
+            denied, denials = np.unique(keys[facts[:, -1] == 0], return_counts=True)
+            stuck = denied[denials == states]
+        if len(stuck):
+            cause = "the closed world" if closed else "the evidence"
+            raise ValueError(
+                f"contradictory evidence: {self.vocabulary.key_name(predicate, stuck[0])} needs "
+                f"exactly one value, but {cause if states else 'an empty domain'} leaves it none"
+            )

@@ -63,7 +63,7 @@ def pack(pieces: list[Piece]) -> tuple[GroundFormulas, ...]:
 
 
 def _size_class(clauses: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Sizes within a factor of two share a block. Short single clauses, the bulk, are not padded."""
+    """Sizes within a factor of two share a block, but short single clauses are not padded."""
     height, breadth = np.frexp(clauses - 1)[1], np.frexp(widths - 1)[1]
     return 64 * height + breadth + ((clauses == 1) & (widths > 3))
 

@@ -59,8 +59,8 @@ def _incidence(
     A negated conjunction needs one of its clauses to fail. Each gets a new Boolean variable that
     says that it does (Tseitin's encoding).
     """
-    tables, start = [], 1 + int(cardinalities.sum())
-    first = start
+    tables: list[tuple[int, np.ndarray]] = []
+    start = first = 1 + int(cardinalities.sum())
     for origin, (literals, negated, *_) in enumerate(hard):
         if not negated:
             tables.append((origin, literals.reshape(-1, literals.shape[2])))

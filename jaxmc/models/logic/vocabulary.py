@@ -133,8 +133,11 @@ class Vocabulary:
     def variable_name(self, variable: int) -> str:
         """The atom, with a `!` in place of each exclusive argument."""
         predicate = self.predicate_of(variable)
-        offset = variable - self.variables_of(predicate).start
-        numbers = np.unravel_index(offset, self.sides(predicate, predicate.keys))
+        return self.key_name(predicate, variable - self.variables_of(predicate).start)
+
+    def key_name(self, predicate: Predicate, key: int) -> str:
+        """The same, from the row-major number of the arguments that are not exclusive."""
+        numbers = np.unravel_index(key, self.sides(predicate, predicate.keys))
         words = ["!"] * len(predicate.domains)
         for place, number in zip(predicate.keys, numbers, strict=True):
             words[place] = self.domains[predicate.domains[place]].constants[number]
