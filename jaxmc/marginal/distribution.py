@@ -13,6 +13,8 @@ from jaxmc.support.pytree import PyTree, array_module, is_traced, static
 from jaxmc.support.table import Table, with_error
 
 _MOST_ROWS = 16
+_MOST_BETAS = 4
+_ARRAYS = ("probabilities", "standard_errors")
 
 
 class Distribution(PyTree):
@@ -41,13 +43,12 @@ class Distribution(PyTree):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for strict JSON. The tables are nested lists, with None for the unknown."""
-        arrays = {name: np.asarray(getattr(self, name)) for name in _ARRAYS}
         return {
             "variables": list(self.variables),
             "states": [list(each) for each in self.states],
             **{
-                n: np.where(np.isfinite(a), a.astype(object), None).tolist()
-                for n, a in arrays.items()
+                name: np.ma.masked_invalid(np.array(getattr(self, name))).tolist()
+                for name in _ARRAYS
             },
         }
 
@@ -57,10 +58,10 @@ class Distribution(PyTree):
         means, errors = (np.reshape(getattr(self, name), (-1, entries)).T for name in _ARRAYS)
         shown = itertools.islice(itertools.product(*self.states), _MOST_ROWS)
         cells = [
-            [*states, *map(with_error, mean[:4], error[:4])]
+            [*states, *map(with_error, mean[:_MOST_BETAS], error[:_MOST_BETAS])]
             for states, mean, error in zip(shown, means, errors, strict=False)
         ]
-        columns = [f"P at beta[{n}]" for n in range(len(means[0][:4]))]
+        columns = [f"P at beta[{n}]" for n in range(len(means[0][:_MOST_BETAS]))]
         header = [*self.variables, *(columns if len(columns) > 1 else ["P"])]
         is_cut = len(cells) * len(columns) < means.size
         notes = ["the rest is in .probabilities"] * is_cut
@@ -69,9 +70,6 @@ class Distribution(PyTree):
     def __repr__(self) -> str:
         is_plain = hasattr(self.probabilities, "__array__") and not is_traced(self)
         return self.table().text() if is_plain else "Distribution(...)"
-
-
-_ARRAYS = ("probabilities", "standard_errors")
 
 
 def row_of(probabilities: Any, errors: Any, row: Row, states: int) -> tuple[Any, Any]:

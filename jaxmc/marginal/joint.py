@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.marginal.distribution import Distribution
 from jaxmc.marginal.frequencies import MeanTotals, flat_states
-from jaxmc.marginal.labels import Labels
+from jaxmc.marginal.labels import Labels, is_collection
 from jaxmc.models import Model
 from jaxmc.sampling import Snapshot
 from jaxmc.support.errors import IntractableError
@@ -29,7 +28,7 @@ def checked_tuples(model: Model, joint: Any) -> Tuples:
     expected = "joint must be a list of tuples of variables, such as [(0, 1), (2, 3, 4)]"
     if joint is None:
         return ()
-    if not _is_collection(joint) or not all(map(_is_collection, joint := list(joint))):
+    if not is_collection(joint) or not all(map(is_collection, joint := list(joint))):
         raise TypeError(f"{expected}; got {joint!r}")
     if len(joint) > MOST_TUPLES:
         raise IntractableError(f"joint takes at most {MOST_TUPLES} tuples, got {len(joint)}")
@@ -76,8 +75,3 @@ def labelled(labels: Labels, variables: tuple[int, ...], table: Any, errors: Any
 
 def _both(first: Any, second: Any) -> Any:
     return first[..., None] & array_module(second).reshape(second, (1,) * first.ndim + (-1,))
-
-
-def _is_collection(value: Any) -> bool:
-    is_scalar = isinstance(value, str) or getattr(value, "ndim", 1) == 0
-    return isinstance(value, Iterable) and not is_scalar

@@ -108,8 +108,7 @@ class Labels:
         return math.prod(self.vocabulary.sides(self.vocabulary.predicate(name)))
 
     def _parse(self, query: Any) -> tuple[Row | str, ...]:
-        several = isinstance(query, Iterable) and not isinstance(query, str)
-        items = list(query) if several and getattr(query, "ndim", 1) else [query]
+        items = list(query) if is_collection(query) else [query]
         if not items:
             raise ValueError("query must name at least one variable, or be None for all of them")
         return tuple(dict.fromkeys(row for item in items for row in self._selected(item)))
@@ -127,3 +126,8 @@ class Labels:
             ]
         except ValueError as error:
             raise ValueError(f"query must name predicates or atoms: {error}") from None
+
+
+def is_collection(value: Any) -> bool:
+    is_scalar = isinstance(value, str) or getattr(value, "ndim", 1) == 0
+    return isinstance(value, Iterable) and not is_scalar

@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 from jaxmc.kernels import Kernel
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.sampling.irreducibility import may_be_reducible
-from jaxmc.sampling.sample import DEFAULT_CHAINS
+from jaxmc.sampling.sample import DEFAULT_CHAINS, KERNELS
 from jaxmc.sampling.starts import chains_in, given_spins
 from jaxmc.support import checks
-
-KERNELS = ("gibbs", "mc-sat")
 
 
 class SamplingOptions(NamedTuple):

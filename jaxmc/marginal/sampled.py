@@ -62,7 +62,7 @@ def sampled_marginals(
         if run.stopped_by == "an interrupt":
             return _with_problem(result, ModeProblem.UNCHECKED, True)
         lengths = scouts.scouting_lengths(*planned)
-        scouting = scout(jax.random.fold_in(key, number), **start, **lengths)
+        scouting = scout(jax.random.fold_in(key, number), **start | lengths)
         if scouting.stopped_by:
             result = dataclasses.replace(result, stopped_by=scouting.stopped_by)
             return _with_problem(result, ModeProblem.UNCHECKED, True)
