@@ -9,10 +9,11 @@ import typer
 from jaxmc import marginal, partition, sampling
 from jaxmc.cli import options
 from jaxmc.cli.facts import model_facts
-from jaxmc.cli.output import marginals_text, print_json
-from jaxmc.cli.parsing import given, parse_betas, parse_model
+from jaxmc.cli.output import joint_text, marginals_text, print_json
+from jaxmc.cli.parsing import given, parse_betas, parse_model, parse_variables
 from jaxmc.marginal.marginals import METHODS as MARGINAL_METHODS
 from jaxmc.partition.log_partition import METHODS as PARTITION_METHODS
+from jaxmc.sampling.sample import KERNELS
 
 
 def logz(
@@ -34,13 +35,15 @@ def logz(
     states: options.States = None,
     is_open: options.Open = False,
     evidence: options.Evidence = None,
+    closed_world: options.ClosedWorld = None,
+    split_weights: options.SplitWeights = False,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
     """The natural log of Z, with an interval and a status."""
     found = partition.log_partition(
         jax.random.key(seed),
-        parse_model(model, coupling, field, states, is_open, evidence),
+        parse_model(model, coupling, field, states, is_open, evidence, closed_world, split_weights),
         parse_betas(beta),
         epsilon=epsilon,
         delta=delta,
@@ -60,6 +63,11 @@ def marginals(
     symmetry: Annotated[
         str, typer.Option(metavar="auto|none", help="Whether to average over orbits.")
     ] = "auto",
+    query: options.Query = None,
+    joint: options.Joint = None,
+    conditional: Annotated[
+        bool, typer.Option("--conditional", help="Average Gibbs conditionals, not indicators.")
+    ] = False,
     chains: options.Chains = None,
     sweeps: options.Sweeps = None,
     warmup: options.Warmup = None,
@@ -70,29 +78,34 @@ def marginals(
     states: options.States = None,
     is_open: options.Open = False,
     evidence: options.Evidence = None,
+    closed_world: options.ClosedWorld = None,
+    split_weights: options.SplitWeights = False,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
     """Each variable's distribution, with standard errors."""
     found = marginal.marginals(
         jax.random.key(seed),
-        parse_model(model, coupling, field, states, is_open, evidence),
+        parse_model(model, coupling, field, states, is_open, evidence, closed_world, split_weights),
         beta,
         method=method,
         symmetry=symmetry,
+        query=query and [each for words in query for each in parse_variables(words)],
+        joint=[parse_variables(words) for words in joint or []],
+        conditional=conditional,
         start=start,
         **given(chains=chains, sweeps=sweeps, warmup=warmup, time_limit=time_limit),
     )
     if json:
         print_json(found.to_dict())
     else:
-        print(marginals_text(found.to_dict()))
+        print(marginals_text(found.to_dict()), *map(joint_text, found.joint), sep="\n\n")
 
 
 def sweep(
     model: options.Model,
     beta: options.Beta = "1",
-    kernel: Annotated[str, typer.Option(help="The Markov kernel.")] = "gibbs",
+    kernel: Annotated[str, typer.Option(help=f"One of {', '.join(KERNELS)}.")] = "gibbs",
     chains: options.Chains = None,
     sweeps: options.Sweeps = None,
     warmup: options.Warmup = None,
@@ -103,13 +116,15 @@ def sweep(
     states: options.States = None,
     is_open: options.Open = False,
     evidence: options.Evidence = None,
+    closed_world: options.ClosedWorld = None,
+    split_weights: options.SplitWeights = False,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
     """Energy, |m| and their fluctuations at each beta."""
     summary = sampling.sample(
         jax.random.key(seed),
-        parse_model(model, coupling, field, states, is_open, evidence),
+        parse_model(model, coupling, field, states, is_open, evidence, closed_world, split_weights),
         parse_betas(beta),
         kernel=kernel,
         start=start,
@@ -131,10 +146,15 @@ def info(
     states: options.States = None,
     is_open: options.Open = False,
     evidence: options.Evidence = None,
+    closed_world: options.ClosedWorld = None,
+    split_weights: options.SplitWeights = False,
     json: options.Json = False,
 ) -> None:
     """What a model is, and which methods can answer for it."""
-    facts = model_facts(parse_model(model, coupling, field, states, is_open, evidence), beta)
+    facts = model_facts(
+        parse_model(model, coupling, field, states, is_open, evidence, closed_world, split_weights),
+        beta,
+    )
     if json:
         print_json({fact.key: fact.value for fact in facts})
     else:

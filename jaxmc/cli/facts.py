@@ -2,12 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxmc.exact import elimination_cost
 from jaxmc.kernels import gibbs_kernel
-from jaxmc.models import Model
+from jaxmc.models import Factors, MarkovLogic, Model
+from jaxmc.models.logic.clauses import HARD
 from jaxmc.partition.mixing import dobrushin
 from jaxmc.support import checks
-from jaxmc.symmetry import find_orbits
+from jaxmc.support.errors import IntractableError
+from jaxmc.symmetry import describe_symmetry, find_orbits
+
+_LARGEST_ORBITS = 8
 
 
 class Fact(NamedTuple):
@@ -20,29 +26,80 @@ class Fact(NamedTuple):
 
 def model_facts(model: Model, beta: float) -> list[Fact]:
     beta = float(checks.betas(beta))
-    factors, cost = model.factors(), elimination_cost(model)
-    mixing = dobrushin(factors, beta)
-    scopes = [block.scopes for block in model.factor_blocks()]
-    lowest, highest = (bound + 0.0 for bound in factors.energy_bounds())  # never -0
+    logic = _logic_facts(model) if isinstance(model, MarkovLogic) else []
+    if isinstance(model, MarkovLogic) and np.isnan(model.weights).any():
+        # Unequal stand-ins give the facts that hold for any weights.
+        model, factors = model.with_weights(np.sqrt(2 + np.arange(len(model.formulas)))), None
+    else:
+        factors = _tables(model)
+    scopes, cost = model.scopes(), elimination_cost(model)
+    has_zeros = bool(factors.has_zeros) if factors else _has_hard_groundings(model)
     return [
         Fact("model", model.describe()),
         Fact("variables", model.size),
         Fact("observed", len(model.observed)),
+        *logic,
         Fact("max_states", model.max_states),
         Fact("factors", sum(map(len, scopes))),
         Fact("max_arity", max((block.shape[1] for block in scopes if len(block)), default=0)),
-        Fact("has_zeros", bool(factors.has_zeros), "yes" if factors.has_zeros else "no"),
-        Fact("energy_bounds", [lowest, highest], f"{lowest:.6g} to {highest:.6g}"),
+        Fact("has_zeros", has_zeros, "yes" if has_zeros else "no"),
         Fact("kernel", type(gibbs_kernel(model)).__name__),
-        Fact("orbits", find_orbits(model).count),
+        *_orbit_facts(model),
         Fact(
             "elimination_width",
             cost and cost.width,
             f"{cost.width}, with {cost.total_entries:.3g} table entries" if cost else "too wide",
         ),
-        Fact(
-            "dobrushin_bound",
-            mixing and mixing.norm,
-            f"{f'{mixing.norm:.4f}' if mixing else 'none'} at beta {beta:g}",
-        ),
+        *_table_facts(factors, beta),
+    ]
+
+
+def _tables(model: Model) -> Factors | None:
+    try:
+        return model.factors()
+    except IntractableError:
+        return None
+
+
+def _has_hard_groundings(model: Any) -> bool:
+    return any(HARD in block.sources.array for block in model.structure.blocks)
+
+
+def _table_facts(factors: Factors | None, beta: float) -> list[Fact]:
+    if factors is None:
+        return [Fact("energy_bounds", None, "unknown"), Fact("dobrushin_bound", None, "unknown")]
+    lowest, highest = (bound + 0.0 for bound in factors.energy_bounds())  # never -0
+    mixing = dobrushin(factors, beta)
+    bound = f"{mixing.norm:.4f}" if mixing else "none"
+    return [
+        Fact("energy_bounds", [lowest, highest], f"{lowest:.6g} to {highest:.6g}"),
+        Fact("dobrushin_bound", mixing and mixing.norm, f"{bound} at beta {beta:g}"),
+    ]
+
+
+def _orbit_facts(model: Model) -> list[Fact]:
+    orbits = find_orbits(model)
+    firsts = np.unique(orbits.index, return_index=True)[1]
+    largest = np.argsort(-orbits.size, kind="stable")[:_LARGEST_ORBITS]
+    name = model.structure.vocabulary.variable_name if isinstance(model, MarkovLogic) else str
+    shown = {
+        name(firsts[each]): int(orbits.size[each]) for each in largest if orbits.size[each] > 1
+    }
+    words = ", ".join(f"{size} like {first}" for first, size in shown.items())
+    return [
+        Fact("orbits", orbits.count),
+        Fact("largest_orbits", shown, words or "none has two variables"),
+        Fact("symmetry", describe_symmetry(model)),
+    ]
+
+
+def _logic_facts(model: MarkovLogic) -> list[Fact]:
+    grounding = model.structure
+    closed = list(grounding.closed_world)
+    left_open = [each.name for each in grounding.vocabulary.predicates if each.name not in closed]
+    return [
+        Fact("closed_world", closed, ", ".join(closed) or "none"),
+        Fact("open_world", left_open, ", ".join(left_open) or "none"),
+        Fact("hard_formulas", len(grounding.hard)),
+        Fact("unweighted_formulas", int(np.isnan(model.weights).sum())),
     ]

@@ -12,7 +12,8 @@ def _lattice(name: str, text: str, **options: Any) -> Any:
 Model = Annotated[
     str,
     typer.Argument(
-        metavar="MODEL", help="A .uai file, or a lattice such as ising:64x64 or potts:8x8x8."
+        metavar="MODEL",
+        help="A .uai or .mln file, or a lattice such as ising:64x64 or potts:8x8.",
     ),
 ]
 Coupling = Annotated[float | None, _lattice("--coupling", "A lattice's J.  [default: 1]")]
@@ -22,6 +23,22 @@ Open = Annotated[bool, _lattice("--open", "Give a lattice open edges instead of 
 Evidence = Annotated[
     list[str] | None,
     typer.Option(metavar="FILE|NAME=STATE", help="Hold variables fixed. May be repeated."),
+]
+ClosedWorld = Annotated[
+    str | None,
+    typer.Option(metavar="P,Q", help="Predicates that are false unless the evidence says so."),
+]
+SplitWeights = Annotated[
+    bool,
+    typer.Option("--split-weights", help="Share a formula's weight among its clauses."),
+]
+Query = Annotated[
+    list[str] | None,
+    typer.Option(metavar="A,B", help="Report only these variables or predicates."),
+]
+Joint = Annotated[
+    list[str] | None,
+    typer.Option(metavar="A,B", help="Report these variables' joint table too. May be repeated."),
 ]
 Beta = Annotated[
     str, typer.Option(metavar="B|B1,B2|START:STOP:COUNT", help="The inverse temperatures.")

@@ -1,10 +1,12 @@
 """Results on standard output."""
 
+import itertools
 import json
 import math
 from typing import Any
 
-from jaxmc.support.table import with_error
+from jaxmc.marginal.distribution import Distribution
+from jaxmc.support.table import Table, with_error
 
 
 def print_json(payload: dict[str, Any]) -> None:
@@ -26,6 +28,16 @@ def marginals_text(payload: dict[str, Any]) -> str:
         )
         lines.append(f"{variable:>{width}}  {'  '.join(cells)}")
     return "\n".join(lines)
+
+
+def joint_text(joint: Distribution) -> str:
+    """A line for every entry."""
+    entries = zip(joint.probabilities.ravel(), joint.standard_errors.ravel(), strict=True)
+    rows = [
+        [*states, with_error(*entry)]
+        for states, entry in zip(itertools.product(*joint.states), entries, strict=True)
+    ]
+    return Table("Joint distribution", [*joint.variables, "P"], rows, []).text()
 
 
 def _number(value: float | None) -> float:

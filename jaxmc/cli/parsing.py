@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.cli.logic import load_network
 from jaxmc.formats import load, read_evidence
 from jaxmc.models import Model, ising, potts
 
 _LATTICE = re.compile(r"(ising|potts):(.*)", re.IGNORECASE)
 _ASSIGNMENT = re.compile(r"\s*([0-9]{1,18}(?:,[0-9]{1,18})*)\s*=\s*([+-]?[0-9]{1,18})\s*")
+_VARIABLE = re.compile(r'(?:[^,()"]|\((?:[^()"]|"[^"]*")*\))+')
+_INDICES = re.compile(r"\(?(-?[0-9]{1,18}(?:\s*,\s*-?[0-9]{1,18})*)\)?")
 _MOST_BETAS = 100_000
 
 
@@ -22,15 +25,22 @@ def parse_model(
     states: int | None,
     is_open: bool,
     evidence: list[str] | None,
+    closed_world: str | None,
+    split_weights: bool,
 ) -> Model:
     options = given(coupling=coupling, field=field, states=states, open=is_open or None)
     lattice = _LATTICE.fullmatch(text)
+    is_logic = not lattice and Path(text).suffix.lower() == ".mln"
+    if (closed_world is not None or split_weights) and not is_logic:
+        raise ValueError(f"--closed-world and --split-weights apply to .mln files, not to {text}")
     if lattice:
         model = _lattice_model(lattice[1].lower(), lattice[2], options)
     elif ":" in text and not Path(text).suffix:
         raise ValueError(f"MODEL must be a file, ising:SIDES or potts:SIDES; got {text!r}")
     elif options:
         raise ValueError(f"--{next(iter(options))} applies to lattices, not to the file {text}")
+    elif is_logic:
+        return load_network(text, evidence or [], closed_world, split_weights)
     else:
         model = load(text)
     return model.with_evidence(_parse_evidence(evidence or [], model))
@@ -55,9 +65,27 @@ def parse_betas(text: str) -> float | np.ndarray:
     )
 
 
+def parse_variables(text: str) -> list[Any]:
+    """Indices, sites such as (2,5), and names, split at the commas outside parentheses."""
+    words = _VARIABLE.findall(text)
+    if not words or ",".join(words) != text:
+        raise ValueError(
+            f"variables must be listed as in 3,4 or (0,1),(2,5) or Smokes(A),Cancer; got {text!r}"
+        )
+    return [_variable(word.strip()) for word in words]
+
+
 def given(**options: Any) -> dict[str, Any]:
     """The options that were set, so that the library's own defaults fill the rest."""
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _variable(word: str) -> Any:
+    indices = _INDICES.fullmatch(word)
+    if not indices:
+        return word
+    site = tuple(map(int, indices[1].split(",")))
+    return site if len(site) > 1 else site[0]
 
 
 def _lattice_model(kind: str, sides: str, options: dict[str, Any]) -> Model:

@@ -35,7 +35,9 @@ class Tiling(NamedTuple):
     variable_of: np.ndarray
 
 
-def tile_variables(colours: np.ndarray, held: np.ndarray, needs: np.ndarray) -> Tiling:
+def tile_variables(
+    colours: np.ndarray, held: np.ndarray, needs: np.ndarray, tile_overhead: int = _TILE_OVERHEAD
+) -> Tiling:
     """Arrange the variables, whose updates each cost the product of their row of `needs`.
 
     Held variables come last and belong to no stage.
@@ -50,7 +52,7 @@ def tile_variables(colours: np.ndarray, held: np.ndarray, needs: np.ndarray) -> 
     for members in groups:
         variables = free[members]
         widths = needs[variables].max(axis=0)
-        tiles = _cut_into_tiles(variables, colours[variables], float(widths.prod()))
+        tiles = _cut_into_tiles(variables, colours[variables], tile_overhead / widths.prod())
         stages.append(Stage(first_row, tiles, tuple(widths.tolist())))
         first_row += tiles.size
     rows = [stage.variables.reshape(-1) for stage in stages]
@@ -130,12 +132,13 @@ def _similar_groups(needs: np.ndarray) -> list[np.ndarray]:
     return groups
 
 
-def _cut_into_tiles(variables: np.ndarray, colours: np.ndarray, row_cost: float) -> np.ndarray:
+def _cut_into_tiles(variables: np.ndarray, colours: np.ndarray, overhead: float) -> np.ndarray:
+    """Equal tiles at the least cost, where each costs as much as `overhead` more rows."""
     order = np.lexsort((variables, colours))
     sizes = np.unique(colours, return_counts=True)[1]
     candidates = np.unique(-(-np.unique(sizes)[:, None] // 2 ** np.arange(6)))
     tile_counts = -(-sizes // candidates[:, None])
-    best = np.argmin(tile_counts.sum(axis=1) * (candidates * row_cost + _TILE_OVERHEAD))
+    best = np.argmin(tile_counts.sum(axis=1) * (candidates + overhead))
     padded = tile_counts[best] * candidates[best]
     skipped = np.cumsum(padded - sizes) - (padded - sizes)
     tiles = np.full(padded.sum(), -1)

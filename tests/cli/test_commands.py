@@ -6,34 +6,6 @@ import sys
 import pytest
 
 import jaxmc
-from jaxmc.cli import main
-
-TWO_VARIABLES = "MARKOV\n2\n2 3\n1\n2 0 1\n6\n1 2 3 4 5 6\n"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "pair.uai").write_text(TWO_VARIABLES)
-    (tmp_path / "pair.evid").write_text("1 0 1\n")
-    (tmp_path / "broken.uai").write_text(TWO_VARIABLES.replace("5", "five"))
-
-    def run(line):
-        with pytest.raises(SystemExit) as stop:
-            main(line.split())
-        return stop.value.code, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
-def answer(run):
-    def answer(line):
-        code, out, _ = run(f"{line} --json")
-        assert code == 0
-        return json.loads(out, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
-
-    return answer
 
 
 @pytest.mark.parametrize("method", ["super", "parallel"])
@@ -65,6 +37,14 @@ def test_exact_marginals(answer, run):
     assert found["standard_errors"]["0"] == {"0": 0, "1": 0}
     assert (found["method"], found["converged"], found["orbits"]) == ("exact", True, 2)
     assert "0  P(0) = 0.285714  P(1) = 0.714286\n" in run("marginals pair.uai")[1]
+
+
+def test_a_query_and_joint_tables(answer, run):
+    found = answer("marginals pair.uai --query 1 --joint 1,0")
+    assert list(found["marginals"]) == ["1"]
+    assert found["joint"][0]["probabilities"][2] == pytest.approx([3 / 21, 6 / 21])
+    assert "0.285714" in run("marginals pair.uai --query 1 --joint 1,0")[1]
+    assert list(answer("marginals ising:3x3 --query (1,2),0")["marginals"]) == ["5", "0"]
 
 
 def test_sampled_marginals_of_a_public_file(answer, shared_data):
@@ -130,6 +110,9 @@ def test_info(answer, run):
         ("sweep ising:4x4 --chains 0", "chains must be at least 1"),
         ("sweep ising:4x4 --kernel magic", "kernel"),
         ("sweep ising:4x4 --sweeps many", "--sweeps"),
+        ("info pair.uai --closed-world P", "apply to .mln files"),
+        ("marginals pair.uai --query 0,,1", "variables must be listed as in"),
+        ("marginals pair.uai --query 2", "a query must"),
         ("marginals pair.uai --symmetry mirror", "symmetry must be"),
     ],
 )

@@ -20,6 +20,10 @@ from jaxmc.kernels.tiles import Stage, tile_variables
 from jaxmc.models.logic.clauses import FALSE, Indicators
 from jaxmc.support.pytree import PyTree, static
 
+# What it costs to visit a tile, and to draw a variable in 32 chains, in literals read.
+_TILE_OVERHEAD = 16384
+_DRAW_COST = 64
+
 
 class Tiles(PyTree):
     """One stage. Slots are (state, variable), and padding has the variable -1 and one state."""
@@ -70,11 +74,12 @@ def layout_of(form: Form) -> Layout:
     held[form.observed.array] = True
     blocks = _blocks(form, indicators, held)
     terms = by_kind(state_terms(block, indicators, sizes) for block in blocks)
-    work = np.ones(len(sizes))
+    work = np.full(len(sizes), _DRAW_COST, float)
     for kind, each in terms.items():
         work += kind.clauses * kind.width * np.bincount(each.variables, minlength=len(sizes))
     needs = np.stack([np.ceil(work / sizes).astype(np.int64), sizes], axis=1)
-    stages = tile_variables(colour_graph(_neighbours(blocks, len(sizes))), held, needs).stages
+    colours = colour_graph(_neighbours(blocks, len(sizes)))
+    stages = tile_variables(colours, held, needs, _TILE_OVERHEAD).stages
 
     pieces = [_stage_literals(stage, indicators, sizes) for stage in stages]
     # Whatever no stage writes comes last: FALSE, TRUE, and the literals of held variables.
