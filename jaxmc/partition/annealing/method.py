@@ -22,7 +22,7 @@ from jaxmc.partition.request import Findings, Request, host_random
 from jaxmc.partition.walker import Walker
 
 _MOST_PATHS, _FEWEST_PATHS, _BATCH_VARIABLES = 128, 8, 2**22
-# A first-order allowance, in units of the tables' magnitude. docs/guarantees.md derives it.
+# A first-order allowance, in units of the tables' magnitude. docs/guarantees.md explains it.
 _THRESHOLD_RESPONSE, _FLOAT32_ERROR = 8.0, 2.0**-23
 
 
