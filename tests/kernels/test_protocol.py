@@ -9,7 +9,15 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.kernels import FactorGraphGibbs, IsingGraphGibbs, LatticeGibbs, PackedGibbs, gibbs_kernel
+from jaxmc.kernels import (
+    ClauseGibbs,
+    FactorGraphGibbs,
+    IsingGraphGibbs,
+    LatticeGibbs,
+    MCSat,
+    PackedGibbs,
+    gibbs_kernel,
+)
 from tests.kernels.harness import (
     CHAINS,
     FALSE_ALARM_RATE,
@@ -25,6 +33,8 @@ CASES = {
     LatticeGibbs: disordered_ising((8, 3), (False, True), evidence={0: 1, 10: -1, 23: -1}),
     IsingGraphGibbs: disordered_ising((3, 2), (True, False)),
     FactorGraphGibbs: disordered_ising((3, 2), evidence={1: -1}),
+    ClauseGibbs: disordered_ising((3, 2), evidence={1: -1}),
+    MCSat: disordered_ising((3, 2), evidence={1: -1}),
 }
 every_kernel = pytest.mark.parametrize(
     ("kernel_type", "model"), CASES.items(), ids=[each.__name__ for each in CASES]
@@ -120,6 +130,7 @@ def test_the_sweep_lowers_for_accelerators_with_no_host_callback(kernel_type, mo
         (jaxmc.potts((4, 4), states=2), LatticeGibbs),
         (jaxmc.ising_graph([(0, 1)]), IsingGraphGibbs),
         (jaxmc.factor_graph([2], []), FactorGraphGibbs),
+        (jaxmc.markov_logic("Rain\n1 Rain"), ClauseGibbs),
     ],
 )
 def test_the_fastest_kernel_that_fits_is_chosen(model, expected):
