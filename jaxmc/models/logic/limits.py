@@ -12,6 +12,8 @@ MOST_CONSTANTS = 2**22
 MOST_FORMULAS = 2**16
 MOST_ATOMS = 2**24
 MOST_LITERALS = 2**27
+# One grounding is built whole, with several working copies.
+MOST_LITERALS_IN_ONE = 2**24
 _ADVICE = "use smaller domains, or name the predicates that are fully observed in closed_world"
 
 
@@ -33,12 +35,18 @@ def require_few_atoms(vocabulary: Vocabulary) -> None:
 
 def require_few_literals(sizes: Sequence[tuple[Rule, int, int]]) -> None:
     """Each rule comes with its number of groundings, and the literals in one of them."""
+    for rule, count, work in sizes:
+        if count and work > MOST_LITERALS_IN_ONE:
+            raise IntractableError(
+                f"{rule.location}: one grounding of this formula has {_spell(work)} literals as "
+                f"clauses, and the limit is {MOST_LITERALS_IN_ONE:,}; {_ADVICE}"
+            )
     total = sum(count * work for _, count, work in sizes)
     if total > MOST_LITERALS:
         rule, count, work = max(sizes, key=lambda size: size[1] * size[2])
         raise IntractableError(
-            f"the grounding has {_spell(total)} literals, and the limit is {MOST_LITERALS:,}. "
-            f"The largest formula ({rule.location}) has {count:,} groundings of {_spell(work)} "
+            f"the grounding has {total:,} literals, and the limit is {MOST_LITERALS:,}. "
+            f"The largest formula ({rule.location}) has {count:,} groundings of {work:,} "
             f"literals each; {_ADVICE}"
         )
 

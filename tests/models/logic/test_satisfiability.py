@@ -1,5 +1,7 @@
+import contextlib
 import math
 
+import numpy as np
 import pytest
 
 import jaxmc
@@ -55,3 +57,18 @@ def test_a_formula_kept_as_its_opposite_is_checked_too(ban):
     model = jaxmc.markov_logic(program)
     assert any(block.negated for block in model.structure.blocks)
     assert solve(model)[0] == pytest.approx(6 * math.log(3))
+
+
+def test_random_clauses_are_refused_exactly_when_no_world_satisfies_them():
+    random, worlds = np.random.default_rng(0), np.indices((2,) * 6).reshape(6, -1).T
+    verdicts = []
+    for _ in range(40):
+        atoms = random.random((32, 6)).argsort(axis=1)[:, :3]
+        signs = random.integers(0, 2, atoms.shape)
+        words = np.char.add(np.where(signs, "", "!"), np.char.mod("S(%d)", atoms))
+        program = "S(n)\n" + "".join(" v ".join(clause) + ".\n" for clause in words)
+        verdicts.append((worlds[:, atoms] == signs).any(axis=2).all(axis=1).any())
+        refusal = pytest.raises(ValueError, match="unsatisfiable")
+        with contextlib.nullcontext() if verdicts[-1] else refusal:
+            jaxmc.markov_logic(program)
+    assert 5 < sum(verdicts) < 35
