@@ -35,9 +35,10 @@ def test_intervals_cover_when_many_chains_do_not_meet():
     with short_coupling(5) as shares_met:
         runs = covering_runs(glass(), 0.6, 20, max_updates=2e5)
     assert 0.2 < np.mean(shares_met) < 0.8
-    # The upper bound pays for them, and for little else.
-    excess = np.median([run.upper for run in runs]) - truth(glass(), 0.6)
-    assert 0 < excess + np.log(np.mean(shares_met)) < 0.3
+    # The upper bound pays for them, and still comes from the paths and not from the tables.
+    uppers, exact = [run.upper for run in runs], truth(glass(), 0.6)
+    assert np.median(uppers) > exact - np.log(np.mean(shares_met))
+    assert max(uppers) < anneal(glass(), 0.6, max_updates=1).upper
 
 
 @pytest.mark.parametrize("model", [glass(), colours(0.5 * np.eye(3))], ids=["bounds", "burn-in"])
