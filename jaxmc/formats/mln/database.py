@@ -1,8 +1,9 @@
 """Evidence, from `.db` files, their text and mappings, as a table for each predicate."""
 
+import array
+import operator
 import os
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -34,7 +35,7 @@ class Database:
         self._signature = signature
         self._documents = list(_documents(evidence))
         # For each predicate, flat runs of: its constants, the value, the document and the line.
-        self._cells: dict[str, list[int]] = defaultdict(list)
+        self._cells = {name: array.array("i") for name in signature.predicates}
         for number, document in enumerate(self._documents):
             self._read(number, document.without_comments())
 
@@ -77,9 +78,8 @@ class Database:
             if not plain or (name, len(constants)) not in tables:
                 sign, name, constants = self._parse(Document(document.name, text, line))
             cells, domains = tables[name, len(constants)]
-            for constant, known in zip(constants, domains, strict=True):
-                cells.append(known.setdefault(constant.strip(), len(known)))
-            cells += _VALUES[sign], number, line
+            cells.extend(map(operator.getitem, domains, map(str.strip, constants)))
+            cells.extend((_VALUES[sign], number, line))
 
     def _parse(self, line: Document) -> tuple[str, str, list[str]]:
         tokens: list[Any] = line.parse("fact").children

@@ -1,6 +1,7 @@
 """The declared predicates, and their domains as they grow."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -22,8 +23,7 @@ class Signature:
         self.starred: set[str] = set()
 
     def numbers(self, domain: int, constants: Iterable[str]) -> list[int]:
-        known = self.constants[domain]
-        return [known.setdefault(constant, len(known)) for constant in constants]
+        return [self.constants[domain][constant] for constant in constants]
 
     def declare_domain(self, statement: lark.Tree, document: Document) -> None:
         parts: list[Any] = [part for part in statement.children if part is not None]
@@ -75,7 +75,8 @@ class Signature:
             raise document.error(name, f"expected the name of a type to declare, got {name}")
         if str(name) not in self.domain_names:
             self.domain_names.append(str(name))
-            self.constants.append({})
+            # Looking up a new constant gives it the next number.
+            self.constants.append(defaultdict(itertools.count().__next__))
         return self.domain_names.index(str(name))
 
 
