@@ -23,7 +23,6 @@ from jaxmc.support.pytree import is_traced
 
 # `sample` takes only a positive limit.
 _NO_TIME = 1e-9
-_BRIEFLY = 10
 
 
 def sampled_marginals(
@@ -47,7 +46,7 @@ def sampled_marginals(
     def scout(key: Array, sifted: bool = False, **plan: Any) -> Run:
         if not sifted:
             return run_until(1, key, **plan)
-        settled = run_until(1, key, **plan | {"sweeps": _BRIEFLY})
+        settled = run_until(1, key, **plan | scouts.settling_lengths(plan["warmup"]))
         if settled.stopped_by:
             return settled
         start = dataclasses.replace(settled.state, spins=scouts.sifted(model, settled, run))

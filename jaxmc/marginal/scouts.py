@@ -49,6 +49,15 @@ def scouting_lengths(sweeps: int, warmup: int | None) -> dict[str, int]:
     }
 
 
+def settling_lengths(warmup: int) -> dict[str, int]:
+    """Orderly scouts are watched almost from the start.
+
+    A mode that they leave within a full warm-up may still be one that the main chains enter too
+    seldom to weigh it.
+    """
+    return {"warmup": 10 * max(1, warmup // 400), "sweeps": 10}
+
+
 def sifted(model: Model, settled: Run, main: Run) -> Int[Array, "*betas_chains_and_shape"]:
     """Where the scouts settled, with a main chain in place of each whose mode cannot matter.
 
