@@ -53,7 +53,7 @@ class EnergyRange(NamedTuple):
     @property
     def is_flat(self) -> bool:
         """Whether the energy is constant, as far as float64 can tell from log Z."""
-        return self.width <= np.finfo(float).epsneg
+        return self.width <= math.ulp(0.5)
 
     @property
     def log_least_probability(self) -> float:

@@ -1,23 +1,12 @@
 import pytest
 
 import jaxmc
+from tests.models.logic.programs import SMOKERS, among
 from tests.partition.annealing.cases import KEY, anneal, assert_encloses, truth
-
-FRIENDS_AND_SMOKERS = """
-person = {Anna, Bob, Chris}
-Smokes(person)
-Cancer(person)
-Friends(person, person)
-1.4 !Smokes(x)
-2.3 !Cancer(x)
-4.6 !Friends(x, y)
-1.5 Smokes(x) => Cancer(x)
-1.1 Friends(x, y) ^ Smokes(x) => Smokes(y)
-"""
 
 
 def test_friends_and_smokers():
-    model, exact = jaxmc.markov_logic(FRIENDS_AND_SMOKERS), 67.4840674282
+    model, exact = jaxmc.markov_logic(among(3, SMOKERS)), 67.4840674282
     assert jaxmc.log_partition(KEY, model).log_z == pytest.approx(exact, abs=1e-9)
     assert_encloses(anneal(model, 0.4), truth(model, 0.4), "certified")
     # At beta = 1 it lies outside Dobrushin's condition.

@@ -15,11 +15,11 @@ LAWS = {
 
 @pytest.mark.parametrize("draw", LAWS.values(), ids=LAWS)
 def test_it_covers_when_stopped_at_its_worst_and_staked_on_the_past(draw):
-    random, runs, delta, misses = np.random.default_rng(0), 200, 0.2, 0
+    random, runs, delta, misses = np.random.default_rng(0), 300, 0.05, 0
     for _ in range(runs):
         bound = LowerBound(delta)
         for _ in range(12):
-            bound.add(draw(random, 3), stake=0.6 if bound.log_mean > 0 else 0.3)
+            bound.add(draw(random, 5), stake=0.6 if bound.log_mean > 0 else 0.3)
             if bound.log_bound > 0:
                 misses += 1
                 break
