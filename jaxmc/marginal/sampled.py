@@ -67,6 +67,9 @@ def sampled_marginals(
             return _with_problem(result, ModeProblem.UNCHECKED, True)
         scouted, watched = ([r.observed[n] for n in estimator.observers] for r in (scouting, run))
         missed = scouts.strays(scouted, watched, result.effective_sample_size)
+        if start.get("sifted"):
+            again = _assemble(_with_excursions(run, scouting, estimator), estimator, options.method)
+            result = dataclasses.replace(again, problems=result.problems)
         result = _with_problem(result, ModeProblem.MISSED, missed)
     return result
 
@@ -84,6 +87,15 @@ def _assemble(run: Run, estimator: Estimator, method: str) -> Marginals:
         method=method,
         stopped_by=run.stopped_by,
     )
+
+
+def _with_excursions(run: Run, scouting: Run, estimator: Estimator) -> Run:
+    share = jnp.minimum(1, scouting.sweeps / run.sweeps)
+    widened = {
+        name: scouts.with_excursions(run.observed[name], scouting.observed[name], share)
+        for name in estimator.observers
+    }
+    return dataclasses.replace(run, observed=run.observed | widened)
 
 
 def _with_problem(result: Marginals, problem: ModeProblem, holds: Any) -> Marginals:

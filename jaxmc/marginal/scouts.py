@@ -72,6 +72,17 @@ def sifted(model: Model, settled: Run, main: Run) -> Int[Array, "*betas_chains_a
     return jnp.where(matters[..., None], settled.spins, main.spins)
 
 
+@jax.jit
+def with_excursions(reported: Frequencies, scouted: Frequencies, share: Array) -> Frequencies:
+    """The errors, as if the main run had missed what made the scouts vary more than it did.
+
+    A few long visits to a minor mode can make up most of an error, and a run may see none of them.
+    The scouts are as many as the main chains, and ran for `share` of their sweeps.
+    """
+    excess = jnp.fmax(0, (scouted.error * share) ** 2 - reported.error**2 * share)
+    return reported._replace(error=jnp.sqrt(reported.error**2 + excess))
+
+
 def _by_predicate(model: MarkovLogic, chains: int) -> Int[np.ndarray, "chains variables"]:
     """In turn: all false, all true, and then each predicate alone true and alone false."""
     vocabulary = model.structure.vocabulary

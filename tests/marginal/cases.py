@@ -38,7 +38,7 @@ Knows(person, person)
 -0.9 Wins(x) <=> (Shows(3, x) ^ Knows(x, y))
 0.5 Shows(f, x) ^ Shows(f, y) ^ !Wins(y)
 1.2 EXIST y Knows(x, y) ^ Wins(y)
-Knows(x, y) ^ Wins(x) => Wins(y).
+Knows(x, y) ^ Knows(y, x) => Wins(y).
 !Shows(2, P1).
 """
 

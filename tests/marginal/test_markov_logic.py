@@ -9,6 +9,8 @@ from scipy import special
 import jaxmc
 from jaxmc.exact import eliminate
 from jaxmc.marginal.exact import is_cheap
+from jaxmc.marginal.frequencies import Frequencies
+from jaxmc.marginal.scouts import with_excursions
 from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models import MarkovLogic
 from tests.marginal.cases import (
@@ -87,7 +89,9 @@ def test_sampling_needs_no_tables(method, no_tables):
     model, pair = network(DICE, 2), ("Wins(P0)", "Knows(P0,P1)")
     exact, table = eliminate(model).marginals, exact_joint(model, 1.0, [*map(model.index, pair)])
     no_tables()
-    result = jaxmc.marginals(KEY, model, method=method, symmetry="none", conditional=True, joint=[pair])
+    result = jaxmc.marginals(
+        KEY, model, method=method, symmetry="none", conditional=True, joint=[pair]
+    )
     assert (result.method, bool(result.converged)) == (method, True)
     assert_within_errors(result, exact)
     assert_within_errors(result.joint[0], table)
@@ -157,3 +161,12 @@ def test_a_trap_that_weighs_nothing_raises_no_alarm():
     trapped = jaxmc.sample(KEY, model, start=np.ones(model.size), sweeps=200)
     assert trapped.spins[:, 30:].mean() > 0.9
     assert jaxmc.marginals(KEY, model, method="gibbs", sweeps=200).converged
+
+
+def test_errors_grow_only_by_what_the_scouts_vary_beyond_the_main_run():
+    def with_errors(*errors):
+        return Frequencies(None, np.array(errors), None, None, None, None)
+
+    # A run a quarter as long has twice the error, if nothing unusual happens in it.
+    widened = with_excursions(with_errors(0.01, 0.0), with_errors(0.02, 0.04), 0.25)
+    np.testing.assert_allclose(widened.error, [0.01, 0.01], rtol=1e-5)
