@@ -8,7 +8,8 @@ import jaxmc
 from jaxmc.exact import enumerate_states
 from jaxmc.marginal.certainty import possible_states
 from jaxmc.marginal.conditionals import clauses, conditionals_of
-from tests.marginal.cases import ASTHMA, DICE, TRANSITIVE, network, with_zeros
+from tests.marginal.cases import DICE, network, with_zeros
+from tests.models.logic.programs import ASTHMA, TRANSITIVE
 
 RANDOM = np.random.default_rng(1)
 MODELS = {

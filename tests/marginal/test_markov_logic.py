@@ -13,14 +13,8 @@ from jaxmc.marginal.frequencies import Frequencies
 from jaxmc.marginal.scouts import with_excursions
 from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models import MarkovLogic
-from tests.marginal.cases import (
-    ASTHMA,
-    DICE,
-    TRANSITIVE,
-    assert_within_errors,
-    exact_joint,
-    network,
-)
+from tests.marginal.cases import DICE, assert_within_errors, exact_joint, network
+from tests.models.logic.programs import ASTHMA, TRANSITIVE
 
 KEY = jax.random.key(0)
 # No single flip keeps the hard formula.
@@ -88,7 +82,7 @@ def test_a_bad_query_is_named(query):
 def test_sampling_needs_no_tables(method, no_tables):
     model, pair = network(DICE, 2), ("Wins(P0)", "Knows(P0,P1)")
     exact, table = eliminate(model).marginals, exact_joint(model, 1.0, [*map(model.index, pair)])
-    no_tables()
+    no_tables()  # The search for symmetries may tabulate a grounding as small as this.
     result = jaxmc.marginals(
         KEY, model, method=method, symmetry="none", conditional=True, joint=[pair]
     )
@@ -146,14 +140,14 @@ def test_asthma_is_right_or_not_converged(people):
 
 
 def test_chains_that_all_sit_in_the_minor_mode_of_asthma_are_caught(monkeypatch):
-    model = network(ASTHMA, 50)
-    smokers = np.r_[np.zeros(50), np.ones(100), np.zeros(2500)]
+    model = network(ASTHMA, 60)
+    smokers = np.r_[np.zeros(60), np.ones(120), np.zeros(3600)]
     # Hot scouts would find the other mode too, so leave it to the orderly ones.
     monkeypatch.setattr("jaxmc.marginal.options.SamplingOptions.starts_hot", True)
     with pytest.warns(jaxmc.JaxmcWarning, match="several modes"):
-        result = jaxmc.marginals(KEY, model, method="gibbs", start=smokers, sweeps=100, warmup=20)
-    assert result["Smokes(P0)"][True] > 0.3 > 0.01 > asthma_marginals(50)[1]
-    assert result.problems & ModeProblem.MISSED
+        result = jaxmc.marginals(KEY, model, method="gibbs", start=smokers, sweeps=300, warmup=20)
+    assert result["Smokes(P0)"][True] > 0.3 > 0.01 > asthma_marginals(60)[1]
+    assert result.problems == ModeProblem.MISSED
 
 
 def test_a_trap_that_weighs_nothing_raises_no_alarm():
