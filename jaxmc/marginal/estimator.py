@@ -22,8 +22,10 @@ from jaxmc.symmetry import Orbits, Symmetry, find_orbits, tuple_orbits
 
 @dataclasses.dataclass(frozen=True)
 class Estimator:
-    """Each of `observers` gives `Frequencies`. States are counted even under conditional averaging,
-    since a stuck chain's conditionals look like a perfect estimate.
+    """Each of `observers` gives `Frequencies`.
+
+    States are counted even under conditional averaging, since a stuck chain's conditionals look
+    like a perfect estimate.
     """
 
     model: Model
@@ -42,7 +44,8 @@ class Estimator:
         orbits, possible = find_orbits(model, symmetry), possible_states(model)
         observers = {"counts": frequency_observer(model, orbits)}
         # Weakly ordered phases differ little at any one site, but plainly over all of them.
-        if (kinds := _kinds(model)) and kinds.count < orbits.count:
+        # Orbits nearly as large as the kinds show that by themselves.
+        if (kinds := _kinds(model)) and 2 * kinds.count < orbits.count:
             observers["overall"] = frequency_observer(model, kinds)
         if conditional:
             observers["conditionals"] = ConditionalFrequencies(
