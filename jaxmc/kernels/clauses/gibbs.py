@@ -9,10 +9,9 @@ from jaxtyping import Array, Float, Int, Key, UInt32
 
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.clauses import lanes
-from jaxmc.kernels.clauses.form import Weights, form_of, weights_of
+from jaxmc.kernels.clauses.form import form_of, weights_of
 from jaxmc.kernels.clauses.layout import Layout, layout_of
 from jaxmc.kernels.clauses.sweeps import LaneKeys, Words, heat_bath, sweep_word
-from jaxmc.kernels.clauses.tallies import scores
 from jaxmc.kernels.tiles import gather_rows
 from jaxmc.models import Model
 from jaxmc.models.logic.clauses import FALSE, Indicators
@@ -31,19 +30,19 @@ class ClauseGibbs(Kernel):
     def chain_multiple(self) -> int:
         return lanes.LANES
 
-    def prepare(self, model: Model, beta: Float[Array, " chains"]) -> tuple[Weights, Array]:
-        return weights_of(model), beta.reshape(-1, lanes.LANES)
+    def prepare(self, model: Model, beta: Float[Array, " chains"]) -> tuple[Layout, Array]:
+        return self.layout.weighted(weights_of(model)), beta.reshape(-1, lanes.LANES)
 
     def sweep(
         self, keys: Key[Array, " chains"], parameters: Any, state: UInt32[Array, "words rows"]
     ) -> UInt32[Array, "words rows"]:
-        weights, beta = parameters
+        layout, beta = parameters
         lane_keys = jax.random.key_data(keys).reshape(-1, lanes.LANES, 2).mT
-        return jax.vmap(self._step, (None, 0, 0, 0))(weights, beta, lane_keys, state)
+        return jax.vmap(self._step, (None, 0, 0, 0))(layout, beta, lane_keys, state)
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Array:
         states = model.states_of(spins.reshape(-1, lanes.LANES, model.size).astype(jnp.int32))
-        truths = jax.vmap(Indicators(model.cardinalities).truths)
+        truths = jax.vmap(Indicators(model.cardinalities).truths, out_axes=1)
         return jax.vmap(lambda word: lanes.pack(truths(word))[self.layout.literal_of_row])(states)
 
     def decode(self, model: Model, state: Array) -> Int[Array, " chains *shape"]:
@@ -51,8 +50,8 @@ class ClauseGibbs(Kernel):
 
         def holds(literals: np.ndarray) -> Array:
             rows = gather_rows(jnp.asarray(self.layout.row_of_literal), literals)
-            words = jax.vmap(lambda word: lanes.unpack(gather_rows(word, rows)))(state)
-            return words.reshape(-1, len(literals))
+            words = jax.vmap(lambda word: lanes.unpack(gather_rows(word, rows)).T)(state)
+            return words.reshape(-1, len(literals)).astype(jnp.int32)
 
         if model.max_states <= 2:
             literals = indicators.literal(np.arange(model.size), 1)
@@ -64,10 +63,10 @@ class ClauseGibbs(Kernel):
         return model.values_of(states).astype(model.dtype).reshape(-1, *model.shape)
 
     def measure(self, model: Model, parameters: Any, state: Array) -> tuple[Array, Array | None]:
-        weights, _ = parameters
-        soft, violations = jax.vmap(lambda word: scores(self.layout.energy, word, weights))(state)
-        energy = jnp.where(violations > 0, jnp.inf, weights.offset - soft)
+        layout, _ = parameters
+        lost, violations = jax.vmap(layout.totals)(state)
+        energy = jnp.where(violations > 0, jnp.inf, layout.weights.offset + lost)
         return energy.reshape(-1), model.magnetization(self.decode(model, state))
 
-    def _step(self, weights: Weights, beta: Array, keys: LaneKeys, state: Words) -> Words:
-        return sweep_word(self.layout, heat_bath(weights, beta), keys, 0, state)
+    def _step(self, layout: Layout, beta: Array, keys: LaneKeys, state: Words) -> Words:
+        return sweep_word(layout, heat_bath(beta), keys, 0, state)

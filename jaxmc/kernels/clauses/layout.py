@@ -3,17 +3,20 @@
 The state has a word for every literal. A tile's words lie together as (sign, state, variable).
 """
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxmc.kernels.clauses.form import Form, require_size
-from jaxmc.kernels.clauses.tallies import Tally, lay_out
+from jaxmc.kernels.clauses.form import Form, Weights, require_size
+from jaxmc.kernels.clauses.lanes import LANES
+from jaxmc.kernels.clauses.tallies import Tally, lay_out, scores
 from jaxmc.kernels.clauses.terms import Block, Kind, Terms, by_kind, energy_terms, state_terms
 from jaxmc.kernels.colouring import colour_graph
 from jaxmc.kernels.tiles import Stage, tile_variables
@@ -23,6 +26,7 @@ from jaxmc.support.pytree import PyTree, static
 # What it costs to visit a tile, and to draw a variable in 32 chains, in literals read.
 _TILE_OVERHEAD = 16384
 _DRAW_COST = 64
+_FORMULAS_PER_SLOT = 256
 
 
 class Tiles(PyTree):
@@ -65,6 +69,23 @@ class Layout(PyTree):
     cluster_of: Int[Any, " variables"]
     clusters: int = static()
     may_be_hard: bool = static()
+    weights: Any = None
+
+    def weighted(self, weights: Weights) -> "Layout":
+        def fill(part: Any) -> Any:
+            return part.weighted(weights) if isinstance(part, Tally) else part
+
+        filled = jax.tree.map(fill, self, is_leaf=lambda part: isinstance(part, Tally))
+        return dataclasses.replace(filled, weights=weights)
+
+    def totals(self, state: Array, only_hard: bool = False) -> tuple[Array, Array]:
+        """In each lane, the weights of the false formulas, and the number of violations."""
+        soft = violations = jnp.zeros(LANES)
+        for tally in self.energy:
+            if tally.kind.may_be_hard or not only_hard:
+                lost, broken = scores([tally], state, tally.rows.shape[-1:])
+                soft, violations = soft - lost.sum(axis=0), violations + broken.sum(axis=0)
+        return soft, violations
 
 
 @functools.lru_cache(maxsize=2)
@@ -97,7 +118,7 @@ def layout_of(form: Form) -> Layout:
             for stage, first in zip(stages, first_rows, strict=False)
         ),
         energy=tuple(
-            lay_out(kind, each, each.variables, (), row_of_literal)
+            _spread(kind, each, row_of_literal)
             for kind, each in by_kind(map(energy_terms, blocks)).items()
         ),
         formulas=tuple(_whole(block, row_of_literal) for block in blocks),
@@ -162,6 +183,12 @@ def _tiles(
     starts = first_row + 2 * states * places * np.arange(tiles, dtype=np.int32)
     variables = stage.variables.astype(np.int32)
     return Tiles(first_row, states, starts, variables, cardinalities, tuple(tallies))
+
+
+def _spread(kind: Kind, terms: Terms, row_of_literal: np.ndarray) -> Tally:
+    """Whole formulas go to slots in runs, so that each sum is short."""
+    slots = np.arange(len(terms.variables)) // _FORMULAS_PER_SLOT
+    return lay_out(kind, terms, slots, (int(slots[-1]) + 1,), row_of_literal)
 
 
 def _whole(block: Block, row_of_literal: np.ndarray) -> Formulas:

@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.kernels.clauses import lanes
-from jaxmc.kernels.clauses.form import Weights
 from jaxmc.kernels.clauses.gibbs import ClauseGibbs
 from jaxmc.kernels.clauses.layout import Layout
 from jaxmc.kernels.clauses.slicing import slice_move
 from jaxmc.kernels.clauses.sweeps import LaneKeys, Words, heat_bath, sweep_word
-from jaxmc.kernels.clauses.tallies import scores
 
 _MOST_SEARCH_SWEEPS = 16
 
@@ -24,27 +22,19 @@ class MCSat(ClauseGibbs):
     def crosses_zeros(self) -> bool:
         return True
 
-    def _step(self, weights: Weights, beta: Array, keys: LaneKeys, state: Words) -> Words:
-        sweep = _sweep_and_search if self.layout.may_be_hard else _sweep
-        state = sweep(self.layout, weights, beta, keys, state)
-        return slice_move(self.layout, weights, beta, keys, state)
+    def _step(self, layout: Layout, beta: Array, keys: LaneKeys, state: Words) -> Words:
+        sweep = _sweep_and_search if layout.may_be_hard else super()._step
+        return slice_move(layout, beta, keys, sweep(layout, beta, keys, state))
 
 
-def _sweep(layout: Layout, weights: Weights, beta: Array, keys: LaneKeys, state: Words) -> Words:
-    return sweep_word(layout, heat_bath(weights, beta), keys, 0, state)
-
-
-def _sweep_and_search(
-    layout: Layout, weights: Weights, beta: Array, keys: LaneKeys, state: Words
-) -> Words:
+def _sweep_and_search(layout: Layout, beta: Array, keys: LaneKeys, state: Words) -> Words:
     """Chains that still break a hard formula sweep on, with the soft ones switched off."""
-    hard = [tally for tally in layout.energy if tally.kind.may_be_hard]
 
     def again(carry: Any) -> Any:
         done, searching, state = carry
-        logits = heat_bath(weights, jnp.where(done == 0, beta, 0))
+        logits = heat_bath(jnp.where(done == 0, beta, 0))
         state = lanes.select(searching, sweep_word(layout, logits, keys, done, state), state)
-        return done + 1, lanes.pack(scores(hard, state, weights)[1] > 0), state
+        return done + 1, lanes.pack(layout.totals(state, only_hard=True)[1] > 0), state
 
     def unfinished(carry: Any) -> Array:
         done, searching, _ = carry

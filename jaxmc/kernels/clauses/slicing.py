@@ -16,7 +16,6 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from jaxmc.kernels.clauses import lanes
-from jaxmc.kernels.clauses.form import Weights
 from jaxmc.kernels.clauses.layout import Layout, Tiles
 from jaxmc.kernels.clauses.sweeps import LaneKeys, Words, for_each_tile, sweep_word, tile_scores
 from jaxmc.kernels.random_bits import site_words, uniform
@@ -30,22 +29,19 @@ _LEAST_PENALTY, _MOST_PENALTY = 1.0, 3.0
 _KEEPING, _SETTINGS, _CLUSTERS, _VARIABLES, _WALK = range(100, 105)
 
 
-def slice_move(
-    layout: Layout, weights: Weights, beta: Array, keys: LaneKeys, state: Words
-) -> Words:
+def slice_move(layout: Layout, beta: Array, keys: LaneKeys, state: Words) -> Words:
     if not layout.formulas:
         return state
-    wanted, kept = _constraints(layout, weights, beta, keys, state)
+    wanted, kept = _constraints(layout, beta, keys, state)
     heat, *thinning = map(uniform, site_words(keys, 0, _SETTINGS)[:3])
     free = _unfrozen(layout, keys, *thinning)
     # What the frozen variables decide alone joins no group.
     active = kept & (_truths(layout, state | free) ^ _truths(layout, state & ~free))
-    penalty = (_LEAST_PENALTY + (_MOST_PENALTY - _LEAST_PENALTY) * heat)[:, None, None]
-    signs = weights._replace(soft=jnp.sign(weights.soft))
+    penalty = (_LEAST_PENALTY + (_MOST_PENALTY - _LEAST_PENALTY) * heat)[None, None]
 
     def logits(state: Words, tile: Tiles) -> Array:
-        obeyed, violations = tile_scores(tile, state, signs, active)
-        return penalty * (jnp.sign(beta)[:, None, None] * obeyed - violations)
+        obeyed, violations = tile_scores(tile, state, active)
+        return penalty * (jnp.sign(beta)[None, None] * obeyed - violations)
 
     def round_trip(trip: Array, state: Words) -> Words:
         stream = _WALK + 2 * trip.astype(jnp.uint32)
@@ -58,7 +54,7 @@ def slice_move(
 
 
 def _constraints(
-    layout: Layout, weights: Weights, beta: Array, keys: LaneKeys, state: Words
+    layout: Layout, beta: Array, keys: LaneKeys, state: Words
 ) -> tuple[PerFormula, PerFormula]:
     """The value that each formula must keep, and the lanes in which it must.
 
@@ -66,7 +62,7 @@ def _constraints(
     1 - exp(-|beta * weight|), and a hard one always.
     """
     sources = jnp.concatenate([np.zeros(1, np.int32), *(each.sources for each in layout.formulas)])
-    weight, truths = gather_rows(weights.soft, sources)[None], _truths(layout, state)
+    weight, truths = gather_rows(layout.weights.soft, sources)[None], _truths(layout, state)
     sites = jnp.arange(len(sources), dtype=jnp.uint32)[None]
     # The four words of a block serve four lanes.
     kept = jnp.zeros((), jnp.uint32)
@@ -74,7 +70,7 @@ def _constraints(
         bit = np.uint32(1) << np.arange(offset, lanes.LANES, 4, dtype=np.uint32)[:, None]
         gain = beta[offset::4, None] * jnp.where(truths[None] & bit != 0, weight, -weight)
         kept |= jnp.where(uniform(noise) < -jnp.expm1(-gain), bit, lanes.NONE)
-    hard = jnp.where(gather_rows(weights.hard, sources) > 0, lanes.ALL, lanes.NONE)
+    hard = jnp.where(gather_rows(layout.weights.hard, sources) > 0, lanes.ALL, lanes.NONE)
     return truths | hard, lanes.any_of(kept) | hard
 
 
@@ -108,17 +104,17 @@ def _unfrozen(layout: Layout, keys: LaneKeys, among_clusters: Array, within: Arr
 def _joined_to(broken: PerFormula, layout: Layout, active: PerFormula, free: Words) -> Words:
     """Flood the free variables along active constraints, from the broken ones."""
 
-    def spread(marks: Words, tile: Tiles) -> Words:
-        reached = jnp.zeros(len(tile.variables), jnp.uint32)
-        for tally in tile.tallies:
-            touched = lanes.any_set(marks, tally.rows) | gather_rows(broken, tally.formulas)
-            reached |= lanes.any_of(touched & gather_rows(active, tally.formulas), axes=3)
-        return jnp.tile(reached, 2 * tile.states) & tile.read(free)
+    def spread(tile: Tiles, reached: PerFormula) -> Words:
+        hits = (lanes.any_of(gather_rows(reached, each.formulas), axes=3) for each in tile.tallies)
+        marks = functools.reduce(operator.or_, hits, jnp.zeros(len(tile.variables), jnp.uint32))
+        return jnp.tile(marks, 2 * tile.states)
 
     def again(carry: Any) -> Any:
-        marks = for_each_tile(layout, spread, carry[0])
-        return marks, (marks != carry[0]).any()
+        marks, reached, _ = carry
+        marks = free & for_each_tile(layout, lambda _, tile: spread(tile, reached), marks)
+        touched = (lanes.any_set(marks, each.rows) for each in layout.formulas)
+        further = reached | active & jnp.concatenate([jnp.zeros(1, jnp.uint32), *touched])
+        return marks, further, (further != reached).any()
 
-    return jax.lax.while_loop(lambda carry: carry[1], again, (jnp.zeros_like(free), broken.any()))[
-        0
-    ]
+    initial = jnp.zeros_like(free), broken, broken.any()
+    return jax.lax.while_loop(lambda carry: carry[-1], again, initial)[0]

@@ -4,6 +4,7 @@ Terms that share a weight go in *bundles*. A bundle is counted in all lanes at o
 adders, so that only its total is unpacked and multiplied.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from jaxmc.kernels.clauses import lanes
 from jaxmc.kernels.clauses.form import Weights, require_size
 from jaxmc.kernels.clauses.terms import Kind, Terms, places_in_runs
+from jaxmc.kernels.reductions import sum_of_terms
 from jaxmc.kernels.tiles import gather_rows
 from jaxmc.models.logic.clauses import FALSE, TRUE
 from jaxmc.support.pytree import PyTree, static
@@ -22,6 +24,7 @@ from jaxmc.support.pytree import PyTree, static
 _BUNDLE_SIZES = (1, 4, 16, 64)
 # What it costs to unpack one digit of a bundle's count, in gathers.
 _DIGIT_COST = 8
+_MOST_FOLDS = 16
 
 
 class Tally(PyTree):
@@ -31,6 +34,15 @@ class Tally(PyTree):
     rows: Int[Any, "clauses width bundle depth *slots"]
     formulas: Int[Any, "bundle depth *slots"]
     signed_sources: Int[Any, " depth *slots"]
+    soft: Float[Any, " depth *slots"] | None = None
+    hard: Float[Any, " depth *slots"] | None = None
+
+    def weighted(self, weights: Weights) -> "Tally":
+        """With each bundle's weights, which are looked up once for all sweeps."""
+        sources, signs = self.signed_sources >> 1, 1 - 2 * (self.signed_sources & 1)
+        soft = signs * gather_rows(weights.soft, sources)
+        hard = gather_rows(weights.hard, sources) if self.kind.may_be_hard else None
+        return dataclasses.replace(self, soft=soft, hard=hard)
 
 
 def lay_out(
@@ -43,7 +55,8 @@ def lay_out(
     lengths, run_slots = np.diff(starts, append=len(order)), slots[order[starts]]
 
     def depth_at(size: int) -> int:
-        return int(np.bincount(run_slots, -(-lengths // size)).max())
+        needed = int(np.bincount(run_slots, -(-lengths // size)).max())
+        return math.prod(_folding(needed))
 
     def cost(size: int) -> int:
         gathers = size * (kind.clauses * kind.width + 1)
@@ -75,23 +88,34 @@ def lay_out(
 def scores(
     tallies: Sequence[Tally],
     state: UInt32[Array, " rows"],
-    weights: Weights,
-    slots: tuple[int, ...] = (),
+    slots: tuple[int, ...],
     active: UInt32[Array, " formulas"] | None = None,
-) -> tuple[Float[Array, " lanes *slots"], Float[Array, " lanes *slots"]]:
+) -> tuple[Float[Array, "*slots lanes"], Float[Array, "*slots lanes"]]:
     """For each slot, the weight of its true formulas up to a constant, and its violations.
 
-    With `active`, each formula counts only in the lanes set there.
+    With `active`, each formula counts only in the lanes set there, and with a weight of +-1.
     """
-    soft = hard = jnp.zeros((lanes.LANES, *slots))
+    soft = hard = jnp.zeros((*slots, lanes.LANES))
     for tally in tallies:
+        weights: Any = tally.soft
         counted = lanes.clauses_hold(state, tally.rows)
         counted = counted if tally.kind.counts_holding else ~counted
         if active is not None:
+            weights = jnp.sign(weights)
             counted &= gather_rows(active, tally.formulas)
-        counts = lanes.count(counted).astype(weights.soft.dtype)
-        sources, signs = tally.signed_sources >> 1, 1 - 2 * (tally.signed_sources & 1)
-        soft += (counts * (signs * gather_rows(weights.soft, sources))[None]).sum(axis=1)
-        if tally.kind.may_be_hard:
-            hard += (counts * gather_rows(weights.hard, sources)[None]).sum(axis=1)
+        counts = lanes.count(counted)
+        soft += _weighted_sum(counts, weights)
+        if tally.hard is not None:
+            hard += _weighted_sum(counts, tally.hard)
     return soft, hard
+
+
+def _weighted_sum(counts: Int[Array, "depth *slots lanes"], weights: Array) -> Array:
+    terms = counts.astype(weights.dtype) * weights[..., None]
+    return sum_of_terms(jnp.split(terms, _folding(len(weights))[0]), [0])
+
+
+def _folding(depth: int) -> tuple[int, int]:
+    """How many stretches are added side by side, and their length."""
+    length = -(-depth // _MOST_FOLDS)
+    return -(-depth // length), length

@@ -74,7 +74,7 @@ def energy_terms(block: Block) -> tuple[Kind, Terms]:
     zeros = np.zeros_like(formulas.sources.array)
     literals = np.moveaxis(formulas.literals.array, 0, -1)
     terms = Terms(literals, zeros, zeros, zeros, 2 * formulas.sources.array + 1)
-    return Kind(*literals.shape[:2], formulas.negated, block.may_be_hard), terms
+    return _padded(terms, formulas.negated, block.may_be_hard)
 
 
 def by_kind(found: Iterable[tuple[Kind, Terms]]) -> dict[Kind, Terms]:
@@ -96,7 +96,7 @@ def places_in_runs(lengths: np.ndarray) -> np.ndarray:
 def _padded(terms: Terms, counts_holding: bool, may_be_hard: bool) -> tuple[Kind, Terms]:
     """Sides are rounded up to powers of two, so that there are few kinds to compile."""
     clauses, width, count = terms.literals.shape
-    sides = [1 << (side - 1).bit_length() for side in (clauses, width)]
+    sides = [1 << (side - 1).bit_length() for side in (clauses, max(width, 2))]
     literals = np.full((*sides, count), FALSE, np.int32)
     literals[:clauses, :width], literals[clauses:] = terms.literals, TRUE
     return Kind(sides[0], sides[1], counts_holding, may_be_hard), terms._replace(literals=literals)

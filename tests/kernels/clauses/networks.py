@@ -38,14 +38,14 @@ DICE = jaxmc.markov_logic(
     """
 )
 
-
-def smokers(people):
-    """Each Smokes atom is in many formulas of one weight, so its terms go in bundles."""
-    return jaxmc.markov_logic(f"""
-        person = {{1, ..., {people}}}
-        Smokes(person)
-        Friends(person, person)
-        -0.4 Smokes(x)
-        -0.3 Friends(x, y)
-        0.5 Friends(x, y) ^ Smokes(x) => Smokes(y)
-    """)
+# Hub is in many formulas of each weight, so its terms go in bundles.
+STAR = jaxmc.markov_logic(
+    """
+    leaf = {1, ..., 37}
+    Hub
+    P(leaf)
+    Q(leaf)
+    0.3 Hub ^ P(x) => Q(x)
+    0.2 Hub ^ Q(x) ^ P(x)
+    """
+)

@@ -4,7 +4,7 @@ import pytest
 import jaxmc
 from jaxmc.kernels import ClauseGibbs
 from jaxmc.kernels.clauses import lanes
-from tests.kernels.clauses.networks import MIXED, smokers
+from tests.kernels.clauses.networks import MIXED, STAR
 from tests.kernels.harness import assert_exact, disordered_ising, run
 from tests.kernels.test_factor_graph import mixed_graph
 
@@ -22,18 +22,17 @@ def test_chains_follow_the_exact_distribution(name):
 
 
 def test_terms_counted_in_bundles_give_the_exact_distribution():
-    model = smokers(9)
-    stages = ClauseGibbs.for_model(model).layout.stages
+    stages = ClauseGibbs.for_model(STAR).layout.stages
     assert max(tally.formulas.shape[1] for stage in stages for tally in stage.tallies) > 1
-    assert_exact(ClauseGibbs, model, chains=3 * 2**10)
+    assert_exact(ClauseGibbs, STAR, chains=3 * 2**10)
 
 
 @pytest.mark.parametrize("terms", [1, 4, 64])
 def test_bitwise_adders_count_each_lane(terms):
     words = np.random.default_rng(0).integers(2**32, size=(terms, 3), dtype=np.uint32)
     words[:, 0] = lanes.ALL
-    bits = words[None] >> np.arange(32, dtype=np.uint32)[:, None, None] & 1
-    np.testing.assert_array_equal(lanes.count(words), bits.sum(axis=1))
+    bits = words[..., None] >> np.arange(32, dtype=np.uint32) & 1
+    np.testing.assert_array_equal(lanes.count(words), bits.sum(axis=0))
 
 
 def test_a_clause_too_wide_for_a_table_is_sampled():

@@ -13,8 +13,8 @@ from tests.kernels.harness import BETAS, CHAINS, FALSE_ALARM_RATE, assert_exact,
 class SliceAlone(ClauseGibbs):
     """Without the heat bath, which would hide a bias."""
 
-    def _step(self, weights, beta, keys, state):
-        return slice_move(self.layout, weights, beta, keys, state)
+    def _step(self, layout, beta, keys, state):
+        return slice_move(layout, beta, keys, state)
 
 
 def exact_draws(model):
