@@ -19,10 +19,17 @@ lint: $(VENV)/.has-lint
 benchmark: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.memory
+	$(BIN)/python -m experiments.benchmarks.logic
 
 quick-experiments: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.benchmarks.speed --quick
 	$(BIN)/python -m experiments.benchmarks.memory --quick
+	$(BIN)/python -m experiments.benchmarks.logic --quick
+	$(BIN)/python -m experiments.partition.certify --quick
+	$(BIN)/python -m experiments.partition.coverage --quick
+	$(BIN)/python -m experiments.partition.figures --quick
+	$(BIN)/python -m experiments.symmetry.figures --quick
+	$(BIN)/python -m experiments.symmetry.mc_sat_bias --quick
 
 $(VENV)/.has-jaxmc: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

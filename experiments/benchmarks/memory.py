@@ -18,6 +18,11 @@ def peak_megabytes(side: int, chains: int, sweeps: int) -> float:
     float(
         jaxmc.sample(jax.random.key(0), model, 0.3, chains=chains, sweeps=sweeps, warmup=0).energy
     )
+    return peak_so_far()
+
+
+def peak_so_far() -> float:
+    """In megabytes."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 

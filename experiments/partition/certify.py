@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
-from experiments.partition.command import Row, exit_if_any, parse_options, write_table
+from experiments.command import Row, exit_if_any, parse_options, write_table
 from experiments.partition.large_cases import CASES, QUICK_CASES, LargeCase
 from experiments.partition.scoring import Trial, failures, run_trial
 

@@ -6,8 +6,8 @@ import statistics
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from experiments.command import Row, exit_if_any, parse_options, write_table
 from experiments.partition import scoring
-from experiments.partition.command import Row, exit_if_any, parse_options, write_table
 from experiments.partition.internals import table_width
 from experiments.partition.short_coupling import short_coupling
 from experiments.partition.small_cases import SmallCase, small_cases

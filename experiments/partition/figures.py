@@ -6,8 +6,8 @@ Needs matplotlib.
 import math
 from collections.abc import Iterator, Sequence
 
+from experiments.command import Row, exit_if_any, parse_options, write_table
 from experiments.partition import panels, paper, scoring
-from experiments.partition.command import Row, exit_if_any, parse_options, write_table
 from experiments.partition.curves import Curve, Effort, measure
 from experiments.partition.internals import table_width
 

@@ -59,6 +59,11 @@ def weights_of(model: Model) -> Weights:
         soft = jnp.append(jnp.asarray(model.weights, float), 0)
         offset = -jnp.sum(soft * counts) - model.constant()
         return Weights(soft, jnp.zeros(sources).at[-1].set(1), offset)
+    return _table_weights(model)
+
+
+def _table_weights(model: Model) -> Weights:
+    """Each entry costs what it lacks of its table's largest."""
     soft, hard, offset = [jnp.zeros(0)], [jnp.zeros(0)], jnp.zeros(())
     for scopes, log_tables in model.factor_blocks():
         tables = jnp.reshape(log_tables, (len(scopes), math.prod(log_tables.shape[1:])))

@@ -49,7 +49,7 @@ class ClauseGibbs(Kernel):
         indicators = Indicators(model.cardinalities)
 
         def holds(literals: np.ndarray) -> Array:
-            rows = gather_rows(jnp.asarray(self.layout.row_of_literal), literals)
+            rows = jnp.asarray(self.layout.row_of_literal)[literals]
             words = jax.vmap(lambda word: lanes.unpack(gather_rows(word, rows)).T)(state)
             return words.reshape(-1, len(literals)).astype(jnp.int32)
 

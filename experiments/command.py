@@ -20,7 +20,7 @@ def parse_options(description: str | None) -> Options:
     parser.add_argument(
         "--output",
         type=Path,
-        default=Path(__file__).parents[1] / "output",
+        default=Path(__file__).parent / "output",
         metavar="DIR",
         help="where tables and figures go (default: experiments/output)",
     )
