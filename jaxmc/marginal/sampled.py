@@ -43,8 +43,8 @@ def sampled_marginals(
             warnings.filterwarnings("ignore", "sampling was stopped", JaxmcWarning)
             return sample(key, model, betas, observers=observers, **keywords)
 
-    def scout(key: Array, sifted: bool = False, **plan: Any) -> Run:
-        if not sifted:
+    def scout(key: Array, plan: dict[str, Any]) -> Run:
+        if not plan.pop("sifted", False):
             return run_until(1, key, **plan)
         settled = run_until(1, key, **plan | scouts.settling_lengths(plan["warmup"]))
         if settled.stopped_by:
@@ -61,7 +61,7 @@ def sampled_marginals(
         if run.stopped_by == "an interrupt":
             return _with_problem(result, ModeProblem.UNCHECKED, True)
         lengths = scouts.scouting_lengths(*planned)
-        scouting = scout(jax.random.fold_in(key, number), **start | lengths)
+        scouting = scout(jax.random.fold_in(key, number), start | lengths)
         if scouting.stopped_by:
             result = dataclasses.replace(result, stopped_by=scouting.stopped_by)
             return _with_problem(result, ModeProblem.UNCHECKED, True)

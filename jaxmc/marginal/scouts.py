@@ -25,7 +25,10 @@ _NEGLIGIBLE_LOG_MASS = -30.0
 
 
 def scouting_starts(model: Model, options: SamplingOptions) -> list[dict[str, Any]]:
-    """The start and the chains of each run. As many chains as before need no new program."""
+    """The start and the chains of each run, and whether it is to be `sifted`.
+
+    As many chains as before need no new program.
+    """
     if len(model.observed) == model.size:
         return []
     chains = options.chain_count(model)
