@@ -1,6 +1,6 @@
 """Fast sampling of discrete models, with answers that say how far they can be trusted."""
 
-from jaxmc import exact, kernels
+from jaxmc import exact, kernels, symmetry
 from jaxmc.formats import load, markov_logic, save
 from jaxmc.kernels import Kernel
 from jaxmc.marginal import Marginals, QuotientChain, marginals, marginals_from_draws, quotient_chain
@@ -48,5 +48,6 @@ __all__ = [
     "sample",
     "save",
     "static",
+    "symmetry",
     "voting",
 ]
