@@ -40,13 +40,17 @@ formulas = st.recursive(
 
 
 @settings(max_examples=300, deadline=None, derandomize=True)
-@given(st.lists(formulas, min_size=1, max_size=3))
-def test_without_the_doubt_single_changes_join_all_allowed_configurations(hard):
+@given(
+    st.lists(formulas, min_size=1, max_size=3),
+    st.dictionaries(st.integers(0, 4), st.integers(0, 1), max_size=2),
+)
+def test_without_the_doubt_single_changes_join_all_allowed_configurations(hard, evidence):
     try:
-        model = jaxmc.markov_logic(DECLARATIONS + ".\n".join(hard) + ".")
+        model = jaxmc.markov_logic(DECLARATIONS + ".\n".join(hard) + ".").with_evidence(evidence)
     except ValueError:
         assume(False)
     states = np.array(list(itertools.product(*map(range, model.cardinalities))))
+    states = states[(states[:, model.observed] == model.observed_states).all(axis=1)]
     allowed = states[np.isfinite(energies(model, states))]
     parts, _ = csgraph.connected_components((allowed[:, None] != allowed[None]).sum(axis=2) == 1)
-    assert parts == 1 or may_be_reducible(model)
+    assert parts <= 1 or may_be_reducible(model)

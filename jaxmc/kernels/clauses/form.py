@@ -70,8 +70,10 @@ def _table_weights(model: Model) -> Weights:
         best = tables.max(axis=1, keepdims=True)
         offset -= best.sum()
         if scopes.shape[1]:
-            soft.append(jnp.where(tables == -jnp.inf, 0, best - tables).reshape(-1))
-            hard.append((tables == -jnp.inf).reshape(-1).astype(float))
+            # No formula of a pairwise model may be hard, so a traced -inf must spoil its energy.
+            forbidden = (tables == -jnp.inf) & (not isinstance(model, Pairwise))
+            soft.append(jnp.where(forbidden, 0, best - tables).reshape(-1))
+            hard.append(forbidden.reshape(-1).astype(float))
     return Weights(jnp.concatenate(soft), jnp.concatenate(hard), offset)
 
 
