@@ -42,8 +42,8 @@ def marginals(
     """The distribution of each variable given the evidence, with errors and a verdict.
 
     A sampled answer is `converged` only if at least 4 chains agree on every probability and on the
-    energy, do not drift, give 100 effective samples of each, and cannot be cut off by zeros in the
-    tables. Short runs from other starts must agree too: hot ones, unless 16 or more chains started
+    energy, do not drift, give 100 effective samples of each, and, under Gibbs, cannot be cut off by
+    zeros. Short runs from other starts must agree too: hot ones, unless 16 or more chains started
     hot, and for all but Ising models orderly ones, with all variables or all atoms of a predicate
     alike. A mode that none of these starts leads to is beyond any check. An unconverged answer
     also warns, except under `jit` and `vmap`.

@@ -1,5 +1,6 @@
 """Short runs from other starts. Chains that all sit in one mode agree, and so pass R-hat."""
 
+import functools
 import math
 from typing import Any
 
@@ -37,9 +38,9 @@ def scouting_starts(model: Model, options: SamplingOptions) -> list[dict[str, An
         starts.append({"start": "hot", "chains": max(chains, _FEWEST_HOT_CHAINS)})
     # Past a first-order transition, every hot chain stays disordered. Ising order grows unaided.
     if isinstance(model, MarkovLogic):
-        starts.append({"start": _by_predicate(model, chains), "chains": chains, "sifted": True})
+        starts.append({"start": _orderly_worlds(model, chains), "chains": chains, "sifted": True})
     elif not isinstance(model, Ising):
-        starts.append({"start": _best_uniform_configuration(model), "chains": chains})
+        starts.append({"start": _best_uniform_configurations(model, 1)[0], "chains": chains})
     return starts
 
 
@@ -86,6 +87,14 @@ def with_excursions(reported: Frequencies, scouted: Frequencies, share: Array) -
     return reported._replace(error=jnp.sqrt(reported.error**2 + excess))
 
 
+def _orderly_worlds(model: MarkovLogic, chains: int) -> Int[Any, "chains variables"]:
+    """Patterns of true and false reach only the first and last state of a `!` argument."""
+    if model.max_states <= 2:
+        return _by_predicate(model, chains)
+    alike = _best_uniform_configurations(model, min(model.max_states, math.ceil(chains / 4)))
+    return jnp.concatenate([alike, _by_predicate(model, chains - len(alike))])
+
+
 def _by_predicate(model: MarkovLogic, chains: int) -> Int[np.ndarray, "chains variables"]:
     """In turn: all false, all true, and then each predicate alone true and alone false."""
     vocabulary = model.structure.vocabulary
@@ -96,14 +105,14 @@ def _by_predicate(model: MarkovLogic, chains: int) -> Int[np.ndarray, "chains va
     return (true * (model.cardinalities - 1)).astype(model.dtype)
 
 
-@jax.jit
-def _best_uniform_configuration(model: Model) -> Int[Array, "*shape"]:
+@functools.partial(jax.jit, static_argnames="count")
+def _best_uniform_configurations(model: Model, count: int) -> Int[Array, " count *shape"]:
     def uniform(state: Array) -> Array:
         states = jnp.minimum(state, model.cardinalities - 1).reshape(model.shape)
         return model.clamp(model.values_of(states).astype(model.dtype))
 
     energies = jax.lax.map(lambda state: model.energy(uniform(state)), jnp.arange(model.max_states))
-    return uniform(energies.argmin())
+    return jax.vmap(uniform)(energies.argsort()[:count])
 
 
 @jax.jit

@@ -150,6 +150,20 @@ def test_chains_that_all_sit_in_the_minor_mode_of_asthma_are_caught(monkeypatch)
     assert result.problems == ModeProblem.MISSED
 
 
+def test_a_cluster_of_solutions_that_the_search_never_finds_is_caught():
+    # Either everyone wears B, which has nearly all the mass, or at most one does.
+    fashion = """
+        colour = {A, B, C}
+        Wears(person, colour!)
+        Wears(x, B) ^ Wears(y, B) ^ !(x = y) => Wears(z, B).
+        1.5 Wears(x, B)
+    """
+    with pytest.warns(jaxmc.JaxmcWarning, match="several modes"):
+        result = jaxmc.marginals(KEY, network(fashion, 20), sweeps=200)
+    assert result.method == "mc-sat"
+    assert result["Wears(P0,B)"][True] < 0.1
+
+
 def test_a_trap_that_weighs_nothing_raises_no_alarm():
     model = network(TRANSITIVE, 15)
     trapped = jaxmc.sample(KEY, model, start=np.ones(model.size), sweeps=200)

@@ -20,7 +20,6 @@ class MCSat(ClauseGibbs):
 
     @property
     def crosses_zeros(self) -> bool:
-        """True in exact arithmetic. A step that breaks 18 more constraints rounds to never."""
         return True
 
     def _step(self, layout: Layout, beta: Array, keys: LaneKeys, state: Words) -> Words:

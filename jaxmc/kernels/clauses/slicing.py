@@ -24,7 +24,7 @@ from jaxmc.kernels.tiles import gather_rows
 PerFormula = UInt32[Array, " formulas"]
 
 _ROUND_TRIPS = 2
-_LEAST_PENALTY, _MOST_PENALTY = 1.0, 3.0
+_MOST_PENALTY = 3.0
 # Streams of random bits, clear of those that number the sweeps before this move.
 _KEEPING, _SETTINGS, _CLUSTERS, _VARIABLES, _WALK = range(100, 105)
 
@@ -37,7 +37,8 @@ def slice_move(layout: Layout, beta: Array, keys: LaneKeys, state: Words) -> Wor
     free = _unfrozen(layout, keys, *thinning)
     # What the frozen variables decide alone joins no group.
     active = kept & (_truths(layout, state | free) ^ _truths(layout, state & ~free))
-    penalty = (_LEAST_PENALTY + (_MOST_PENALTY - _LEAST_PENALTY) * heat)[None, None]
+    # A penalty near 0 is seldom of use, but is the only way past many constraints at once.
+    penalty = _MOST_PENALTY * jnp.sqrt(heat)[None, None]
 
     def logits(state: Words, tile: Tiles) -> Array:
         obeyed, violations = tile_scores(tile, state, active)
