@@ -23,10 +23,12 @@ class Problem(NamedTuple):
     def free_variables(self) -> int:
         return self.model.size - len(self.model.observed)
 
+    def batch_size(self, rungs: int) -> int:
+        """A power of two that holds TPA's runs and a pair on each rung."""
+        return 1 << (max(tpa.run_count(self.energies), 2 * rungs) - 1).bit_length()
+
     def idle_ladder(self, rungs: int) -> Ladder:
-        """The batch is a power of two, and holds TPA's runs and a pair on each rung."""
-        fewest = max(tpa.run_count(self.energies), 2 * rungs)
-        chains = 1 << (fewest - 1).bit_length()
+        chains = self.batch_size(rungs)
         return Ladder.idle(self.model, gibbs_kernel(self.model), self.beta, self.energies, chains)
 
     def traces(self, ladder: Ladder, random: np.random.Generator, budget: Budget) -> Traces:

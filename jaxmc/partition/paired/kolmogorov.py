@@ -32,7 +32,7 @@ class Kolmogorov(Estimator):
     def forecast(self, mixing: Mixing) -> float:
         sweeps = self._sweeps_per_draw(mixing, self._replicates(margin=0.0))
         energies = self.problem.energies
-        for_schedule = tpa.run_count(energies) * (tpa.largest_drop(energies) + 1)
+        for_schedule = self.problem.batch_size(rungs=1) * tpa.expected_rounds(energies)
         draws = for_schedule + 2 * tpa.expected_length(energies) * self._replicates(margin=0.0)
         return float(runs_for_median(self.delta) * draws * sweeps * self.problem.free_variables)
 

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from jaxmc.partition.energy_range import EnergyRange
 
@@ -32,6 +33,13 @@ def largest_drop(energies: EnergyRange) -> float:
 def expected_length(energies: EnergyRange) -> int:
     """About how many steps the schedule has. It errs high."""
     return 1 + math.ceil(run_count(energies) * largest_drop(energies) / THINNING)
+
+
+def expected_rounds(energies: EnergyRange) -> int:
+    """A batch goes on until its longest run ends, and each run's points are Poisson."""
+    mean = largest_drop(energies)
+    # The quantile is NaN for an astronomical mean.
+    return 1 + math.ceil(np.fmax(special.pdtrik(1 - 1 / run_count(energies), mean), mean))
 
 
 def tpa_points(
