@@ -48,18 +48,20 @@ def any_set(words: UInt32[Array, " rows"], rows: Int[Array, "clauses width *shap
 
 
 def count(words: UInt32[Array, " terms *shape"]) -> Int[Array, "*shape lanes"]:
-    """How many of a power of two terms have each lane set, added in all lanes at once."""
-    digits = words[None]
-    while digits.shape[1] > 1:
-        first, second = jnp.split(digits, 2, axis=1)
-        sums, carry = [], jnp.zeros_like(first[0])
-        for one, other in zip(first, second, strict=True):
-            sums.append(one ^ other ^ carry)
-            carry = select(one ^ other, carry, one)
-        digits = jnp.stack([*sums, carry])
-    values = (unpack(digit).astype(jnp.int32) << place for place, digit in enumerate(digits[:, 0]))
-    return functools.reduce(operator.or_, values)
+    """How many of up to 15 terms have each lane set. A word holds the counts of 8 lanes."""
+    if len(words) == 1:
+        return unpack(words[0]).astype(jnp.int32)
+    lane = _lane_numbers(words.ndim)
+    counters = jnp.zeros((), jnp.uint32)
+    for offset in np.arange(4, dtype=np.uint32):
+        every_fourth = functools.reduce(operator.add, (words >> offset) & np.uint32(0x11111111))
+        counters |= jnp.where(lane % 4 == offset, every_fourth[..., None], NONE)
+    return ((counters >> (lane - lane % 4)) & np.uint32(15)).astype(jnp.int32)
 
 
 def _lane_bits(rank: int) -> np.ndarray:
-    return (np.uint32(1) << np.arange(LANES, dtype=np.uint32)).reshape(*(1,) * (rank - 1), LANES)
+    return np.uint32(1) << _lane_numbers(rank)
+
+
+def _lane_numbers(rank: int) -> np.ndarray:
+    return np.arange(LANES, dtype=np.uint32).reshape(*(1,) * (rank - 1), LANES)

@@ -1,7 +1,7 @@
 """Terms laid out as a dense table, and their weighted sums.
 
-Terms that share a weight go in *bundles*. A bundle is counted in all lanes at once by bitwise
-adders, so that only its total is unpacked and multiplied.
+Terms that share a weight go in *bundles*. A bundle is counted while still packed, so that only its
+total is unpacked and multiplied.
 """
 
 import dataclasses
@@ -21,9 +21,9 @@ from jaxmc.kernels.tiles import gather_rows
 from jaxmc.models.logic.clauses import FALSE, TRUE
 from jaxmc.support.pytree import PyTree, static
 
-_BUNDLE_SIZES = (1, 4, 16, 64)
-# What it costs to unpack one digit of a bundle's count, in gathers.
-_DIGIT_COST = 8
+_BUNDLE_SIZES = (1, 5, 15)
+# What it costs to unpack a term, in gathers. A bundle's count costs twice that.
+_UNPACKING_COST = 8
 _MOST_FOLDS = 16
 
 
@@ -60,7 +60,7 @@ def lay_out(
 
     def cost(size: int) -> int:
         gathers = size * (kind.clauses * kind.width + 1)
-        return depth_at(size) * (gathers + _DIGIT_COST * size.bit_length())
+        return depth_at(size) * (gathers + _UNPACKING_COST * min(size, 2))
 
     size = min(_BUNDLE_SIZES, key=cost)
     depth, bundles, count = depth_at(size), -(-lengths // size), math.prod(shape)

@@ -27,8 +27,8 @@ def test_terms_counted_in_bundles_give_the_exact_distribution():
     assert_exact(ClauseGibbs, STAR, chains=3 * 2**10)
 
 
-@pytest.mark.parametrize("terms", [1, 4, 64])
-def test_bitwise_adders_count_each_lane(terms):
+@pytest.mark.parametrize("terms", [1, 5, 15])
+def test_packed_terms_are_counted_in_each_lane(terms):
     words = np.random.default_rng(0).integers(2**32, size=(terms, 3), dtype=np.uint32)
     words[:, 0] = lanes.ALL
     bits = words[..., None] >> np.arange(32, dtype=np.uint32) & 1

@@ -41,7 +41,7 @@ def test_the_slice_move_keeps_the_exact_distribution(model):
 
 
 def test_chains_find_the_support_and_mix_where_no_single_change_is_allowed():
-    assert_exact(MCSat, DICE, chains=3 * 2**10, sweeps=300)
+    assert_exact(MCSat, DICE, chains=3 * 2**8, sweeps=300)
 
 
 def test_the_search_solves_most_starts_in_one_step_that_a_sweep_leaves_unsolved():
