@@ -30,6 +30,14 @@ def test_hard_formulas_raise_the_doubt_only_without_safe_states(formulas, eviden
     assert may_be_reducible(model) == expected
 
 
+def test_a_formula_stored_as_its_negation_has_the_opposite_safe_states():
+    some_pair = "t = {1, ..., 6}\nA(t)\nB(t)\nEXIST x A(x) ^ B(x).\n"
+    model = jaxmc.markov_logic(some_pair)
+    assert [block.negated for block in model.structure.blocks] == [True]
+    assert not may_be_reducible(model)
+    assert may_be_reducible(jaxmc.markov_logic(some_pair + "A(x) ^ A(y) => x = y."))
+
+
 formulas = st.recursive(
     st.tuples(st.sampled_from(["", "!"]), st.sampled_from(ATOMS)).map("".join),
     lambda part: st.tuples(part, st.sampled_from(["v", "^", "<=>"]), part).map(

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,17 @@ from jaxmc.exact import enumerate_states
 from jaxmc.kernels import ClauseGibbs, MCSat
 from jaxmc.kernels.clauses.slicing import slice_move
 from tests.kernels.clauses.networks import DICE, MIXED
-from tests.kernels.harness import BETAS, CHAINS, FALSE_ALARM_RATE, assert_exact, joint_p_value, run
+from tests.kernels.harness import (
+    BETAS,
+    CHAINS,
+    FALSE_ALARM_RATE,
+    assert_exact,
+    joint_p_value,
+    moments_p_value,
+    run,
+)
+
+P_VALUES = joint_p_value, moments_p_value
 
 
 class SliceAlone(ClauseGibbs):
@@ -36,8 +48,8 @@ def test_the_slice_move_keeps_the_exact_distribution(model):
     start = exact_draws(model)
     spins, *_ = run(SliceAlone, model, start=start, sweeps=60)
     assert (spins != start).any(axis=1).mean() > 0.7
-    for place, beta in enumerate(BETAS):
-        assert joint_p_value(model, beta, spins[place :: len(BETAS)]) > FALSE_ALARM_RATE / 3
+    for (place, beta), p_value in itertools.product(enumerate(BETAS), P_VALUES):
+        assert p_value(model, beta, spins[place :: len(BETAS)]) > FALSE_ALARM_RATE / 6
 
 
 def test_chains_find_the_support_and_mix_where_no_single_change_is_allowed():
