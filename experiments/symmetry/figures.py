@@ -79,6 +79,16 @@ def gain_row(case: Case, kernel: str, curve: Curve) -> Row:
     }
 
 
+def cost_row(cost: panels.Cost) -> Row:
+    return {
+        "Model": cost.model,
+        "People": str(cost.people),
+        "Standard": f"{cost.standard:.0f}",
+        "Rao-Blackwell": f"{cost.rao_blackwell:.1f}",
+        "ms each": f"{1000 * cost.seconds_per_sample:.3g}",
+    }
+
+
 def main() -> None:
     options = parse_options(__doc__)
     effort = Effort(0, 0, (10,)) if options.quick else Effort(6, 1000, (10, 20, 40, 70, 100))
@@ -95,7 +105,7 @@ def main() -> None:
         for transitive in (False, True)[: 1 if options.quick else 2]:
             for people in effort.people:
                 costs.append(against_size(smokers_case(people, transitive), people, effort))
-                yield {name: str(value) for name, value in costs[-1]._asdict().items()}
+                yield cost_row(costs[-1])
 
     write_table(options.output / "orbit-gains.md", gain_rows())
     panels.divergence_against_time(options.output / "orbits-time.png", drawn)

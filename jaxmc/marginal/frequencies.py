@@ -14,6 +14,10 @@ from jaxmc.sampling.batches import Batches, read_batches
 from jaxmc.sampling.moments import Moments, slots_for
 from jaxmc.symmetry import Orbits
 
+_MOST_DENSE_ORBITS = 8
+# The product stays small, and exact in float32.
+_MOST_DENSE_VARIABLES = 2**20
+
 
 class Frequencies(NamedTuple):
     """The share of each orbit that is in each counted state. `variance` is that of one sweep."""
@@ -103,8 +107,12 @@ class OrbitFrequencies(MeanTotals):
 
     def totals(self, snapshot: Snapshot) -> Int[Array, "orbits counted"]:
         indicators = _indicators(snapshot, self.values).astype(jnp.int32)
-        if self.orbits.count == 1:  # A plain sum is many times faster than a scatter.
+        # For few orbits, a plain sum or a product is many times faster than a scatter.
+        if self.orbits.count == 1:
             return indicators.sum(axis=0, keepdims=True)
+        if self.orbits.count <= _MOST_DENSE_ORBITS and len(indicators) <= _MOST_DENSE_VARIABLES:
+            members = jax.nn.one_hot(self.orbits.index, self.orbits.count, dtype=jnp.float32)
+            return (members.T @ indicators.astype(jnp.float32)).astype(jnp.int32)
         return jax.ops.segment_sum(indicators, self.orbits.index, self.orbits.count)
 
     def terms(self) -> Float[Array, "orbits 1"]:

@@ -6,6 +6,7 @@ import numpy as np
 
 import jaxmc
 from jaxmc.symmetry import find_generators, find_orbits, tuple_orbits
+from tests.models.logic.programs import SMOKERS
 
 
 def joint(model):
@@ -70,16 +71,5 @@ def assert_orbits_share_marginals(model, members):
 
 def smokers(people, extra="", **options):
     names = ", ".join(f"P{number}" for number in range(people))
-    text = f"""
-        person = {{{names}}}
-        Smokes(person)
-        Cancer(person)
-        Friends(person, person)
-        1.4 !Smokes(x)
-        2.3 !Cancer(x)
-        4.6 !Friends(x,y)
-        1.5 Smokes(x) => Cancer(x)
-        1.1 Friends(x,y) ^ Smokes(x) => Smokes(y)
-        {extra}
-    """
+    text = f"person = {{{names}}}\n{SMOKERS}{extra}"
     return jaxmc.markov_logic(text, **options)

@@ -38,28 +38,23 @@ def form_of(model: Model) -> Form:
     variables = StaticArray(model.cardinalities), StaticArray(model.observed)
     if isinstance(model, MarkovLogic):
         return Form(*variables, _select(model, hard=False), _select(model, hard=True))
-    entries = _table_entries(model)
-    return (
-        Form(*variables, entries, ())
-        if isinstance(model, Pairwise)
-        else Form(*variables, (), entries)
-    )
+    if isinstance(model, Pairwise):
+        return Form(*variables, soft=_table_entries(model), may_be_hard=())
+    return Form(*variables, soft=(), may_be_hard=_table_entries(model))
 
 
 def weights_of(model: Model) -> Weights:
-    if isinstance(model, MarkovLogic):
-        sources = len(model.formulas) + 1
-        counts = sum(
-            (
-                np.bincount(each.sources.array % sources, minlength=sources)
-                for each in model.structure.blocks
-            ),
-            np.zeros(sources),
-        )
-        soft = jnp.append(jnp.asarray(model.weights, float), 0)
-        offset = -jnp.sum(soft * counts) - model.constant()
-        return Weights(soft, jnp.zeros(sources).at[-1].set(1), offset)
-    return _table_weights(model)
+    return _formula_weights(model) if isinstance(model, MarkovLogic) else _table_weights(model)
+
+
+def _formula_weights(model: MarkovLogic) -> Weights:
+    sources = len(model.formulas) + 1
+    groundings = np.zeros(sources)
+    for block in model.structure.blocks:
+        groundings += np.bincount(block.sources.array % sources, minlength=sources)
+    soft = jnp.append(jnp.asarray(model.weights, float), 0)
+    offset = -jnp.sum(soft * groundings) - model.constant()
+    return Weights(soft, jnp.zeros(sources).at[-1].set(1), offset)
 
 
 def _table_weights(model: Model) -> Weights:
@@ -107,9 +102,8 @@ def _table_entries(model: Model) -> tuple[GroundFormulas, ...]:
     indicators, blocks, sources = Indicators(model.cardinalities), [], 0
     for scopes, shape in zip(tables, shapes, strict=True):
         states = np.indices(shape).reshape(len(shape), -1).T
-        literals = indicators.literal(scopes[:, None], states[None], True).reshape(
-            -1, 1, len(shape)
-        )
+        literals = indicators.literal(scopes[:, None], states[None], negated=True)
+        literals = literals.reshape(-1, 1, len(shape))
         numbers = sources + np.arange(len(literals))
         blocks.append(GroundFormulas(StaticArray(literals), StaticArray(numbers)))
         sources += len(literals)

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Int, Key, UInt32
 
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.clauses import lanes
+from jaxmc.kernels.clauses.building import layout_of
 from jaxmc.kernels.clauses.form import form_of, weights_of
-from jaxmc.kernels.clauses.layout import Layout, layout_of
+from jaxmc.kernels.clauses.layout import Layout
 from jaxmc.kernels.clauses.sweeps import LaneKeys, Words, heat_bath, sweep_word
 from jaxmc.kernels.tiles import gather_rows
 from jaxmc.models import Model
