@@ -24,16 +24,14 @@ def has_safe_states(model: MarkovLogic) -> bool:
         return True
     indicators = Indicators(model.cardinalities)
     possible = _propagate(model, indicators, [each for each, negated in hard if not negated])
-    sure = _sure_literals(indicators, possible)
+    sure = indicators.sure_literals(possible)
     safe = possible.copy()
     for literals, negated in hard:
         named = literals[~sure[literals].any(axis=2)]
         # A move may only make a clause truer, or falser if the formula is negated. So the safe
         # state makes each of the variable's literals true, or each false.
         _keep_states_of(indicators, safe, named[~sure[named ^ 1]] ^ negated)
-    has_safe = _per_variable(indicators, safe) > 0
-    has_safe[model.observed] = True
-    return bool(has_safe.all())
+    return bool(np.isin(indicators.without_state(safe), model.observed).all())
 
 
 def _propagate(
@@ -46,7 +44,7 @@ def _propagate(
             indicators, possible, indicators.literal(model.observed, model.observed_states)
         )
     for _ in range(_MOST_PROPAGATIONS):
-        before, sure = possible.sum(), _sure_literals(indicators, possible)
+        before, sure = possible.sum(), indicators.sure_literals(possible)
         for literals in blocks:
             still_open = ~sure[literals ^ 1]
             forced = literals[still_open & (still_open.sum(axis=2, keepdims=True) == 1)]
@@ -56,18 +54,7 @@ def _propagate(
     return possible
 
 
-def _sure_literals(indicators: Indicators, possible: np.ndarray) -> Bool[np.ndarray, " literals"]:
-    alone = np.append(_per_variable(indicators, possible) == 1, False)[indicators.variable]
-    return np.stack([possible & alone, ~possible], axis=1).reshape(-1)
-
-
 def _keep_states_of(indicators: Indicators, states: np.ndarray, literals: np.ndarray) -> None:
-    """Strike from `states` those in which any of these literals is false."""
-    states[literals[literals & 1 == 1] >> 1] = False
-    demanded = np.zeros_like(states)
-    demanded[literals[literals & 1 == 0] >> 1] = True
-    states &= np.append(_per_variable(indicators, demanded), 0)[indicators.variable] == demanded
-
-
-def _per_variable(indicators: Indicators, marked: np.ndarray) -> np.ndarray:
-    return np.bincount(indicators.variable[marked], minlength=len(indicators.first))
+    marked = np.zeros(2 * len(states), bool)
+    marked[literals] = True
+    indicators.enforce(marked, states)

@@ -59,6 +59,20 @@ class Indicators:
         choices = np.add.reduceat(possible, self.first, dtype=np.int32)
         return possible & (choices[self.variable] == 1)
 
+    def sure_literals(self, possible: np.ndarray) -> Bool[np.ndarray, " literals"]:
+        """The literals that hold in all of their variable's possible states."""
+        return np.c_[self.certain(possible), ~possible].reshape(-1)
+
+    def enforce(self, literals: Bool[np.ndarray, " literals"], possible: np.ndarray) -> None:
+        """Strike from `possible` the states in which any of the marked literals is false."""
+        wanted, unwanted = literals.reshape(-1, 2).T
+        demands = np.add.reduceat(wanted, self.first, dtype=np.int32)[self.variable]
+        possible &= ~unwanted & (demands == wanted)
+
+    def without_state(self, possible: np.ndarray) -> Int[np.ndarray, " variables"]:
+        """The variables that have no possible state."""
+        return np.flatnonzero(~np.logical_or.reduceat(possible, self.first))
+
     def scopes(self, literals: np.ndarray) -> Int[np.ndarray, "formulas places"]:
         """Each formula's distinct variables in falling order, padded with -1."""
         variables = -np.sort(-self.variables_in(literals).reshape(len(literals), -1), axis=1)

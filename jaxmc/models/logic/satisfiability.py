@@ -27,7 +27,7 @@ def require_satisfiable(hard: Sequence[Piece], vocabulary: Vocabulary) -> None:
         return ValueError(f"{'; '.join(places)}: the hard formulas are unsatisfiable: {reason}")
 
     for _ in range(1 + _PROPAGATION_BUDGET // (clauses.nnz + len(possible) + 2**14)):
-        true = np.c_[indicators.certain(possible), ~possible].reshape(-1)
+        true = indicators.sure_literals(possible)
         may_hold = ~true.reshape(-1, 2)[:, ::-1].reshape(-1)
         waiting = clauses @ true == 0
         clauses, origins = clauses[waiting], origins[waiting]
@@ -39,7 +39,8 @@ def require_satisfiable(hard: Sequence[Piece], vocabulary: Vocabulary) -> None:
         if not len(units):
             break
         forced = (clauses[units].sum(axis=0) > 0) & may_hold
-        if len(stuck := _enforce(forced, possible, indicators)):
+        indicators.enforce(forced, possible)
+        if len(stuck := indicators.without_state(possible)):
             variable = stuck[0]
             own = np.repeat(indicators.variable == variable, 2) & forced
             known = variable < len(vocabulary.cardinalities)
@@ -78,14 +79,6 @@ def _incidence(
     )
     origins = np.repeat([origin for origin, _ in tables], [len(table) for _, table in tables])
     return matrix, origins, indicators
-
-
-def _enforce(literals: np.ndarray, possible: np.ndarray, indicators: Indicators) -> np.ndarray:
-    """Rule out the states that break these literals, and list the variables left with none."""
-    wanted, unwanted = literals.reshape(-1, 2).T
-    demands = np.add.reduceat(wanted, indicators.first, dtype=np.int32)[indicators.variable]
-    possible &= ~unwanted & (demands == wanted)
-    return np.flatnonzero(~np.logical_or.reduceat(possible, indicators.first))
 
 
 def _guess_works(clauses: sparse.csr_array, possible: np.ndarray, indicators: Indicators) -> bool:
