@@ -2,13 +2,12 @@
 
 import math
 import multiprocessing
-import resource
-import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
+from experiments.benchmarks.memory import peak_so_far
 from experiments.command import Row, exit_if_any, parse_options, write_table
 from experiments.partition.large_cases import CASES, QUICK_CASES, LargeCase
 from experiments.partition.scoring import Trial, failures, run_trial
@@ -45,8 +44,7 @@ def certify(case: LargeCase) -> Outcome:
     settings = {"epsilon": EPSILON, "delta": DELTA, "max_updates": MOST_UPDATES}
     trial = run_trial(0, model, case.beta, math.nan, method="anneal", **settings)
     seconds = time.perf_counter() - began
-    unit = 1 if sys.platform == "darwin" else 1024
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    megabytes = peak_so_far()
     # The reference comes last, so that its tables do not count towards the peak.
     if case.reference:
         trial = trial._replace(exact=case.reference(model, case.beta))

@@ -1,23 +1,7 @@
-SMOKERS = """
-Smokes(person)
-Cancer(person)
-Friends(person, person)
-1.4 !Smokes(x)
-2.3 !Cancer(x)
-4.6 !Friends(x,y)
-1.5 Smokes(x) => Cancer(x)
-1.1 Friends(x,y) ^ Smokes(x) => Smokes(y)
-"""
-TRANSITIVE = SMOKERS + "1.0 Friends(x,y) ^ Friends(y,z) => Friends(x,z)\n"
-ASTHMA = """
-Asthma(person)
-Smokes(person)
-Cancer(person)
-Friends(person, person)
-Asthma(x) => !Smokes(x).
-Asthma(x) ^ Friends(x,y) => !Smokes(y).
-Smokes(x) => Cancer(x).
-"""
+from experiments.symmetry import models
+
+SMOKERS, ASTHMA = models.SMOKERS, models.ASTHMA
+TRANSITIVE = SMOKERS + models.TRANSITIVITY
 
 
 def among(people, program):
