@@ -12,6 +12,7 @@ from jaxmc.partition.mixing import dobrushin
 from jaxmc.support import checks
 from jaxmc.support.errors import IntractableError
 from jaxmc.symmetry import describe_symmetry, find_orbits
+from jaxmc.symmetry.stand_ins import with_generic_weights
 
 _LARGEST_ORBITS = 8
 
@@ -29,7 +30,7 @@ def model_facts(model: Model, beta: float) -> list[Fact]:
     logic = _logic_facts(model) if isinstance(model, MarkovLogic) else []
     if isinstance(model, MarkovLogic) and np.isnan(model.weights).any():
         # Unequal stand-ins give the facts that hold for any weights.
-        model, factors = model.with_weights(np.sqrt(2 + np.arange(len(model.formulas)))), None
+        model, factors = with_generic_weights(model), None
     else:
         factors = _tables(model)
     scopes, cost = model.scopes(), elimination_cost(model)

@@ -13,7 +13,7 @@ from jaxmc.marginal.joint import Tuples, labelled, table_shape
 from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.result import Marginals
 from jaxmc.models import MarkovLogic, Model
-from jaxmc.models.logic.tables import MOST_TABLE_ENTRIES
+from jaxmc.models.logic.tables import MOST_TABLE_ENTRIES, table_entries
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import is_traced
 from jaxmc.symmetry import Orbits
@@ -106,6 +106,4 @@ def _held_in_turn(model: Model, variables: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _table_entries(model: MarkovLogic) -> float:
-    """The size of the ground formulas as dense tables, without making them."""
-    bits = [np.log2(model.cardinalities[scopes]).sum(axis=1) for scopes in model.scopes()]
-    return float(sum(np.exp2(np.minimum(each, 64)).sum() for each in bits))
+    return table_entries(model.scopes(), model.cardinalities)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmc.models.logic.clauses import HARD, GroundFormulas, Indicators
 from jaxmc.models.logic.network import MarkovLogic
+from jaxmc.models.logic.tables import table_entries
 from jaxmc.symmetry.rows import row_numbers
 
 MOST_LITERALS = 2**14
@@ -14,8 +15,7 @@ def has_small_tables(model: MarkovLogic) -> bool:
     """Whether it is cheap to write the ground formulas as tables."""
     if sum(block.literals.array.size for block in model.structure.blocks) > MOST_LITERALS:
         return False
-    log_entries = (np.log2(model.cardinalities[scopes]).sum(axis=1) for scopes in model.scopes())
-    return sum(np.exp2(np.minimum(each, 64)).sum() for each in log_entries) <= MOST_ENTRIES
+    return table_entries(model.scopes(), model.cardinalities) <= MOST_ENTRIES
 
 
 def broken_formula(permutation: np.ndarray, model: MarkovLogic) -> str | None:

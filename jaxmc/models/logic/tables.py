@@ -1,7 +1,7 @@
 """Ground formulas as dense factor tables, for the methods that work on those."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,12 @@ def scope_groups(
     changes = np.flatnonzero(np.diff(shapes[order], axis=0).any(axis=1))
     for rows in np.split(order, changes + 1):
         yield rows, scopes[rows, : np.count_nonzero(shapes[rows[0]])]
+
+
+def table_entries(scopes: Iterable[np.ndarray], cardinalities: np.ndarray) -> float:
+    """The size of dense tables over these blocks of scopes, without making them."""
+    bits = (np.log2(cardinalities[block]).sum(axis=1) for block in scopes)
+    return float(sum(np.exp2(np.minimum(each, 64)).sum() for each in bits))
 
 
 def dense_blocks(
