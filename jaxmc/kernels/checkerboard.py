@@ -78,6 +78,10 @@ class Checkerboard:
         shape = (*ones, words) if self._words_last(words) else (words, *ones)
         return values.reshape(*values.shape[:-1], *shape)
 
+    def total(self, partial_sum: Array) -> Array:
+        """A sum over the whole lattice, from the sum over the sites that this board holds."""
+        return partial_sum
+
     def lane(self, words: Array, lane: int) -> Array:
         shifted = words >> np.uint32(lane * self.lane_bits)
         return (shifted & np.uint32(2**self.lane_bits - 1)).astype(jnp.int32)

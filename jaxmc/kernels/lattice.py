@@ -99,8 +99,8 @@ class LatticeGibbs(Kernel):
             energies.append(-sum_of_terms((term for term, _ in parts), site_axes).reshape(-1))
             members = sum(member.astype(jnp.int32) for _, member in parts)
             counts.append(jnp.sum(members, site_axes).reshape(self.states, -1))
-        energy = jnp.stack(energies, axis=-1).reshape(-1)
-        count = jnp.stack(counts, axis=-1).reshape(self.states, -1)
+        energy = board.total(jnp.stack(energies, axis=-1)).reshape(-1)
+        count = board.total(jnp.stack(counts, axis=-1)).reshape(self.states, -1)
         if parameters.site_tables.ndim == 1:
             energy -= jnp.sum(parameters.site_tables[:, None] * count.astype(float), axis=0)
         return energy, model.order_parameter(count)

@@ -82,7 +82,7 @@ class PackedGibbs(Kernel):
         def ones_per_chain(planes: list[Array]) -> Array:
             ones = sum(jax.lax.population_count(plane[None] & masks) for plane in planes)
             totals = jnp.sum(ones, axis=range(2, state[0].ndim), dtype=count_type)
-            return totals.reshape(len(masks), -1).T.reshape(-1).astype(float)
+            return board.total(totals).reshape(len(masks), -1).T.reshape(-1).astype(float)
 
         # Every bond has exactly one end of colour 1.
         own = board.interior(state[1])

@@ -97,20 +97,27 @@ def collect(job: Job, parts: list[Chains], batch: tuple[int, ...]) -> tuple[Arra
     if job.thin is not None:
         draws = join(*(jax.vmap(decode, out_axes=1)(part.draws)[:, :-1] for part in parts))
     carries = jax.tree.map(join, *(part.carries for part in parts))
-    results = []
-    for observer, carry in zip(job.observers, carries, strict=True):
-        result = jax.vmap(observer.result, (0, None)) if len(batch) > 1 else observer.result
-        results.append(result(carry, parts[0].measured))
-    return spins, draws, tuple(results)
+
+    def conclude(carries: tuple[Any, ...]) -> tuple[Any, ...]:
+        pairs = list(zip(job.observers, carries, strict=True))
+        report, *others = (each.result(carry, parts[0].measured) for each, carry in pairs)
+        for observer, result in zip(job.observers[1:], others, strict=True):
+            report["problems"] |= observer.problems(result)
+        return report, *others
+
+    return spins, draws, jax.vmap(conclude)(carries) if len(batch) > 1 else conclude(carries)
 
 
-_PER_CHAIN = Snapshot(spins=0, energy=0, magnetization=0, beta=0, sweep=None)  # type: ignore[arg-type]
+_PER_CHAIN = Snapshot(spins=0, energy=0, magnetization=0, beta=0, sweep=None, partner=0)  # type: ignore[arg-type]
 
 
 def _snapshot(job: Job, parameters: Any, chains: Chains) -> Snapshot:
     energy, magnetization = job.kernel.measure(job.model, parameters, chains.state)
     spins = job.kernel.decode(job.model, chains.state)
-    return Snapshot(spins, energy, magnetization, chains.beta, chains.measured)
+    partner = None
+    if any(each.needs_partner for each in job.observers):
+        partner = spins.reshape(-1, 2, *spins.shape[1:])[:, ::-1].reshape(spins.shape)
+    return Snapshot(spins, energy, magnetization, chains.beta, chains.measured, partner)
 
 
 def _observe(job: Job, parameters: Any, chains: Chains) -> Chains:

@@ -1,7 +1,7 @@
 """The observer protocol."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Array, Float, Int
 
@@ -18,6 +18,8 @@ class Snapshot(NamedTuple):
     beta: Float[Array, ""]
     sweep: Int[Array, ""]
     """How many measured sweeps came before this one."""
+    partner: Int[Array, "*shape"] | None = None
+    """For an observer that `needs_partner`: chains 2k and 2k + 1 see each other's spins."""
 
 
 class Observer(PyTree, abc.ABC):
@@ -25,6 +27,8 @@ class Observer(PyTree, abc.ABC):
 
     Its methods are pure functions that run under `jit`; the driver maps them over chains.
     """
+
+    needs_partner: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, snapshot: Snapshot) -> Any:
@@ -37,3 +41,7 @@ class Observer(PyTree, abc.ABC):
     def result(self, carry: Any, sweeps: Int[Array, ""]) -> Any:
         """What to report for one beta, from the carries stacked along a leading axis of chains."""
         return carry
+
+    def problems(self, result: Any) -> Any:
+        """The bits that one beta's result adds to `run.problems`."""
+        return 0

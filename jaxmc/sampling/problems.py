@@ -20,6 +20,7 @@ class Problem(enum.IntFlag):
     FEW_SAMPLES = enum.auto()
     FROZEN = enum.auto()
     FEW_CHAINS = enum.auto()
+    FEW_ROUND_TRIPS = enum.auto()
 
 
 _EXPLANATIONS = {
@@ -42,6 +43,10 @@ _EXPLANATIONS = {
     ),
     Problem.FROZEN: "nothing that was measured ever changed, so the chains may be stuck",
     Problem.FEW_CHAINS: "there are too few chains to notice a missed mode; raise chains",
+    Problem.FEW_ROUND_TRIPS: (
+        "too few replicas went from the hottest rung of the ladder to the coldest and back; "
+        "raise sweeps, or rungs if the swap rates are low"
+    ),
 }
 
 

@@ -57,6 +57,10 @@ class Run(PyTree):
     """The result of each of `observers`."""
     stopped_by: str | None = static()
     """What ended the run early, if anything did."""
+    tempering: Any = None
+    """The ladder's betas, swap rates and round trips, under parallel tempering."""
+    realisations: int | None = static(default=None)
+    """The length of a first axis of disorder realisations, if there is one."""
 
     @property
     def spins(self) -> Int[Array, "..."]:

@@ -17,7 +17,7 @@ from jaxmc.sampling.driver import Outcome, Plan, run_on_host, run_staged
 from jaxmc.sampling.engine import Job
 from jaxmc.sampling.host import Deadline
 from jaxmc.sampling.irreducibility import may_be_reducible
-from jaxmc.sampling.moments import Mean
+from jaxmc.sampling.observables import as_observers
 from jaxmc.sampling.observers import Observer
 from jaxmc.sampling.problems import Problem
 from jaxmc.sampling.run import Run
@@ -81,7 +81,7 @@ def sample(
     plan = _plan(model, betas, chains, sweeps, warmup, start)
     if thin is not None:
         thin = checks.integer("thin", thin, maximum=plan.sweeps)
-    custom = _as_observers(observers)
+    custom = as_observers(observers, model)
     job = Job(
         with_fresh_views(model),
         _as_kernel(kernel, model),
@@ -150,19 +150,3 @@ def _as_kernel(kernel: Any, model: Model) -> Kernel:
     if checks.choice("kernel, unless it is a jaxmc.Kernel,", kernel, KERNELS) == "mc-sat":
         return MCSat.for_model(model)
     return gibbs_kernel(model)
-
-
-def _as_observers(observers: Any) -> dict[str, Observer]:
-    if observers is None:
-        return {}
-    if not isinstance(observers, Mapping):
-        raise TypeError(f"observers must be a mapping by name, got {type(observers).__name__}")
-    for name, observer in observers.items():
-        if isinstance(observer, type) or not (isinstance(observer, Observer) or callable(observer)):
-            raise TypeError(
-                f"observers[{name!r}] must be an instance of jaxmc.Observer or a function of one "
-                f"configuration, got {observer!r}"
-            )
-    return {
-        name: each if isinstance(each, Observer) else Mean(each) for name, each in observers.items()
-    }
