@@ -1,16 +1,18 @@
 """What to sample: energies, their structure, and evidence."""
 
 from jaxmc.models.base import Model
+from jaxmc.models.crystal import Crystal
 from jaxmc.models.factor_graph import FactorGraph, factor_graph
 from jaxmc.models.factors import FactorBlock, Factors
 from jaxmc.models.graph import Graph
 from jaxmc.models.ising import Ising, ising, ising_graph
 from jaxmc.models.lattice import Lattice
 from jaxmc.models.logic.network import MarkovLogic
-from jaxmc.models.potts import Potts, potts
+from jaxmc.models.potts import Potts, potts, potts_graph
 from jaxmc.models.voting import voting
 
 __all__ = [
+    "Crystal",
     "FactorBlock",
     "FactorGraph",
     "Factors",
@@ -24,5 +26,6 @@ __all__ = [
     "ising",
     "ising_graph",
     "potts",
+    "potts_graph",
     "voting",
 ]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.support import checks
 from jaxmc.support.pytree import StaticArray
 
 
@@ -46,3 +47,22 @@ class Graph:
 
     def describe(self) -> str:
         return f"graph of {self.size} vertices and {self.bond_count} edges"
+
+
+def checked_graph(edges: Any, size: int | None) -> Graph:
+    """Without a `size`, the largest index in `edges` is the last vertex."""
+    pairs = checks.integer_array("edges", edges)
+    if pairs.shape == (0,):
+        pairs = pairs.reshape(0, 2)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"edges must have shape (edges, 2), got {pairs.shape}")
+    if size is None:
+        size = int(pairs.max(initial=-1)) + 1
+    size = checks.integer("size (the number of spins)", size)
+    checks.index_array(f"edges (between {size} spins, going by fields or size)", pairs, size)
+    loops = pairs[pairs[:, 0] == pairs[:, 1]]
+    if len(loops):
+        raise ValueError(
+            f"edges must join two different spins, got {loops[0].tolist()}; use fields for one spin"
+        )
+    return Graph(size, StaticArray(pairs))

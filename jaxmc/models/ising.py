@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models.evidence import EvidenceLike
-from jaxmc.models.graph import Graph
-from jaxmc.models.lattice import hypercubic
+from jaxmc.models.graph import checked_graph
+from jaxmc.models.named_lattices import coupled_lattice
 from jaxmc.models.pairwise import Pairwise, checked_coupling
 from jaxmc.support import checks
-from jaxmc.support.pytree import StaticArray, array_module
+from jaxmc.support.pytree import array_module
 
 
 class Ising(Pairwise):
@@ -52,26 +52,34 @@ def ising(
     field: ArrayLike = 0.0,
     periodic: bool | Sequence[bool] = True,
     *,
+    lattice: str = "square",
+    next_nearest: ArrayLike | None = None,
     evidence: EvidenceLike = None,
 ) -> Ising:
-    """The Ising model E = -sum J s s - sum h s on a hypercubic lattice.
+    """The Ising model E = -sum J s s - sum h s on a lattice.
 
     Args:
-        shape: the sides, in any number of dimensions.
+        shape: the sides, in unit cells. A square lattice may have any number of them.
         coupling: one J, or an array of shape (dimensions, *shape) whose entry `[axis, *site]`
             joins that site to the next along that axis. Entries past an open edge are unused.
-        field: one h, or an array of `shape`.
+            A triangular or honeycomb lattice has a third kind of bond, so (3, *shape).
+        field: one h, or one for each site.
         periodic: whether the lattice wraps, for all axes or for each.
+        lattice: "square", "triangular" or "honeycomb". A honeycomb has two sites in each cell, so
+            its configurations have the shape (*shape, 2).
+        next_nearest: the coupling between second neighbours: one J2, or an array of shape
+            (kinds, *shape). docs/models.md lists the kinds of bond.
         evidence: spins held fixed, as `{site: -1 or +1}`.
 
     >>> float(ising((4, 4)).energy(jnp.ones((4, 4), int)))
     -32.0
+    >>> float(ising((4, 4), lattice="triangular", next_nearest=-0.5).energy(jnp.ones((4, 4), int)))
+    -24.0
     """
-    lattice = hypercubic(shape, periodic)
+    structure, coupling = coupled_lattice(lattice, shape, periodic, coupling, next_nearest)
     field = checks.real_array("field", field)
-    checks.shape_among("field", field, {(): "uniform", lattice.shape: "one for each site"})
-    coupling = checked_coupling("coupling", coupling, lattice)
-    return Ising(None, lattice, coupling, field).with_evidence(evidence)
+    checks.shape_among("field", field, {(): "uniform", structure.shape: "one for each site"})
+    return Ising(None, structure, coupling, field).with_evidence(evidence)
 
 
 def ising_graph(
@@ -94,22 +102,8 @@ def ising_graph(
     >>> float(ising_graph([[0, 1]], [2.0], [0.5, 0.0]).energy([1, -1]))
     1.5
     """
-    pairs = checks.integer_array("edges", edges)
-    if pairs.shape == (0,):
-        pairs = pairs.reshape(0, 2)
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"edges must have shape (edges, 2), got {pairs.shape}")
     field = checks.real_array("fields", fields)
-    if size is None:
-        size = len(field) if field.ndim == 1 else int(pairs.max(initial=-1)) + 1
-    size = checks.integer("size (the number of spins)", size)
-    checks.shape_among("fields", field, {(): "uniform", (size,): "one for each spin"})
-    checks.index_array(f"edges (between {size} spins, going by fields or size)", pairs, size)
-    loops = pairs[pairs[:, 0] == pairs[:, 1]]
-    if len(loops):
-        raise ValueError(
-            f"edges must join two different spins, got {loops[0].tolist()}; use fields for one spin"
-        )
-    graph = Graph(size, StaticArray(pairs))
-    coupling = checked_coupling("couplings", couplings, graph)
+    graph = checked_graph(edges, len(field) if size is None and field.ndim == 1 else size)
+    checks.shape_among("fields", field, {(): "uniform", graph.shape: "one for each spin"})
+    coupling = checked_coupling("couplings", couplings, graph.bond_shape)
     return Ising(None, graph, coupling, field).with_evidence(evidence)

@@ -27,6 +27,11 @@ class Lattice:
         return math.prod(self.shape)
 
     @property
+    def cells(self) -> tuple[int, ...]:
+        """The number of unit cells along each axis. Each holds one site."""
+        return self.shape
+
+    @property
     def bond_shape(self) -> tuple[int, ...]:
         return (len(self.shape), *self.shape)
 
@@ -70,13 +75,36 @@ class Lattice:
             total += jnp.sum(jnp.where(self.has_bond(axis), coupling[axis] * terms, 0))
         return total
 
+    def primitive_vectors(self) -> Float[np.ndarray, "dimensions dimensions"]:
+        """Row `axis` is the step in space from a cell to the next along that axis."""
+        return np.eye(len(self.shape))
+
+    def positions(self) -> Float[np.ndarray, "*shape dimensions"]:
+        """Where each site lies, with nearest neighbours at distance 1."""
+        return np.moveaxis(np.indices(self.shape, float), 0, -1)
+
+    def sublattice_signs(self) -> np.ndarray:
+        """+1 and -1, opposite on nearest neighbours; it broadcasts against `shape`."""
+        signs = np.ones((), np.int8)
+        for side, wraps in zip(self.shape, self.periodic, strict=True):
+            if wraps and side % 2:
+                raise ValueError(
+                    f"the {self.describe()} is not bipartite: its periodic side {side} is odd"
+                )
+            signs = np.multiply.outer(signs, np.resize(np.array([1, -1], np.int8), side))
+        return signs
+
     def describe(self) -> str:
-        words = ["periodic" if wraps else "open" for wraps in self.periodic]
-        boundary = words[0] if len(set(words)) == 1 else "/".join(words)
-        return f"{'x'.join(map(str, self.shape))} {boundary} lattice"
+        return f"{describe_box(self.shape, self.periodic)} lattice"
 
     def _bonds_along(self, axis: int) -> int:
         return self.shape[axis] - (not self.periodic[axis])
+
+
+def describe_box(sides: tuple[int, ...], periodic: tuple[bool, ...]) -> str:
+    words = ["periodic" if wraps else "open" for wraps in periodic]
+    boundary = words[0] if len(set(words)) == 1 else "/".join(words)
+    return f"{'x'.join(map(str, sides))} {boundary}"
 
 
 def hypercubic(shape: int | Sequence[int], periodic: bool | Sequence[bool]) -> Lattice:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models.base import Model
+from jaxmc.models.crystal import Crystal
 from jaxmc.models.factors import FactorBlock
 from jaxmc.models.graph import Graph
 from jaxmc.models.lattice import Lattice
@@ -21,8 +22,9 @@ class Pairwise(Model):
 
     unlike_bond: ClassVar[float]
 
-    structure: Lattice | Graph = static()
+    structure: Lattice | Crystal | Graph = static()
     coupling: Any
+    """One number, or an array that broadcasts to `structure.bond_shape`."""
     field: Any
 
     @property
@@ -70,7 +72,7 @@ class Pairwise(Model):
         )
 
 
-def checked_coupling(name: str, coupling: Any, structure: Lattice | Graph) -> Any:
+def checked_coupling(name: str, coupling: Any, bond_shape: tuple[int, ...]) -> Any:
     array = checks.real_array(name, coupling)
-    checks.shape_among(name, array, {(): "uniform", structure.bond_shape: "one for each bond"})
+    checks.shape_among(name, array, {(): "uniform", bond_shape: "one for each bond"})
     return array

@@ -1,4 +1,4 @@
-"""The Potts model on a lattice."""
+"""The Potts model on a lattice or a graph."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models.evidence import EvidenceLike
-from jaxmc.models.lattice import hypercubic
+from jaxmc.models.graph import checked_graph
+from jaxmc.models.named_lattices import coupled_lattice
 from jaxmc.models.pairwise import Pairwise, checked_coupling
 from jaxmc.support import checks
 from jaxmc.support.pytree import array_module, static
@@ -52,40 +53,81 @@ def potts(
     field: ArrayLike = 0.0,
     periodic: bool | Sequence[bool] = True,
     *,
+    lattice: str = "square",
+    next_nearest: ArrayLike | None = None,
     evidence: EvidenceLike = None,
 ) -> Potts:
-    """The Potts model E = -sum J [x_i == x_j] - sum h_i(x_i) on a hypercubic lattice.
+    """The Potts model E = -sum J [x_i == x_j] - sum h_i(x_i) on a lattice.
 
     Args:
-        shape: the sides, in any number of dimensions.
+        shape: the sides, in unit cells. A square lattice may have any number of them.
         states: the number of states of each site.
-        coupling: one J, or an array of shape (dimensions, *shape), as for `ising`.
-        field: an array of shape (states,) or (*shape, states) with a field for each state; or
-            one number, or an array of `shape`, for a field on state 0 alone.
+        coupling: one J, or one for each bond, as for `ising`.
+        field: an array of shape (states,) or (*sites, states) with a field for each state; or
+            one number, or one for each site, for a field on state 0 alone.
         periodic: whether the lattice wraps, for all axes or for each.
+        lattice: "square", "triangular" or "honeycomb", as for `ising`.
+        next_nearest: the coupling between second neighbours, as for `ising`.
         evidence: sites held fixed, as `{site: state}`.
 
     >>> float(potts((2, 2), states=3, periodic=False).energy([[0, 0], [0, 2]]))
     -2.0
     """
-    lattice = hypercubic(shape, periodic)
+    structure, coupling = coupled_lattice(lattice, shape, periodic, coupling, next_nearest)
     states = checks.integer("states", states, minimum=2)
-    fields = checks.real_array("field", field)
+    fields = _state_fields("field", checks.real_array("field", field), structure.shape, states)
+    return Potts(None, structure, coupling, fields, states).with_evidence(evidence)
+
+
+def potts_graph(
+    edges: ArrayLike,
+    states: int = 3,
+    couplings: ArrayLike = 1.0,
+    fields: ArrayLike = 0.0,
+    *,
+    size: int | None = None,
+    evidence: EvidenceLike = None,
+) -> Potts:
+    """The Potts model E = -sum J [x_i == x_j] - sum h_i(x_i) on any graph.
+
+    Args:
+        edges: integers of shape (edges, 2). A repeated edge counts each time.
+        states: the number of states of each spin.
+        couplings: one J, or one for each edge.
+        fields: an array of shape (states,) or (size, states) with a field for each state; or one
+            number, or one for each spin, for a field on state 0 alone.
+        size: the number of spins; by default the number that `fields` has a row or an entry for,
+            or the largest index plus 1.
+        evidence: spins held fixed, as `{index: state}`.
+
+    >>> float(potts_graph([[0, 1], [1, 2]], 4, [2.0, 0.5]).energy([3, 3, 0]))
+    -2.0
+    """
+    states = checks.integer("states", states, minimum=2)
+    field = checks.real_array("fields", fields)
+    if size is None and field.shape not in ((), (states,)):
+        size = len(field)
+    graph = checked_graph(edges, size)
+    coupling = checked_coupling("couplings", couplings, graph.bond_shape)
+    field = _state_fields("fields", field, graph.shape, states)
+    return Potts(None, graph, coupling, field, states).with_evidence(evidence)
+
+
+def _state_fields(name: str, fields: Any, sites: tuple[int, ...], states: int) -> Any:
+    """The field on each state, of shape (states,) or (*sites, states)."""
     meanings = {
         (): "uniform, on state 0",
-        lattice.shape: "one for each site, on state 0",
+        sites: "one for each site, on state 0",
         (states,): "one for each state",
-        (*lattice.shape, states): "one for each site and state",
+        (*sites, states): "one for each site and state",
     }
-    checks.shape_among("field", fields, meanings)
-    if fields.shape == lattice.shape == (states,):
+    checks.shape_among(name, fields, meanings)
+    if fields.shape == sites == (states,):
         raise ValueError(
-            f"field of shape {fields.shape} could mean sites or states; "
+            f"{name} of shape {fields.shape} could mean sites or states; "
             f"give it the shape {(states, states)}, one for each site and state"
         )
-    if fields.shape in ((), lattice.shape):
-        fields = array_module(fields).where(
-            (np.arange(states) == 0).reshape(*(1,) * fields.ndim, states), fields[..., None], 0.0
-        )
-    coupling = checked_coupling("coupling", coupling, lattice)
-    return Potts(None, lattice, coupling, fields, states).with_evidence(evidence)
+    if fields.shape not in ((), sites):
+        return fields
+    is_first = (np.arange(states) == 0).reshape(*(1,) * fields.ndim, states)
+    return array_module(fields).where(is_first, fields[..., None], 0.0)

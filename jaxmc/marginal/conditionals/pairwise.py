@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmc.marginal.conditionals.base import Conditionals
-from jaxmc.models import Graph, Lattice
+from jaxmc.models import Crystal, Graph, Lattice
 from jaxmc.models.pairwise import Pairwise
 
 
@@ -17,6 +17,8 @@ class PairwiseConditionals(Conditionals):
         holds = jax.nn.one_hot(states, model.max_states).reshape(*model.shape, -1)
         if isinstance(structure, Lattice):
             agreeing = _by_shifts(structure, jnp.asarray(model.coupling), holds)
+        elif isinstance(structure, Crystal):
+            agreeing = _by_cells(structure, jnp.asarray(model.coupling), holds)
         else:
             agreeing = _by_edges(structure, jnp.asarray(model.edge_couplings()), holds)
         fields = jnp.broadcast_to(model.site_tables(), holds.shape)
@@ -30,6 +32,17 @@ def _by_shifts(lattice: Lattice, coupling: Array, holds: Array) -> Float[Array, 
         forward = jnp.where(lattice.has_bond(axis), coupling[axis], 0)[..., None]
         total += forward * jnp.roll(holds, -1, axis) + jnp.roll(forward * holds, 1, axis)
     return total
+
+
+def _by_cells(crystal: Crystal, coupling: Array, holds: Array) -> Float[Array, "*shape states"]:
+    coupling, axes = jnp.broadcast_to(coupling, crystal.bond_shape), range(len(crystal.cells))
+    sites = jnp.unstack(holds.reshape(*crystal.cells, crystal.sites_per_cell, -1), axis=-2)
+    totals = [jnp.zeros_like(site) for site in sites]
+    for bond, weights in zip(crystal.bonds, coupling, strict=True):
+        forward = jnp.where(crystal.has_bond(bond, jnp), weights, 0)[..., None]
+        totals[bond.start] += forward * jnp.roll(sites[bond.end], bond.reversed().offset, axes)
+        totals[bond.end] += jnp.roll(forward * sites[bond.start], bond.offset, axes)
+    return jnp.stack(totals, axis=-2).reshape(holds.shape)
 
 
 def _by_edges(graph: Graph, couplings: Array, holds: Array) -> Float[Array, "variables states"]:

@@ -1,0 +1,130 @@
+"""Lattices that repeat a unit cell. Nothing is stored per site, so any size is built at once."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.models.lattice import Lattice, describe_box
+from jaxmc.models.unit_cells import Bond, UnitCell, unit_cell
+from jaxmc.support.pytree import array_module
+
+
+@dataclasses.dataclass(frozen=True)
+class Crystal:
+    """A triangular or honeycomb lattice, or any lattice with next-nearest bonds.
+
+    Bond `[kind, *cell]` is `bonds[kind]`, starting in that cell. An array over the bonds may have
+    length 1 along the axes of the cells. Where a short periodic side makes several bonds join the
+    same two sites, each counts. No bond leaves a side of 1.
+    """
+
+    name: str
+    cells: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    next_nearest: bool
+
+    @property
+    def unit_cell(self) -> UnitCell:
+        return unit_cell(self.name, len(self.cells))
+
+    @property
+    def bonds(self) -> tuple[Bond, ...]:
+        """The kinds of bond, the nearest first."""
+        cell = self.unit_cell
+        return cell.nearest + cell.next_nearest if self.next_nearest else cell.nearest
+
+    @property
+    def sites_per_cell(self) -> int:
+        return len(self.unit_cell.sites)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.cells if self.sites_per_cell == 1 else (*self.cells, self.sites_per_cell)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def bond_shape(self) -> tuple[int, ...]:
+        return (len(self.bonds), *self.cells)
+
+    @property
+    def bond_count(self) -> int:
+        return sum(map(self.count_of, self.bonds))
+
+    def count_of(self, bond: Bond) -> int:
+        """How many bonds of this kind there are."""
+        along = zip(self.cells, self.periodic, bond.offset, strict=True)
+        return math.prod(side if wraps else max(side - abs(step), 0) for side, wraps, step in along)
+
+    def has_bond(self, bond: Bond, xp: Any = np) -> Any:
+        """In which cells a bond of this kind starts; it broadcasts against `cells`."""
+        exists = xp.ones((1,) * len(self.cells), bool)
+        for axis, (side, step) in enumerate(zip(self.cells, bond.offset, strict=True)):
+            if step and not self.periodic[axis]:
+                ends = xp.arange(side).reshape([-1 if a == axis else 1 for a in range(exists.ndim)])
+                exists = exists & (ends + step >= 0) & (ends + step < side)
+        return exists
+
+    def ends(self, bond: Bond, per_site: Any) -> tuple[Any, Any]:
+        """From an array of `shape`, its entries at the two ends of each cell's bond."""
+        by_cell, back = per_site.reshape(*self.cells, -1), bond.reversed().offset
+        xp = np if isinstance(per_site, np.ndarray) else jnp
+        far = xp.roll(by_cell[..., bond.end], back, tuple(range(len(self.cells))))
+        return by_cell[..., bond.start], far
+
+    def edge_list(self) -> np.ndarray:
+        """Every bond as a pair of row-major site indices."""
+        sites = np.arange(self.size, dtype=np.int32)
+        ends = zip(*(self.ends(bond, sites) for bond in self.bonds), strict=True)
+        return np.stack([self.per_edge(np.stack(end)) for end in ends], axis=1)
+
+    def per_edge(self, per_bond: Any) -> Any:
+        """The entries of an array over the bonds whose bonds exist, in `edge_list`'s order."""
+        exists = np.stack([np.broadcast_to(self.has_bond(bond), self.cells) for bond in self.bonds])
+        return array_module(per_bond).broadcast_to(per_bond, self.bond_shape)[exists]
+
+    def bond_sum(
+        self, coupling: Any, pair: Callable[[Array, Array], Array], spins: Array
+    ) -> Float[Array, ""]:
+        """The sum over bonds of coupling times `pair(one end, other end)`."""
+        coupling = jnp.asarray(coupling)
+        total = jnp.zeros((), coupling.dtype)
+        for kind, bond in enumerate(self.bonds):
+            terms = pair(*self.ends(bond, spins)).astype(coupling.dtype)
+            weight = coupling[kind] if coupling.ndim else coupling
+            total += jnp.sum(jnp.where(self.has_bond(bond, jnp), weight * terms, 0))
+        return total
+
+    def primitive_vectors(self) -> Float[np.ndarray, "dimensions dimensions"]:
+        """Row `axis` is the step in space from a cell to the next along that axis."""
+        return self.unit_cell.vectors
+
+    def positions(self) -> Float[np.ndarray, "*shape dimensions"]:
+        """Where each site lies, with nearest neighbours at distance 1."""
+        corners = self._grid.positions() @ self.primitive_vectors()
+        within = self.unit_cell.sites
+        return (corners[..., None, :] + within).reshape(*self.shape, len(self.cells))
+
+    def sublattice_signs(self) -> np.ndarray:
+        """+1 and -1, opposite on nearest neighbours; it broadcasts against `shape`."""
+        if self.name == "honeycomb":
+            return np.array([[[1, -1]]], np.int8)
+        if self.name == "triangular" and min(self.cells) > 1:
+            raise ValueError(f"the {self.describe()} is not bipartite: its bonds form triangles")
+        return self._grid.sublattice_signs()
+
+    def describe(self) -> str:
+        name = "" if self.name == "square" else f" {self.name}"
+        further = " with next-nearest bonds" if self.next_nearest else ""
+        return f"{describe_box(self.cells, self.periodic)}{name} lattice{further}"
+
+    @property
+    def _grid(self) -> Lattice:
+        return Lattice(self.cells, self.periodic)
