@@ -1,0 +1,168 @@
+"""Where the Binder cumulants of two lattice sizes cross (Binder, 1981)."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxmc.sampling.curves import Curve, Fit, curve_of, fit_polynomial
+from jaxmc.support import checks
+from jaxmc.support.errors import JaxmcWarning
+
+_FEWEST_POINTS, _FIRST_WINDOW, _WINDOW_DEGREE = 3, 5, 3
+_CEILINGS = {"binder": 2 / 3, "staggered_magnetization.binder": 2 / 3, "overlap.binder": 1.0}
+_CLEAR_GAP, _LONGEST_LEAP = 3.0, 2.0
+_GOOD_FIT, _BAD_FIT = 0.2, 1e-3
+
+
+class Crossing(NamedTuple):
+    """The errors are statistical: a crossing nears the critical point only as the sizes grow."""
+
+    beta: float
+    error: float
+    binder: float
+    binder_error: float
+    converged: bool
+    """Whether every point that was fitted had converged."""
+
+
+def binder_crossing(smaller_run: Any, larger_run: Any, quantity: str = "binder") -> Crossing:
+    """The beta at which the larger lattice's cumulant rises through the smaller one's.
+
+    Each curve gets a weighted polynomial through the points nearest the crossing, as many of them as it
+    fits well. The two runs need different keys, and may have different betas.
+
+    Args:
+        smaller_run: the smaller lattice, over at least 3 betas.
+        larger_run: the larger one.
+        quantity: "binder", "staggered_magnetization.binder" or "overlap.binder".
+
+    Raises:
+        ValueError: unless the curves are clearly apart on both sides of a crossing.
+    """
+    checks.choice("quantity", quantity, _CEILINGS)
+    runs = {"smaller_run": smaller_run, "larger_run": larger_run}
+    smaller, larger = (_usable(name, curve_of(name, run, quantity)) for name, run in runs.items())
+    return curve_crossing(smaller, larger, _CEILINGS[quantity])
+
+
+def curve_crossing(smaller: Curve, larger: Curve, ceiling: float = 2 / 3) -> Crossing:
+    """`ceiling` is the cumulant of perfect order."""
+    low, high = _bracket(smaller, larger)
+    centre, scale = (low + high) / 2, high - low
+    straight = [_straightened(curve, ceiling) for curve in (smaller, larger)]
+    fits = [_local_fit(curve, centre, scale) for curve in straight]
+    leap = max(np.ptp(np.interp([low, high], curve.beta, curve.value)) for curve in straight)
+    gap = fits[1].polynomial - fits[0].polynomial
+    reach = min(np.abs(fit.points.beta - centre).max() for fit in fits) / scale
+    roots = [root.real for root in gap.roots() if root.imag == 0 and abs(root) <= reach]
+    roots = [root for root in roots if gap.deriv()(root) * centre > 0]
+    converged = all(fit.points.converged.all() for fit in fits)
+    if not converged:
+        doubtful = sorted({b for fit in fits for b in fit.points.beta[~fit.points.converged]})
+        _warn(f"the runs are not converged at beta {', '.join(f'{b:.6g}' for b in doubtful)}")
+    if not roots or leap > _LONGEST_LEAP or min(map(_chance, fits)) < _BAD_FIT:
+        _warn(f"no smooth curve fits, so it is only bracketed; add betas near {centre:.6g}")
+        ends = np.interp([low, high], smaller.beta, smaller.value)
+        spread = max(np.ptp(ends) / 2, np.interp(centre, smaller.beta, smaller.error))
+        return Crossing(centre, scale / 2, float(ends.mean()), float(spread), converged)
+    root = min(roots, key=abs)
+    variances = np.array([fit.variance(root) for fit in fits])
+    slopes = np.array([fit.polynomial.deriv()(root) for fit in fits])
+    steepness = abs(slopes[1] - slopes[0])
+    shortfall = math.exp(-fits[0].polynomial(root))
+    error = max(math.sqrt(variances.sum()) / steepness, _interval_error(fits, root, reach))
+    return Crossing(
+        float(centre + scale * root),
+        float(scale * error),
+        ceiling - shortfall,
+        float(shortfall * math.sqrt(variances @ slopes[::-1] ** 2) / steepness),
+        converged,
+    )
+
+
+def _interval_error(fits: list[Fit], root: float, reach: float) -> float:
+    """From the range in which the fits are within two errors (Fieller), which counts curvature."""
+    places = np.linspace(-reach, reach, 1001)
+    gap = fits[1].polynomial(places) - fits[0].polynomial(places)
+    apart = gap**2 > 4 * sum(fit.variance(places) for fit in fits)
+    left = places[apart & (places < root)].max(initial=-reach)
+    right = places[apart & (places > root)].min(initial=reach)
+    return (right - left) / 4
+
+
+def _usable(name: str, curve: Curve) -> Curve:
+    curve = curve.where(np.isfinite(curve.value) & np.isfinite(curve.error) & (curve.error > 0))
+    if (count := len(np.unique(curve.beta))) < _FEWEST_POINTS:
+        raise ValueError(
+            f"{name} must have a cumulant and its error at {_FEWEST_POINTS} or more different "
+            f"betas, got {count}"
+        )
+    return curve
+
+
+def _bracket(smaller: Curve, larger: Curve) -> tuple[float, float]:
+    """The neighbouring betas that best part "larger is below" from "larger is above"."""
+    first, last = max(smaller.beta[0], larger.beta[0]), min(smaller.beta[-1], larger.beta[-1])
+    if first >= last:
+        raise ValueError("smaller_run and larger_run must share a range of betas")
+    both = (np.unique(c.beta[(first <= c.beta) & (c.beta <= last)]) for c in (smaller, larger))
+    # The finer grid, which is not the union: that would count each point twice.
+    betas = np.union1d(max(both, key=len), [first, last])
+    (below, below_error), (above, above_error) = (
+        [np.interp(betas, curve.beta, part) for part in (curve.value, curve.error)]
+        for curve in (smaller, larger)
+    )
+    # Order grows with |beta|.
+    scores = np.sign(first + last) * (above - below) / np.hypot(below_error, above_error)
+    cut = 1 + int(np.cumsum(scores)[:-1].argmin())
+    if min(_clearest(-scores[:cut][::-1]), _clearest(scores[cut:])) < _CLEAR_GAP:
+        raise ValueError(
+            f"the cumulants do not cross between beta {first:.6g} and {last:.6g}: larger_run's "
+            f"must be {_CLEAR_GAP:g} errors below smaller_run's on the hot side, and as far above "
+            "on the cold side; widen the range, raise sweeps, or check the order of the runs"
+        )
+    return float(betas[cut - 1]), float(betas[cut])
+
+
+def _clearest(scores: np.ndarray) -> float:
+    """The largest z-score of one point, or of the first few together."""
+    return max(scores.max(), (np.cumsum(scores) / np.sqrt(np.arange(len(scores)) + 1)).max())
+
+
+def _straightened(curve: Curve, ceiling: float) -> Curve:
+    """A cumulant levels off at its ceiling. The log of what it lacks is nearer a polynomial."""
+    shortfall = np.maximum(ceiling - curve.value, curve.error)
+    return curve._replace(value=-np.log(shortfall), error=curve.error / shortfall)
+
+
+def _local_fit(curve: Curve, centre: float, scale: float) -> Fit:
+    """The widest window that a cubic describes, fitted with one degree more than it seems to need.
+
+    The spare degree turns the bias of a term too small to detect into an error that is counted.
+    """
+    nearest = np.argsort(np.abs(curve.beta - centre), kind="stable")
+
+    def fit(count: int, degree: int = _WINDOW_DEGREE) -> Fit:
+        points = curve.where(nearest[:count])
+        degree = min(degree, len(np.unique(points.beta)) - 2)
+        return fit_polynomial(points, max(degree, 1), centre, scale)
+
+    window = _FIRST_WINDOW
+    for count in range(_FIRST_WINDOW + 1, len(nearest) + 1):
+        chance = _chance(fit(count))
+        if chance < _BAD_FIT:
+            break
+        window = count if chance > _GOOD_FIT else window
+    needed = next((d for d in (1, 2) if _chance(fit(window, d)) > _GOOD_FIT), _WINDOW_DEGREE)
+    return fit(window, needed + 1)
+
+
+def _chance(fit: Fit) -> float:
+    return float(special.chdtrc(fit.freedom, fit.chi_squared))
+
+
+def _warn(message: str) -> None:
+    warnings.warn(f"the Binder crossing is doubtful: {message}", JaxmcWarning, stacklevel=4)
