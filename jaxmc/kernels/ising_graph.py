@@ -1,9 +1,10 @@
-"""Graph-coloured Gibbs sampling of Ising models, two chains to a word."""
+"""Graph-coloured sweeps of Ising models, two chains to a word."""
 
+import abc
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ from jaxmc.support.pytree import StaticArray, static
 # The chains of a word share their gathers and one Threefry block. With more of them, 32 chains
 # would make too few words to fill a vector register.
 _LANES = 2
-_LANE_BITS = np.uint32(1) << np.arange(_LANES, dtype=np.uint32)
+LANE_BITS = np.uint32(1) << np.arange(_LANES, dtype=np.uint32)
 _MOST_UNROLLED_NEIGHBOURS = 16
 # Sums over edges go in this many stretches side by side, so that less is left to reduce.
 _FOLDS = 8
@@ -43,7 +44,7 @@ class _Parameters(NamedTuple):
     beta: Float[Array, "lanes words"]
 
 
-class IsingGraphGibbs(Kernel):
+class IsingGraphKernel(Kernel):
     """For an Ising model on any graph."""
 
     first_rows: tuple[int, ...] = static()
@@ -52,17 +53,21 @@ class IsingGraphGibbs(Kernel):
     variable_of: Any
     edge_rows: Any
 
+    @abc.abstractmethod
+    def _update(self, key: Array, state: Array, variables: Array, log_odds: list[Array]) -> Array:
+        """New words for a tile, from each lane's log odds of +1."""
+
     @staticmethod
     def fits(model: Model) -> bool:
         return isinstance(model, Ising)
 
     @classmethod
-    def for_model(cls, model: Any) -> "IsingGraphGibbs":
+    def for_model(cls, model: Any) -> Self:
         if not cls.fits(model):
             raise ValueError(
-                f"kernel IsingGraphGibbs needs an Ising model, got the {model.describe()}"
+                f"kernel {cls.__name__} needs an Ising model, got the {model.describe()}"
             )
-        return _build(model.structure, StaticArray(model.observed))
+        return cls(*_build(model.structure, StaticArray(model.observed)))
 
     @property
     def chain_multiple(self) -> int:
@@ -91,7 +96,7 @@ class IsingGraphGibbs(Kernel):
                 2 * beta[None] * (pull + fields[:, None])
                 for beta, pull in zip(parameters.beta, pulls, strict=True)
             ]
-            return draw_words(key, variables, log_odds), None
+            return self._update(key, state, variables, log_odds), None
 
         for first, tiles in zip(self.first_rows, self.weighted_tiles(parameters), strict=True):
             state, _ = sweep_tiles(update, state, first, tiles[0].shape[1], tiles)
@@ -112,11 +117,11 @@ class IsingGraphGibbs(Kernel):
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Array:
         up = (spins > 0).reshape(-1, _LANES, model.size).T
-        words = jnp.where(up, _LANE_BITS[None, :, None], np.uint32(0)).sum(1, dtype=jnp.uint32)
+        words = jnp.where(up, LANE_BITS[None, :, None], np.uint32(0)).sum(1, dtype=jnp.uint32)
         return words[self.variable_of]
 
     def decode(self, model: Model, state: Array) -> Int[Array, " chains *shape"]:
-        up = gather_rows(state, self.row_of).T[:, None] & _LANE_BITS[None, :, None] != 0
+        up = gather_rows(state, self.row_of).T[:, None] & LANE_BITS[None, :, None] != 0
         return model.values_of(up.astype(model.dtype)).reshape(-1, *model.shape)
 
     def measure(self, model: Any, parameters: Any, state: Array) -> tuple[Array, Array]:
@@ -133,12 +138,24 @@ class IsingGraphGibbs(Kernel):
         return energy, spin_sum / model.size
 
 
-def draw_words(key: Array, variables: Array, log_odds: list[Array]) -> UInt32[Array, "rows words"]:
-    """New spins for a tile, from each lane's log odds of +1."""
+class IsingGraphGibbs(IsingGraphKernel):
+    """The heat bath for an Ising model on any graph."""
+
+    def _update(self, key: Array, state: Array, variables: Array, log_odds: list[Array]) -> Array:
+        return draw_words(key, variables, log_odds)
+
+
+def draw_words(
+    key: Array,
+    variables: Array,
+    log_odds: list[Array],
+    draw: Callable[[Array, Array], Array] = bernoulli,
+) -> UInt32[Array, "rows words"]:
+    """A bit for each lane of a tile, drawn from that lane's log odds and a uniform."""
     noise = site_words(key, variables.astype(jnp.uint32)[:, None])
     lanes = (
-        jnp.where(bernoulli(odds, uniform(word)), bit, np.uint32(0))
-        for odds, word, bit in zip(log_odds, noise[:_LANES], _LANE_BITS, strict=True)
+        jnp.where(draw(odds, uniform(word)), bit, np.uint32(0))
+        for odds, word, bit in zip(log_odds, noise[:_LANES], LANE_BITS, strict=True)
     )
     return functools.reduce(operator.or_, lanes)
 
@@ -152,11 +169,10 @@ def neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list[
     """The sum of J s over each row's neighbours, as one (rows, words) array for each lane."""
     if len(neighbours) > _MOST_UNROLLED_NEIGHBOURS:
         words = gather_rows(state, neighbours)
-        return [_signed(couplings, words, bit).sum(axis=0) for bit in _LANE_BITS]
+        return [_signed(couplings, words, bit).sum(axis=0) for bit in LANE_BITS]
     terms = [(couplings[i], gather_rows(state, neighbours[i])) for i in range(len(neighbours))]
     return [
-        functools.reduce(operator.add, (_signed(*term, bit) for term in terms))
-        for bit in _LANE_BITS
+        functools.reduce(operator.add, (_signed(*term, bit) for term in terms)) for bit in LANE_BITS
     ]
 
 
@@ -173,11 +189,12 @@ def _signed_sum(
 
     # Each lane gathers for itself, since XLA would write a shared gather to memory.
     copies = jnp.broadcast_to(rows, (_LANES, *rows.shape))
-    return jax.vmap(lane_sum, out_axes=1)(_LANE_BITS, copies).reshape(-1)
+    return jax.vmap(lane_sum, out_axes=1)(LANE_BITS, copies).reshape(-1)
 
 
 @functools.lru_cache(maxsize=4)
-def _build(structure: Lattice | Graph, observed: StaticArray) -> IsingGraphGibbs:
+def _build(structure: Lattice | Graph, observed: StaticArray) -> tuple[Any, ...]:
+    """The fields of an `IsingGraphKernel`."""
     edges = structure.edge_list()
     held = np.zeros(structure.size, bool)
     held[observed.array] = True
@@ -193,6 +210,4 @@ def _build(structure: Lattice | Graph, observed: StaticArray) -> IsingGraphGibbs
         for stage, ends in zip(tiling.stages, incidence_tables(tiling, owner), strict=True)
     )
     first_rows = tuple(stage.first_row for stage in tiling.stages)
-    return IsingGraphGibbs(
-        first_rows, stages, tiling.row_of, tiling.variable_of, tiling.row_of[edges]
-    )
+    return first_rows, stages, tiling.row_of, tiling.variable_of, tiling.row_of[edges]

@@ -1,5 +1,6 @@
-"""The checkerboard heat bath for any Ising or Potts lattice."""
+"""Checkerboard sweeps of any Ising or Potts lattice."""
 
+import abc
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from jaxmc.kernels.base import Kernel
+from jaxmc.kernels.bond_signs import by_direction
 from jaxmc.kernels.checkerboard import Checkerboard, Colours
 from jaxmc.kernels.conditionals import categorical
 from jaxmc.kernels.random_bits import uniform
@@ -15,6 +17,17 @@ from jaxmc.kernels.reductions import sum_of_terms
 from jaxmc.models import Lattice, Model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import static
+
+
+class Neighbourhood(NamedTuple):
+    """What an update rule sees of one lane of one colour."""
+
+    words: Array
+    """The colour's present states, in all lanes."""
+    bonds: list[tuple[Array, Array]]
+    tables: Array
+    """(states,), or (states, ...) where the field varies."""
+    beta: Array
 
 
 class _Parameters(NamedTuple):
@@ -27,12 +40,16 @@ class _Parameters(NamedTuple):
     beta: Array
 
 
-class LatticeGibbs(Kernel):
+class LatticeKernel(Kernel):
     """For odd sides, per-bond couplings, per-site fields, evidence and Potts states."""
 
     board: Checkerboard = static()
     states: int = static()
     unlike_bond: float = static()
+
+    @abc.abstractmethod
+    def _update(self, sites: Neighbourhood, noise: list[Array], lane: int) -> Array:
+        """One lane's new states. All lanes are given the same four random words."""
 
     @staticmethod
     def fits(model: Model) -> bool:
@@ -42,7 +59,7 @@ class LatticeGibbs(Kernel):
     def for_model(cls, model: Any) -> Self:
         if not cls.fits(model):
             raise ValueError(
-                f"kernel LatticeGibbs needs an Ising or Potts lattice, got the {model.describe()}"
+                f"kernel {cls.__name__} needs an Ising or Potts lattice, got the {model.describe()}"
             )
         # Four lanes use up the four words of one Threefry block.
         lane_bits = next(bits for bits in (8, 16, 32) if model.max_states <= 2**bits)
@@ -56,11 +73,7 @@ class LatticeGibbs(Kernel):
         board, coupling = self.board, jnp.asarray(model.coupling)
         couplings = [coupling] * len(board.directions)
         if coupling.ndim:
-            couplings = [
-                board.split_sites(jnp.roll(coupling[axis], shift, axis))
-                for axis in model.structure.bonded_axes
-                for shift in (0, 1)
-            ]
+            couplings = by_direction(board, model.structure, coupling)
         tables = jnp.asarray(model.site_tables())
         if tables.ndim > 1:
             tables = board.split_sites(tables, self.states)
@@ -77,7 +90,7 @@ class LatticeGibbs(Kernel):
             for colour in (0, 1):
                 noise = board.random_words(keys, colour)
                 lanes = [
-                    self._resample(parameters, state, colour, lane, uniform(noise[lane]))
+                    self._resample(parameters, state, colour, lane, noise)
                     for lane in range(board.lanes)
                 ]
                 state = write(state, colour, board.join_lanes(lanes))
@@ -119,19 +132,22 @@ class LatticeGibbs(Kernel):
             bonds.append((coupling, board.lane(board.neighbour(state, colour, axis, step), lane)))
         return bonds
 
+    def _logit(self, sites: Neighbourhood, candidate: Any, field: Array) -> Array:
+        agreement = sum(jnp.where(other == candidate, weight, 0) for weight, other in sites.bonds)
+        return sites.beta * (field + (1 - self.unlike_bond) * agreement)
+
     def _resample(
-        self, parameters: _Parameters, state: Colours, colour: int, lane: int, noise: Array
+        self, parameters: _Parameters, state: Colours, colour: int, lane: int, noise: list[Array]
     ) -> Array:
         tables = parameters.site_tables
         slab, chain = divmod(lane, self.chain_multiple)
-        bonds = self.bonds(parameters, state, colour, lane)
-
-        def logit(candidate: Any) -> Array:
-            field = tables[candidate] if tables.ndim == 1 else tables[colour, candidate, slab]
-            agreement = sum(jnp.where(other == candidate, weight, 0) for weight, other in bonds)
-            return parameters.beta[chain] * (field + (1 - self.unlike_bond) * agreement)
-
-        drawn = categorical(logit, self.states, noise)
+        sites = Neighbourhood(
+            self.board.interior(state[colour]),
+            self.bonds(parameters, state, colour, lane),
+            tables if tables.ndim == 1 else tables[colour, :, slab],
+            parameters.beta[chain],
+        )
+        drawn = self._update(sites, noise, lane)
         if parameters.observed is None:
             return drawn
         observed = parameters.observed[colour, slab]
@@ -152,3 +168,13 @@ class LatticeGibbs(Kernel):
         if tables.ndim > 1:
             term += jnp.where(member, tables[colour, :, lane // self.chain_multiple], 0).sum(0)
         return jnp.where(is_site, term, 0), member
+
+
+class LatticeGibbs(LatticeKernel):
+    """The heat bath for any Ising or Potts lattice."""
+
+    def _update(self, sites: Neighbourhood, noise: list[Array], lane: int) -> Array:
+        def logit(candidate: Any) -> Array:
+            return self._logit(sites, candidate, sites.tables[candidate])
+
+        return categorical(logit, self.states, uniform(noise[lane]))

@@ -1,46 +1,68 @@
-"""The bit-packed checkerboard heat bath: 32 spins to a word, updated by bitwise logic alone."""
+"""The bit-packed checkerboard: 32 spins to a word, updated by bitwise logic alone."""
 
-import itertools
-from collections.abc import Sequence
-from typing import Any, Self
+import abc
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Int, Key, UInt32
 
 from jaxmc.kernels.base import Kernel
+from jaxmc.kernels.bit_planes import binary_sum, look_up, uniform_is_below
+from jaxmc.kernels.bond_signs import shared_magnitude, sign_words
 from jaxmc.kernels.checkerboard import Checkerboard, Colours
 from jaxmc.kernels.conditionals import threshold
-from jaxmc.kernels.random_bits import UNIFORM_BITS, xoshiro
+from jaxmc.kernels.random_bits import UNIFORM_BITS
 from jaxmc.models import Ising, Lattice, Model
-from jaxmc.support.pytree import static
+from jaxmc.models.spin_glass import BimodalIsing
+from jaxmc.support.pytree import is_traced, static
 
 _ALL_LANES = 2**32 - 1
 
 
-class PackedGibbs(Kernel):
-    """For Ising lattices with even sides, one coupling, one field and no evidence."""
+class _Parameters(NamedTuple):
+    planes: Array
+    """The bits of the update rule's codes, for each neighbour sum and chain."""
+    coupling: Any
+    """NaN where the couplings have several magnitudes, which makes every energy NaN."""
+    signs: list[list[Array]] | None
+
+
+class PackedKernel(Kernel):
+    """For Ising lattices with even sides, couplings of one magnitude, one field and no evidence."""
 
     board: Checkerboard = static()
 
+    @abc.abstractmethod
+    def _codes(self, log_odds: Array) -> UInt32[Array, "sums chains"]:
+        """The `UNIFORM_BITS` + 1 bits that `_update` needs at these log odds of +1."""
+
+    @abc.abstractmethod
+    def _update(self, spins: Array, count: list[Array], planes: Array, seed: list[Array]) -> Array:
+        """A colour's new spins."""
+
     @staticmethod
-    def fits(model: Model) -> bool:
-        return (
-            isinstance(model, Ising)
-            and isinstance(model.structure, Lattice)
-            and model.size > 1
-            and all(side == 1 or side % 2 == 0 for side in model.shape)
-            and np.ndim(model.coupling) == np.ndim(model.field) == 0
-            and model.evidence is None
-        )
+    def fits(model: Any) -> bool:
+        """Traced couplings cannot be read, so there it goes by the model's type."""
+        if not _has_packed_structure(model):
+            return False
+        if is_traced(model.coupling):
+            return np.ndim(model.coupling) == 0 or isinstance(model, BimodalIsing)
+        return not np.isnan(shared_magnitude(model.structure, model.coupling))
+
+    @staticmethod
+    def fits_with_one_coupling(model: Any) -> bool:
+        """What annealing on this layout needs."""
+        return _has_packed_structure(model) and np.ndim(model.coupling) == 0
 
     @classmethod
     def for_model(cls, model: Any) -> Self:
-        if not cls.fits(model):
+        """Traced couplings are taken on trust here, and checked by `prepare`."""
+        if not (_has_packed_structure(model) and (is_traced(model.coupling) or cls.fits(model))):
             raise ValueError(
-                "kernel PackedGibbs needs an Ising lattice with even sides, a uniform coupling and "
-                f"field, and no evidence; got the {model.describe()}"
+                f"kernel {cls.__name__} needs an Ising lattice with even sides, couplings of one "
+                f"magnitude, a uniform field and no evidence; got the {model.describe()}"
             )
         return cls(Checkerboard.of(model.structure, lane_bits=1))
 
@@ -48,24 +70,24 @@ class PackedGibbs(Kernel):
     def chain_multiple(self) -> int:
         return self.board.chains_per_word
 
-    def prepare(self, model: Any, beta: Float[Array, " chains"]) -> Array:
-        """Bit planes of the chance of +1, for each possible sum of the neighbours."""
+    def prepare(self, model: Any, beta: Float[Array, " chains"]) -> _Parameters:
+        coupling, signs = shared_magnitude(model.structure, model.coupling), None
+        if np.ndim(model.coupling):
+            signs = sign_words(self.board, model.structure, model.coupling)
         sums = self.neighbour_sums.astype(np.float32)
-        log_odds = 2 * (model.coupling * sums + model.field)[:, None] * beta[None]
-        scaled = (threshold(log_odds) * 2.0**UNIFORM_BITS).astype(jnp.uint32)
-        # A chance of 1 needs a 25th bit. It is written as all ones, plus a plane that wins ties.
-        certain = scaled >> UNIFORM_BITS
-        with_tie = ((scaled - certain) << 1) | certain
-        planes = (with_tie[None] >> np.arange(UNIFORM_BITS + 1, dtype=np.uint32)[:, None, None]) & 1
+        codes = self._codes(2 * (coupling * sums + model.field)[:, None] * beta[None])
+        planes = (codes[None] >> np.arange(UNIFORM_BITS + 1, dtype=np.uint32)[:, None, None]) & 1
         per_lane = planes.reshape(*planes.shape[:2], -1, self.chain_multiple)
         words = (per_lane * self.chain_masks[None, None, None]).sum(-1, dtype=jnp.uint32)
-        return self.board.per_word(words)
+        return _Parameters(self.board.per_word(words), coupling, signs)
 
-    def sweep(self, keys: Key[Array, " chains"], parameters: Array, state: Colours) -> Colours:
+    def sweep(self, keys: Key[Array, " chains"], parameters: Any, state: Colours) -> Colours:
+        board = self.board
         for colour in (0, 1):
-            seed = self.board.random_words(keys, colour)
-            spins = heat_bath(self.neighbour_count(state, colour), parameters, seed)
-            state = self.board.write(state, colour, spins)
+            seed = board.random_words(keys, colour)
+            count = self.neighbour_count(state, colour, parameters.signs)
+            spins = self._update(board.interior(state[colour]), count, parameters.planes, seed)
+            state = board.write(state, colour, spins)
         return state
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Colours:
@@ -74,7 +96,7 @@ class PackedGibbs(Kernel):
     def decode(self, model: Model, state: Colours) -> Int[Array, " chains *shape"]:
         return model.values_of(self.board.unpack(state, model.dtype)).reshape(-1, *model.shape)
 
-    def measure(self, model: Any, parameters: Array, state: Colours) -> tuple[Array, Array]:
+    def measure(self, model: Any, parameters: Any, state: Colours) -> tuple[Array, Array]:
         board, bonds = self.board, model.structure.bond_count
         masks = self.chain_masks.reshape(-1, *(1,) * state[0].ndim)
         count_type = jnp.uint32 if bonds < 2**32 else jnp.float32
@@ -86,13 +108,11 @@ class PackedGibbs(Kernel):
 
         # Every bond has exactly one end of colour 1.
         own = board.interior(state[1])
-        unlike = [
-            (own ^ board.neighbour(state, 1, *direction)) & ~self._missing(1, *direction)
-            for direction in board.directions
-        ]
-        bond_sum = float(bonds) - 2 * ones_per_chain(unlike)
+        ends = zip(self._pulls(state, 1, parameters.signs), board.directions, strict=True)
+        broken = [(own ^ pull) & ~self._missing(1, *direction) for pull, direction in ends]
+        bond_sum = float(bonds) - 2 * ones_per_chain(broken)
         spin_sum = 2 * ones_per_chain([board.interior(state[0]), own]) - float(model.size)
-        return -model.coupling * bond_sum - model.field * spin_sum, spin_sum / model.size
+        return -parameters.coupling * bond_sum - model.field * spin_sum, spin_sum / model.size
 
     @property
     def neighbour_sums(self) -> np.ndarray:
@@ -122,48 +142,55 @@ class PackedGibbs(Kernel):
             lanes = (2**board.chains_per_word - 1) << (slab * board.chains_per_word)
         return jnp.where(board.at_edge(colour, axis, step, slab), np.uint32(lanes), np.uint32(0))
 
-    def neighbour_count(self, state: Colours, colour: int) -> list[Array]:
-        """Binary digits of the number of +1 neighbours, where a missing one counts as a half."""
-        whole = [
-            self.board.neighbour(state, colour, *direction) & ~self._missing(colour, *direction)
-            for direction in self.board.directions
-        ]
+    def _pulls(self, state: Colours, colour: int, signs: Any) -> list[Array]:
+        """The neighbour in each direction, reversed across a negative bond."""
+        ends = [self.board.neighbour(state, colour, *each) for each in self.board.directions]
+        if signs is None:
+            return ends
+        return [end ^ sign for end, sign in zip(ends, signs[colour], strict=True)]
+
+    def neighbour_count(self, state: Colours, colour: int, signs: Any = None) -> list[Array]:
+        """Binary digits of the number of +1 pulls, where a missing neighbour counts as a half."""
+        ends = zip(self._pulls(state, colour, signs), self.board.directions, strict=True)
+        whole = [pull & ~self._missing(colour, *direction) for pull, direction in ends]
         if not self._open_axes:
-            return _binary_sum(whole)
+            return binary_sum(whole)
         halves = [
             self._missing(colour, axis, 1) | self._missing(colour, axis, -1)
             for axis in self._open_axes
         ]
-        lowest, *higher = _binary_sum(halves)
+        lowest, *higher = binary_sum(halves)
         carries = [digit for place, digit in enumerate(higher) for _ in range(2**place)]
-        return [lowest, *_binary_sum(whole + carries)]
+        return [lowest, *binary_sum(whole + carries)]
+
+
+class PackedGibbs(PackedKernel):
+    """The heat bath for Ising lattices with even sides, couplings of +J or -J and one field."""
+
+    def _codes(self, log_odds: Array) -> UInt32[Array, "sums chains"]:
+        scaled = (threshold(log_odds) * 2.0**UNIFORM_BITS).astype(jnp.uint32)
+        # A chance of 1 needs a 25th bit. It is written as all ones, plus a plane that wins ties.
+        certain = scaled >> UNIFORM_BITS
+        return ((scaled - certain) << 1) | certain
+
+    def _update(self, spins: Array, count: list[Array], planes: Array, seed: list[Array]) -> Array:
+        return heat_bath(count, planes, seed)
 
 
 @jax.jit
 def heat_bath(count: list[Array], planes: Array, seed: list[Array]) -> Array:
-    """Compare a uniform with each spin's threshold, plane by plane, lowest first."""
-    below = _look_up(count, list(planes[0]))
-    for plane, noise in enumerate(itertools.islice(xoshiro(seed), len(planes) - 1), start=1):
-        limit = _look_up(count, list(planes[plane]))
-        below = (~noise & (limit | below)) | (limit & below)
-    return below
+    """New spins, from a plane of ties and then the planes of the chance of +1."""
+    limits = (look_up(count, list(plane)) for plane in planes)
+    ties = next(limits)
+    return uniform_is_below(limits, ties, seed)
 
 
-def _binary_sum(bits: Sequence[Array]) -> list[Array]:
-    """Add one-bit numbers in every lane at once. The lowest digit comes first."""
-    digits: list[Array] = []
-    for added, carry in enumerate(bits, start=1):
-        for place, digit in enumerate(digits):
-            digits[place], carry = digit ^ carry, digit & carry
-        if added.bit_length() > len(digits):
-            digits.append(carry)
-    return digits
-
-
-def _look_up(digits: Sequence[Array], table: Sequence[Array]) -> Array:
-    """In every lane, that lane of the table entry whose index the binary digits spell."""
-    if len(table) == 1:
-        return table[0]
-    top = (len(table) - 1).bit_length() - 1
-    low, high = _look_up(digits, table[: 2**top]), _look_up(digits, table[2**top :])
-    return (digits[top] & high) | (~digits[top] & low)
+def _has_packed_structure(model: Model) -> bool:
+    return (
+        isinstance(model, Ising)
+        and isinstance(model.structure, Lattice)
+        and model.size > 1
+        and all(side == 1 or side % 2 == 0 for side in model.shape)
+        and np.ndim(model.field) == 0
+        and model.evidence is None
+    )

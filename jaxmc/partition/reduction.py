@@ -47,7 +47,7 @@ def reduce_model(model: Model | None, factors: Factors) -> Reduction:
 
 
 def _on_lattice(model: Model) -> tuple[Model, float] | None:
-    if PackedGibbs.fits(model):
+    if PackedGibbs.fits_with_one_coupling(model):
         return model, 0.0
     if isinstance(model, Potts) and isinstance(model.structure, Lattice):
         if model.states > 2:
@@ -55,7 +55,7 @@ def _on_lattice(model: Model) -> tuple[Model, float] | None:
         if model.field.ndim == 1:
             field = np.diff(model.field)[0] / 2
             twin = Ising(model.evidence, model.structure, model.coupling / 2, field)
-            if PackedGibbs.fits(twin):
+            if PackedGibbs.fits_with_one_coupling(twin):
                 bonds = twin.coupling * model.structure.bond_count
                 return twin, float(bonds + model.size * model.field.mean())
     return None

@@ -17,7 +17,9 @@ from jaxmc.models import Ising, Model
 def path_for(model: Model) -> Path:
     kernel = gibbs_kernel(model)
     if isinstance(kernel, PackedGibbs) and isinstance(model, Ising):
-        return PackedPath(kernel, model)
+        if PackedGibbs.fits_with_one_coupling(model):
+            return PackedPath(kernel, model)
+        kernel = LatticeGibbs.for_model(model)
     if isinstance(kernel, LatticeGibbs) and not kernel.board.seams:
         return LatticePath(kernel, model)
     # The graph kernels never visit a held variable, so its share of a factor would not move.
@@ -34,6 +36,7 @@ def bounding_chains(model: Model) -> BoundingChains | None:
     """For an Ising model without evidence."""
     if not isinstance(model, Ising) or model.evidence is not None:
         return None
-    if PackedGibbs.fits(model):
+    # Two chains enclose all others only where no loop of bonds is frustrated.
+    if PackedGibbs.fits_with_one_coupling(model):
         return PackedBounds(PackedGibbs.for_model(model), model)
     return IsingGraphBounds(IsingGraphGibbs.for_model(model), model)
