@@ -1,22 +1,43 @@
 """Connected components by hooking and pointer jumping (after Shiloach and Vishkin).
 
-A *forest* gives each vertex a parent that is no greater than itself, so a root is the least vertex
-of its tree. Both loops run until nothing changes, and each takes logarithmically many passes.
+Each vertex has a parent no greater than itself, so a root is the least vertex of its tree. Both
+loops run until nothing changes, and each takes logarithmically many parallel passes.
 """
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-_IN_BOUNDS = "promise_in_bounds"
+IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def look_up(table: Array, index: Int[Array, "*shape"]) -> Array:
-    return table.at[index].get(mode=_IN_BOUNDS, wrap_negative_indices=False)
+    return table.at[index].get(**IN_BOUNDS)
 
 
-def roots(parents: Int[Array, " vertices"]) -> Int[Array, " vertices"]:
-    """The root of each vertex."""
+def least_connected(
+    vertices: int, first: Int[Array, " edges"], second: Int[Array, " edges"]
+) -> Int[Array, " vertices"]:
+    """The least vertex that each is connected to. An edge from a vertex to itself does nothing."""
+    few_edges = 2 * len(first) < vertices
+
+    def flatten(parents: Array, moved: Array) -> Array:
+        return _flatten_some(parents, moved) if few_edges else _flatten_all(parents)
+
+    def hook(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Hang each root under the least that it touches, and move the edges to the new roots."""
+        parents, one, other = carry
+        greater, lesser = jnp.maximum(one, other), jnp.minimum(one, other)
+        parents = flatten(parents.at[greater].min(lesser, **IN_BOUNDS), greater)
+        return parents, look_up(parents, one), look_up(parents, other)
+
+    initial = jnp.arange(vertices, dtype=jnp.int32), first, second
+    parents, *_ = lax.while_loop(lambda carry: jnp.any(carry[1] != carry[2]), hook, initial)
+    return _flatten_some(parents, jnp.concatenate([first, second])) if few_edges else parents
+
+
+def _flatten_all(parents: Array) -> Array:
+    """Point every vertex at its root."""
 
     def jump(pair: tuple[Array, Array]) -> tuple[Array, Array]:
         parents = look_up(pair[1], pair[1])
@@ -26,13 +47,14 @@ def roots(parents: Int[Array, " vertices"]) -> Int[Array, " vertices"]:
     return lax.while_loop(lambda pair: jnp.any(pair[0] != pair[1]), jump, initial)[1]
 
 
-def join(labels: Array, first: Array, second: Array) -> Array:
-    def hook(carry):
-        labels, first, second = carry
-        greater, lesser = jnp.maximum(first, second), jnp.minimum(first, second)
-        hooked = labels.at[greater].min(lesser, mode=_IN_BOUNDS, wrap_negative_indices=False)
-        labels = roots(hooked)
-        return labels, look_up(labels, first), look_up(labels, second)
+def _flatten_some(parents: Array, vertices: Array) -> Array:
+    """Point `vertices` at their roots, at a cost that does not depend on how many others exist."""
 
-    initial = labels, look_up(labels, first), look_up(labels, second)
-    return lax.while_loop(lambda carry: jnp.any(carry[1] != carry[2]), hook, initial)[0]
+    def jump(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        parents, _, above = carry
+        parents = parents.at[vertices].set(above, **IN_BOUNDS)
+        return parents, above, look_up(parents, above)
+
+    own = look_up(parents, vertices)
+    initial = parents, own, look_up(parents, own)
+    return lax.while_loop(lambda carry: jnp.any(carry[1] != carry[2]), jump, initial)[0]

@@ -1,0 +1,132 @@
+"""Clusters on a hypercubic lattice, in two stages and with no table of neighbours.
+
+Gathers and scatters are scalar on a CPU. So clusters are first found inside small tiles, by vector
+operations on one byte a site, and only the bonds between tiles are left to `least_connected`.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, UInt8
+
+from jaxmc.kernels.cluster.forest import least_connected, look_up
+
+MOST_TILE_SITES = 256
+_WALL = np.uint8(255)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """A lattice cut into equal tiles. The last along an axis may overhang, with unbonded sites."""
+
+    shape: tuple[int, ...]
+    tile: tuple[int, ...]
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], most_sites: int = MOST_TILE_SITES) -> "Tiling":
+        """Tiles as near to cubes as `most_sites` allows, which leaves the fewest bonds between."""
+        longest = [1] * len(shape)
+        for _, axis in itertools.product(range(most_sites.bit_length()), range(len(shape))):
+            if longest[axis] < shape[axis] and 2 * math.prod(longest) <= most_sites:
+                longest[axis] *= 2
+        counts = [math.ceil(side / most) for side, most in zip(shape, longest, strict=True)]
+        return cls(shape, tuple(math.ceil(s / n) for s, n in zip(shape, counts, strict=True)))
+
+    def label(
+        self, bonded: Sequence[Bool[Array, " chains *shape"]]
+    ) -> Int[Array, " chains *shape"]:
+        """The least site of each site's cluster, counting sites through the whole batch.
+
+        `bonded[axis]` says which sites are joined to the next along that axis, round the edge too.
+        """
+        labels = self._label_tiles(bonded)
+        first, second = [], []
+        for axis, (side, length) in enumerate(zip(self.shape, self.tile, strict=True)):
+            # A tile's last layer meets the next one's first, and the lattice's last meets its first.
+            for here, there in [
+                (slice(length - 1, side - 1, length), slice(length, side, length)),
+                (slice(side - 1, side), slice(0, 1)),
+            ]:
+                here, there = ((*[slice(None)] * (axis + 1), layers) for layers in (here, there))
+                first.append(labels[here].ravel())
+                second.append(jnp.where(bonded[axis][here], labels[there], labels[here]).ravel())
+        least = least_connected(labels.size, jnp.concatenate(first), jnp.concatenate(second))
+        return look_up(least, labels)
+
+    def _label_tiles(self, bonded: Sequence[Array]) -> Int[Array, " chains *shape"]:
+        """Labels that take no account of the bonds between tiles."""
+        batch = bonded[0].shape
+        sites = jnp.arange(math.prod(batch), dtype=jnp.int32).reshape(batch)
+        walls = {
+            axis: jnp.where(self._split(bonded[axis], axis), np.uint8(0), _WALL)
+            for axis, length in enumerate(self.tile)
+            if length > 1
+        }
+        if not walls:
+            return sites
+        places = self._join(_spread_least(walls)).astype(jnp.uint32)
+        # Walk from each site to its label, which is a place in the same tile.
+        for axis, length in enumerate(self.tile):
+            own = lax.broadcasted_iota(jnp.uint32, batch, axis + 1) % length
+            target = places // math.prod(self.tile[axis + 1 :]) % length
+            sites += (target - own).astype(jnp.int32) * math.prod(self.shape[axis + 1 :])
+        return sites
+
+    @property
+    def _counts(self) -> list[int]:
+        return [math.ceil(s / length) for s, length in zip(self.shape, self.tile, strict=True)]
+
+    @property
+    def _order(self) -> list[int]:
+        """From (chains, tiles, length, tiles, length, ...) to (*lengths, chains, *tiles)."""
+        rank = 2 * len(self.shape) + 1
+        return [*range(2, rank, 2), 0, *range(1, rank, 2)]
+
+    def _split(self, bonded: Bool[Array, " chains *shape"], axis: int) -> Array:
+        """Lay out as (*tile, all tiles of all chains), without the bond round the edge."""
+        inner = lax.slice_in_dim(bonded, 0, -1, axis=axis + 1)
+        cuts = list(zip(self._counts, self.tile, strict=True))
+        spare = [(0, math.prod(cut) - s) for cut, s in zip(cuts, inner.shape[1:], strict=True)]
+        padded = jnp.pad(inner, [(0, 0), *spare]).reshape(-1, *itertools.chain(*cuts))
+        return padded.transpose(self._order).reshape(*self.tile, -1)
+
+    def _join(self, tiles: Array) -> Array:
+        cut = tiles.reshape(*self.tile, -1, *self._counts).transpose(np.argsort(self._order))
+        padded = cut.reshape(-1, *np.multiply(self._counts, self.tile))
+        return padded[(slice(None), *map(slice, self.shape))]
+
+
+def _spread_least(walls: dict[int, UInt8[Array, "*tile tiles"]]) -> UInt8[Array, "*tile tiles"]:
+    """The least place in its tile that each site can reach. A wall is all ones, and a bond 0."""
+    *tile, tiles = next(iter(walls.values())).shape
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        labels = carry[0]
+        for axis, forward in itertools.product(walls, (True, False)):
+            labels = _scan_least(labels, walls[axis], axis, forward)
+        return labels, jnp.max(labels ^ carry[0]) > 0
+
+    places = jnp.arange(math.prod(tile), dtype=jnp.int32).astype(jnp.uint8).reshape(*tile, 1)
+    initial = jnp.broadcast_to(places, (*tile, tiles)), jnp.asarray(True)
+    return lax.while_loop(lambda carry: carry[1], spread, initial)[0]
+
+
+def _scan_least(labels: Array, walls: Array, axis: int, forward: bool) -> Array:
+    """Carry the least label along every unbroken run of bonds, one way along one axis."""
+    options = {"axis": axis, "allow_negative_indices": False}
+    layer = functools.partial(lax.dynamic_slice_in_dim, slice_size=1, **options)
+    last = labels.shape[axis] - 1
+
+    def step(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        labels, behind = carry
+        index, bond = (count + 1, count) if forward else (last - count - 1,) * 2
+        least = jnp.minimum(layer(labels, index), behind | layer(walls, bond))
+        return lax.dynamic_update_slice_in_dim(labels, least, index, **options), least
+
+    return lax.fori_loop(0, last, step, (labels, layer(labels, 0 if forward else last)))[0]
