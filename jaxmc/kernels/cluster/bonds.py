@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.kernels.cluster.forest import least_connected
-from jaxmc.kernels.cluster.tiling import Tiling
+from jaxmc.kernels.cluster.fusion import stored
+from jaxmc.kernels.cluster.tiling import MOST_AXES, Tiling
 from jaxmc.models import Lattice
 from jaxmc.models.pairwise import Pairwise
 
@@ -29,7 +30,8 @@ class LatticeBonds:
         ]
 
     def ends(self, states: Int[Array, " chains *shape"]) -> list[tuple[Array, Array]]:
-        return [(states, jnp.roll(states, -1, axis)) for axis in range(1, states.ndim)]
+        shifted = stored([jnp.roll(states, -1, axis) for axis in range(1, states.ndim)])
+        return [(states, other) for other in shifted]
 
     def label(self, active: Sequence[Bool[Array, " chains *shape"]]) -> Int[Array, "chains sites"]:
         """The least site of each site's cluster, counting sites through the whole batch."""
@@ -53,7 +55,7 @@ class EdgeBonds:
 
     def ends(self, states: Int[Array, " chains *shape"]) -> list[tuple[Array, Array]]:
         flat = states.reshape(-1, self._size)
-        return [(flat[:, self._first], flat[:, self._second])]
+        return [stored((flat[:, self._first], flat[:, self._second]))]
 
     def label(self, active: Sequence[Bool[Array, "chains edges"]]) -> Int[Array, "chains sites"]:
         """The least site of each site's cluster, counting sites through the whole batch."""
@@ -67,4 +69,5 @@ class EdgeBonds:
 
 
 def bonds_of(structure: Any) -> LatticeBonds | EdgeBonds:
-    return LatticeBonds(structure) if type(structure) is Lattice else EdgeBonds(structure)
+    hypercubic = isinstance(structure, Lattice) and len(structure.shape) <= MOST_AXES
+    return LatticeBonds(structure) if hypercubic else EdgeBonds(structure)

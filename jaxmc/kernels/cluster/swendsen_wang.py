@@ -17,7 +17,7 @@ from jaxmc.models import Model
 from jaxmc.models.pairwise import Pairwise
 
 # The streams of random bits. Bonds take theirs and all later ones, four arrays to a stream.
-_CHAIN, _CLUSTERS, _BONDS = range(3)
+_CHAIN, _MOVES, _ACCEPTANCE, _BONDS = range(4)
 # Labels count through a batch in 32 bits, and sums over a cluster need a bit to spare.
 _MOST_SITES = 2**30 - 1
 
@@ -66,14 +66,19 @@ class SwendsenWang(Kernel):
             active.append(holds & moves.satisfied(strength, one, other))
         labels = bonds.label(active)
 
-        least_sites = labels - model.size * jnp.arange(len(beta), dtype=jnp.int32)[:, None]
-        which, whether, *_ = site_words(key[..., None], least_sites, _CLUSTERS)
         old = state.reshape(labels.shape)
-        new = moves.apply(old, which)
+        new = moves.apply(old, _cluster_word(key, labels, _MOVES))
         if model.evidence is not None:
             observed = jnp.zeros(labels.shape, bool).at[:, model.observed].set(True)
             new = jnp.where(fields.any_in_cluster(labels, observed), old, new)
-        return _filtered(model, beta, labels, old, new, whether).reshape(state.shape)
+        return _filtered(model, beta, key, labels, old, new).reshape(state.shape)
+
+
+def _cluster_word(key: Array, labels: Int[Array, "chains sites"], stream: int) -> Array:
+    """The random word at the least site of each site's cluster."""
+    chains, size = labels.shape
+    least_sites = labels - size * jnp.arange(chains, dtype=jnp.int32)[:, None]
+    return site_words(key[..., None], least_sites, stream)[0]
 
 
 def _repels(beta: Float[Array, " chains"], couplings: list[Array]) -> Bool[Array, " chains"]:
@@ -84,7 +89,7 @@ def _repels(beta: Float[Array, " chains"], couplings: list[Array]) -> Bool[Array
 
 
 def _filtered(
-    model: Pairwise, beta: Array, labels: Array, old: Array, new: Array, noise: Array
+    model: Pairwise, beta: Array, key: Array, labels: Array, old: Array, new: Array
 ) -> Int[Array, "chains sites"]:
     """Undo the moves that the field refuses."""
     tables = jnp.asarray(model.site_tables()).reshape(-1, model.max_states)
@@ -92,7 +97,8 @@ def _filtered(
 
     def weigh() -> Array:
         gains = beta[:, None] * (tables[sites, new] - tables[sites, old])
-        return jnp.where(fields.accepted(labels, gains, uniform(noise)), new, old)
+        noise = uniform(_cluster_word(key, labels, _ACCEPTANCE))
+        return jnp.where(fields.accepted(labels, gains, noise), new, old)
 
     return lax.cond(jnp.any(tables != 0), weigh, lambda: new)
 

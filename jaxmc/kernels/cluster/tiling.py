@@ -16,8 +16,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, UInt8
 
 from jaxmc.kernels.cluster.forest import least_connected, look_up
+from jaxmc.kernels.cluster.fusion import stored
 
-MOST_TILE_SITES = 256
+# A byte holds a site's bonds, or its place in a tile.
+MOST_AXES, MOST_TILE_SITES = 8, 256
+_ROUNDS_PER_CHECK = 3
 _WALL = np.uint8(255)
 
 
@@ -45,7 +48,10 @@ class Tiling:
 
         `bonded[axis]` says which sites are joined to the next along that axis, round the edge too.
         """
-        labels = self._label_tiles(bonded)
+        # One array for all axes lets them share a loop, and so a block of random words.
+        shifted = (each.astype(jnp.uint8) << np.uint8(axis) for axis, each in enumerate(bonded))
+        bits = stored(functools.reduce(jnp.bitwise_or, shifted))
+        labels = stored(self._label_tiles(bits))
         first, second = [], []
         for axis, (side, length) in enumerate(zip(self.shape, self.tile, strict=True)):
             # A tile's last layer meets the next one's first, and the lattice's last meets its first.
@@ -55,25 +61,27 @@ class Tiling:
             ]:
                 here, there = ((*[slice(None)] * (axis + 1), layers) for layers in (here, there))
                 first.append(labels[here].ravel())
-                second.append(jnp.where(bonded[axis][here], labels[there], labels[here]).ravel())
+                joined = _has_bond(bits[here], axis)
+                second.append(jnp.where(joined, labels[there], labels[here]).ravel())
         least = least_connected(labels.size, jnp.concatenate(first), jnp.concatenate(second))
         return look_up(least, labels)
 
-    def _label_tiles(self, bonded: Sequence[Array]) -> Int[Array, " chains *shape"]:
+    def _label_tiles(self, bits: UInt8[Array, " chains *shape"]) -> Int[Array, " chains *shape"]:
         """Labels that take no account of the bonds between tiles."""
-        batch = bonded[0].shape
-        sites = jnp.arange(math.prod(batch), dtype=jnp.int32).reshape(batch)
+        sites = jnp.arange(bits.size, dtype=jnp.int32).reshape(bits.shape)
+        # In a tile that overhangs, a bond round the edge leads to a spare site: a dead end.
+        tiles = stored(self._split(bits))
         walls = {
-            axis: jnp.where(self._split(bonded[axis], axis), np.uint8(0), _WALL)
+            axis: jnp.where(_has_bond(tiles, axis), np.uint8(0), _WALL)
             for axis, length in enumerate(self.tile)
             if length > 1
         }
         if not walls:
             return sites
-        places = self._join(_spread_least(walls)).astype(jnp.uint32)
+        places = stored(self._join(_spread_least(walls))).astype(jnp.uint32)
         # Walk from each site to its label, which is a place in the same tile.
         for axis, length in enumerate(self.tile):
-            own = lax.broadcasted_iota(jnp.uint32, batch, axis + 1) % length
+            own = lax.broadcasted_iota(jnp.uint32, bits.shape, axis + 1) % length
             target = places // math.prod(self.tile[axis + 1 :]) % length
             sites += (target - own).astype(jnp.int32) * math.prod(self.shape[axis + 1 :])
         return sites
@@ -88,12 +96,10 @@ class Tiling:
         rank = 2 * len(self.shape) + 1
         return [*range(2, rank, 2), 0, *range(1, rank, 2)]
 
-    def _split(self, bonded: Bool[Array, " chains *shape"], axis: int) -> Array:
-        """Lay out as (*tile, all tiles of all chains), without the bond round the edge."""
-        inner = lax.slice_in_dim(bonded, 0, -1, axis=axis + 1)
+    def _split(self, sites: UInt8[Array, " chains *shape"]) -> UInt8[Array, "*tile tiles"]:
         cuts = list(zip(self._counts, self.tile, strict=True))
-        spare = [(0, math.prod(cut) - s) for cut, s in zip(cuts, inner.shape[1:], strict=True)]
-        padded = jnp.pad(inner, [(0, 0), *spare]).reshape(-1, *itertools.chain(*cuts))
+        spare = [(0, math.prod(cut) - side) for cut, side in zip(cuts, self.shape, strict=True)]
+        padded = jnp.pad(sites, [(0, 0), *spare]).reshape(-1, *itertools.chain(*cuts))
         return padded.transpose(self._order).reshape(*self.tile, -1)
 
     def _join(self, tiles: Array) -> Array:
@@ -102,19 +108,36 @@ class Tiling:
         return padded[(slice(None), *map(slice, self.shape))]
 
 
+def _has_bond(bits: UInt8[Array, "*shape"], axis: int) -> Bool[Array, "*shape"]:
+    return bits & np.uint8(1 << axis) != 0
+
+
 def _spread_least(walls: dict[int, UInt8[Array, "*tile tiles"]]) -> UInt8[Array, "*tile tiles"]:
     """The least place in its tile that each site can reach. A wall is all ones, and a bond 0."""
     *tile, tiles = next(iter(walls.values())).shape
 
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels = carry[0]
+    def scan_every_way(_: Array, labels: Array) -> Array:
         for axis, forward in itertools.product(walls, (True, False)):
             labels = _scan_least(labels, walls[axis], axis, forward)
-        return labels, jnp.max(labels ^ carry[0]) > 0
+        return labels
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        labels = lax.fori_loop(0, _ROUNDS_PER_CHECK, scan_every_way, carry[0])
+        return labels, _unsettled(labels, walls)
 
     places = jnp.arange(math.prod(tile), dtype=jnp.int32).astype(jnp.uint8).reshape(*tile, 1)
     initial = jnp.broadcast_to(places, (*tile, tiles)), jnp.asarray(True)
     return lax.while_loop(lambda carry: carry[1], spread, initial)[0]
+
+
+def _unsettled(labels: Array, walls: dict[int, Array]) -> Bool[Array, ""]:
+    """Whether any bond inside a tile still joins two different labels."""
+    differences = []
+    for axis, wall in walls.items():
+        cut = functools.partial(lax.slice_in_dim, axis=axis)
+        differ = (cut(labels, 0, -1) ^ cut(labels, 1, None)) & ~cut(wall, 0, -1)
+        differences.append(jnp.max(differ))
+    return jnp.max(jnp.stack(differences)) > 0
 
 
 def _scan_least(labels: Array, walls: Array, axis: int, forward: bool) -> Array:
