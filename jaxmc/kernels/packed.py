@@ -9,16 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Key, UInt32
 
 from jaxmc.kernels.base import Kernel
-from jaxmc.kernels.bit_planes import binary_sum, look_up, uniform_is_below
+from jaxmc.kernels.bit_planes import look_up, uniform_is_below
 from jaxmc.kernels.bond_signs import shared_magnitude, sign_words
 from jaxmc.kernels.checkerboard import Checkerboard, Colours
 from jaxmc.kernels.conditionals import threshold
+from jaxmc.kernels.pulls import Signs, on_bonds, pull_count, pull_sums, pulls
 from jaxmc.kernels.random_bits import UNIFORM_BITS
 from jaxmc.models import Ising, Lattice, Model
 from jaxmc.models.spin_glass import BimodalIsing
 from jaxmc.support.pytree import is_traced, static
-
-_ALL_LANES = 2**32 - 1
 
 
 class _Parameters(NamedTuple):
@@ -26,7 +25,7 @@ class _Parameters(NamedTuple):
     """The bits of the update rule's codes, for each neighbour sum and chain."""
     coupling: Any
     """NaN where the couplings have several magnitudes, which makes every energy NaN."""
-    signs: list[list[Array]] | None
+    signs: Signs
 
 
 class PackedKernel(Kernel):
@@ -74,7 +73,7 @@ class PackedKernel(Kernel):
         coupling, signs = shared_magnitude(model.structure, model.coupling), None
         if np.ndim(model.coupling):
             signs = sign_words(self.board, model.structure, model.coupling)
-        sums = self.neighbour_sums.astype(np.float32)
+        sums = pull_sums(self.board).astype(np.float32)
         codes = self._codes(2 * (coupling * sums + model.field)[:, None] * beta[None])
         planes = (codes[None] >> np.arange(UNIFORM_BITS + 1, dtype=np.uint32)[:, None, None]) & 1
         per_lane = planes.reshape(*planes.shape[:2], -1, self.chain_multiple)
@@ -85,7 +84,7 @@ class PackedKernel(Kernel):
         board = self.board
         for colour in (0, 1):
             seed = board.random_words(keys, colour)
-            count = self.neighbour_count(state, colour, parameters.signs)
+            count = pull_count(board, state, colour, parameters.signs)
             spins = self._update(board.interior(state[colour]), count, parameters.planes, seed)
             state = board.write(state, colour, spins)
         return state
@@ -108,60 +107,18 @@ class PackedKernel(Kernel):
 
         # Every bond has exactly one end of colour 1.
         own = board.interior(state[1])
-        ends = zip(self._pulls(state, 1, parameters.signs), board.directions, strict=True)
-        broken = [(own ^ pull) & ~self._missing(1, *direction) for pull, direction in ends]
+        broken = on_bonds(
+            board, 1, [own ^ pull for pull in pulls(board, state, 1, parameters.signs)]
+        )
         bond_sum = float(bonds) - 2 * ones_per_chain(broken)
         spin_sum = 2 * ones_per_chain([board.interior(state[0]), own]) - float(model.size)
         return -parameters.coupling * bond_sum - model.field * spin_sum, spin_sum / model.size
-
-    @property
-    def neighbour_sums(self) -> np.ndarray:
-        """The sum of a site's neighbours for each value of `neighbour_count`."""
-        degree = len(self.board.directions)
-        return np.arange(-degree, degree + 1, 1 if self._open_axes else 2)
-
-    @property
-    def _open_axes(self) -> list[int]:
-        board = self.board
-        return [axis for axis, step in board.directions if step == 1 and not board.periodic[axis]]
 
     @property
     def chain_masks(self) -> np.ndarray:
         """The bits of a word that belong to each of its chains."""
         bits = np.uint32(1) << np.arange(32, dtype=np.uint32)
         return np.bitwise_or.reduce(bits.reshape(self.board.slabs, -1), axis=0)
-
-    def _missing(self, colour: int, axis: int, step: int) -> Array:
-        """The lanes whose neighbour in this direction lies past an open edge."""
-        board = self.board
-        if board.periodic[axis]:
-            return jnp.uint32(0)
-        slab, lanes = 0, _ALL_LANES
-        if axis == 0:
-            slab = board.slabs - 1 if step == 1 else 0
-            lanes = (2**board.chains_per_word - 1) << (slab * board.chains_per_word)
-        return jnp.where(board.at_edge(colour, axis, step, slab), np.uint32(lanes), np.uint32(0))
-
-    def _pulls(self, state: Colours, colour: int, signs: Any) -> list[Array]:
-        """The neighbour in each direction, reversed across a negative bond."""
-        ends = [self.board.neighbour(state, colour, *each) for each in self.board.directions]
-        if signs is None:
-            return ends
-        return [end ^ sign for end, sign in zip(ends, signs[colour], strict=True)]
-
-    def neighbour_count(self, state: Colours, colour: int, signs: Any = None) -> list[Array]:
-        """Binary digits of the number of +1 pulls, where a missing neighbour counts as a half."""
-        ends = zip(self._pulls(state, colour, signs), self.board.directions, strict=True)
-        whole = [pull & ~self._missing(colour, *direction) for pull, direction in ends]
-        if not self._open_axes:
-            return binary_sum(whole)
-        halves = [
-            self._missing(colour, axis, 1) | self._missing(colour, axis, -1)
-            for axis in self._open_axes
-        ]
-        lowest, *higher = binary_sum(halves)
-        carries = [digit for place, digit in enumerate(higher) for _ in range(2**place)]
-        return [lowest, *binary_sum(whole + carries)]
 
 
 class PackedGibbs(PackedKernel):

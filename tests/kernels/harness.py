@@ -57,6 +57,11 @@ def disordered_ising(shape, periodic=True, **options):
     return jaxmc.ising(shape, coupling, field, periodic, **options)
 
 
+def bimodal_ising(shape, periodic=True, magnitude=0.5, field=0.3):
+    signs = np.random.default_rng(5).choice([-1, 1], (len(shape), *shape))
+    return jaxmc.ising(shape, magnitude * signs, field, periodic)
+
+
 def disordered_potts(shape, states, periodic=True, **options):
     rng = np.random.default_rng(2)
     coupling, field = rng.normal(0, 1, (len(shape), *shape)), rng.normal(0, 0.7, (*shape, states))

@@ -17,6 +17,7 @@ from scipy import special
 from jaxmc.kernels.checkerboard import Colours
 from jaxmc.kernels.packed import PackedGibbs, heat_bath
 from jaxmc.kernels.paths.base import BoundingChains, Path, Step
+from jaxmc.kernels.pulls import pull_count, pull_sums
 from jaxmc.kernels.reductions import sum_of_terms
 from jaxmc.models import Ising
 
@@ -32,7 +33,7 @@ class PackedPath(Path):
     def rows(self, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Threshold planes and gains, for each colour and neighbour sum."""
         bonds = np.stack([before, (before + after) / 2, after], axis=1)[..., None]
-        pulls, field = bonds * self.model.coupling * self.kernel.neighbour_sums, self.model.field
+        pulls, field = bonds * self.model.coupling * pull_sums(self.kernel.board), self.model.field
         old = pulls[:, :2] + field * before[:, None, None]
         new = pulls[:, 1:] + field * after[:, None, None]
         return _planes(new), np.logaddexp(new, -new) - np.logaddexp(old, -old)
@@ -43,7 +44,7 @@ class PackedPath(Path):
         def step(keys: Array, row: Any, state: Colours) -> tuple[Colours, Array]:
             gain = jnp.zeros(chains)
             for colour, (planes, gains) in enumerate(zip(*row, strict=True)):
-                count = self.kernel.neighbour_count(state, colour)
+                count = pull_count(board, state, colour)
                 gain += self._total_gain(count, gains)
                 spins = heat_bath(count, planes, board.random_words(keys, colour))
                 state = board.write(state, colour, spins)
@@ -74,7 +75,7 @@ class PackedBounds(BoundingChains):
     model: Ising
 
     def rows(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        fields = self.model.coupling * self.kernel.neighbour_sums + self.model.field
+        fields = self.model.coupling * pull_sums(self.kernel.board) + self.model.field
         return _planes(after[:, None] * fields)
 
     def stepper(self, chains: int) -> Step:
@@ -84,7 +85,7 @@ class PackedBounds(BoundingChains):
             # A gather, because XLA would fuse a concatenation into the sweep and spoil its loop.
             shared = keys[np.arange(2 * chains) % chains]
             for colour in (0, 1):
-                count = self.kernel.neighbour_count(state, colour)
+                count = pull_count(board, state, colour)
                 spins = heat_bath(count, planes, board.random_words(shared, colour))
                 state = board.write(state, colour, spins)
             return state, jnp.zeros(chains)
