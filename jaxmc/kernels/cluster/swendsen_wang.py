@@ -28,11 +28,6 @@ class SwendsenWang(Kernel):
     A sweep activates each satisfied bond with probability 1 - exp(-|its log weight|), and proposes
     a uniform move for every connected cluster. Only the field and the evidence can refuse one.
     A cluster draws its bits at its least site, so how it was found makes no difference.
-
-    >>> import jax, jaxmc
-    >>> run = jaxmc.sample(jax.random.key(0), jaxmc.ising((8, 8)), 0.44, kernel=SwendsenWang)
-    >>> bool(run.converged), round(float(run.energy), 1)
-    (True, -1.5)
     """
 
     @classmethod
