@@ -12,11 +12,20 @@ from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.lattice import LatticeGibbs
 from jaxmc.kernels.packed import PackedGibbs
+from jaxmc.kernels.stencil.gibbs import StencilGibbs
 from jaxmc.models import Model
 from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.support.pytree import is_traced
 
-_BUILT_IN = PackedGibbs, LatticeGibbs, IsingGraphGibbs, FactorGraphGibbs, ClauseGibbs, MCSat
+_BUILT_IN = (
+    PackedGibbs,
+    LatticeGibbs,
+    StencilGibbs,
+    IsingGraphGibbs,
+    FactorGraphGibbs,
+    ClauseGibbs,
+    MCSat,
+)
 
 
 def gibbs_kernel(model: Model) -> Kernel:
@@ -25,6 +34,8 @@ def gibbs_kernel(model: Model) -> Kernel:
         return PackedGibbs.for_model(model)
     if LatticeGibbs.fits(model):
         return LatticeGibbs.for_model(model)
+    if StencilGibbs.fits(model):
+        return StencilGibbs.for_model(model)
     if IsingGraphGibbs.fits(model):
         return IsingGraphGibbs.for_model(model)
     if isinstance(model, MarkovLogic):

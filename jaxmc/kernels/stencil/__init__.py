@@ -1,0 +1,1 @@
+"""The heat bath on triangular, honeycomb and next-nearest lattices."""
