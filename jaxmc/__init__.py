@@ -12,11 +12,12 @@ from jaxmc.partition import (
     relative_mean,
     relative_trace_variance,
 )
-from jaxmc.sampling import Estimate, Observer, Run, Snapshot, State, sample
-from jaxmc.support.errors import FormatError, IntractableError, JaxmcWarning
+from jaxmc.sampling import Estimate, Observer, Run, Snapshot, State, Tempering, sample
+from jaxmc.support.errors import CheckpointError, FormatError, IntractableError, JaxmcWarning
 from jaxmc.support.pytree import static
 
 __all__ = [
+    "CheckpointError",
     "Estimate",
     "FormatError",
     "IntractableError",
@@ -31,6 +32,7 @@ __all__ = [
     "Run",
     "Snapshot",
     "State",
+    "Tempering",
     "exact",
     "factor_graph",
     "ising",

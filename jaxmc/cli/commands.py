@@ -13,7 +13,7 @@ from jaxmc.cli.output import joint_text, marginals_text, print_json
 from jaxmc.cli.parsing import given, parse_betas, parse_model, parse_variables
 from jaxmc.marginal.marginals import METHODS as MARGINAL_METHODS
 from jaxmc.partition.log_partition import METHODS as PARTITION_METHODS
-from jaxmc.sampling.sample import KERNELS
+from jaxmc.sampling.kernel_names import KERNELS
 
 
 def logz(

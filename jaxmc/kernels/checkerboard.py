@@ -58,8 +58,13 @@ class Checkerboard:
         return self.lanes // self.slabs
 
     @property
-    def half_shape(self) -> tuple[int, ...]:
+    def whole_half_shape(self) -> tuple[int, ...]:
         return (self.sides[0] // self.slabs, *self.sides[1:-1], (self.sides[-1] + 1) // 2)
+
+    @property
+    def half_shape(self) -> tuple[int, ...]:
+        """The sites of a colour that this board holds. A `Strip` holds only some."""
+        return self.whole_half_shape
 
     @property
     def directions(self) -> list[tuple[int, int]]:
@@ -152,7 +157,7 @@ class Checkerboard:
     def random_words(self, keys: Key[Array, " chains"], colour: int) -> list[Array]:
         """Four random words for each word of a colour."""
         position = jnp.zeros((), jnp.int32)
-        for axis, length in enumerate(self.half_shape):
+        for axis, length in enumerate(self.whole_half_shape):
             position = position * length + self._index(axis)
         key = self.per_word(key_words(keys, self.chains_per_word))
         return site_words(key, position.astype(jnp.uint32), colour)
@@ -198,7 +203,7 @@ class Checkerboard:
         return (*self.half_shape[:-1], self.sides[-1])
 
     def _words_last(self, words: int) -> bool:
-        return self.half_shape[-1] < min(words, _VECTOR_WORDS)
+        return self.whole_half_shape[-1] < min(words, _VECTOR_WORDS)
 
     def _index(self, axis: int) -> Array:
         shape = [length if index == axis else 1 for index, length in enumerate(self.half_shape)]
@@ -214,16 +219,25 @@ class Checkerboard:
         even, odd = sites[..., 0::2], sites[..., 1::2]
         return [jnp.where(self._holds_odd_sites(colour)[..., 0], odd, even) for colour in (0, 1)]
 
+    def _own_faces(self, words: Array, axis: int) -> tuple[Array, Array]:
+        cut = functools.partial(lax.index_in_dim, words, axis=axis + 1)
+        return cut(1), cut(self.half_shape[axis])
+
+    def _faces(self, words: Array, axis: int) -> tuple[Array, Array] | None:
+        """The cells that follow the last ones along an axis, and those before the first."""
+        if not (self.periodic[axis] or (axis == 0 and self.slabs > 1)):
+            return None
+        first, last = self._own_faces(words, axis)
+        slab_bits = self.chains_per_word * self.lane_bits * (axis == 0)
+        return rotate_left(first, -slab_bits), rotate_left(last, slab_bits)
+
     def _refresh_halo(self, colours: list[Array], colour: int) -> Array:
         words = colours[colour]
-        slab_bits = self.chains_per_word * self.lane_bits
         for axis, length in enumerate(self.half_shape):
-            if not (self.periodic[axis] or (axis == 0 and self.slabs > 1)):
+            faces = self._faces(colours[1 - colour] if axis in self.seams else words, axis)
+            if faces is None:
                 continue
-            source = colours[1 - colour] if axis in self.seams else words
-            first, last = (lax.slice_in_dim(source, i, i + 1, axis=axis + 1) for i in (1, length))
-            if axis == 0:
-                first, last = rotate_left(first, -slab_bits), rotate_left(last, slab_bits)
+            first, last = faces
             after = length + 1
             if axis == len(self.sides) - 1 and axis in self.seams:
                 # In every second row, the cell past the edge is the array's own last column.

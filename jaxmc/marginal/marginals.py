@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
-from jaxmc.kernels import Kernel
 from jaxmc.marginal.estimator import Estimator, checked_flag
 from jaxmc.marginal.exact import exact_marginals, is_cheap
 from jaxmc.marginal.joint import checked_tuples
@@ -15,12 +15,15 @@ from jaxmc.marginal.result import Marginals, warn_if_doubtful
 from jaxmc.marginal.sampled import sampled_marginals
 from jaxmc.models.base import Model, check_model
 from jaxmc.sampling import State
+from jaxmc.sampling.kernel_names import KernelLike
+from jaxmc.sampling.placement import apart_from_ambient_mesh
 from jaxmc.support import checks
 from jaxmc.symmetry import Symmetry, find_orbits
 
-METHODS = ("auto", "exact", "gibbs", "mc-sat")
+METHODS = ("auto", "exact", "gibbs", "tempering", "mc-sat")
 
 
+@apart_from_ambient_mesh
 def marginals(
     key: Array,
     model: Model,
@@ -35,7 +38,8 @@ def marginals(
     sweeps: int = 2000,
     warmup: int | None = None,
     start: str | ArrayLike | State = "hot",
-    kernel: str | Kernel | type[Kernel] = "gibbs",
+    kernel: KernelLike = "gibbs",
+    mesh: Mesh | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Marginals:
@@ -52,9 +56,10 @@ def marginals(
         key: a typed or legacy JAX key.
         model: the model, with its evidence.
         beta: an inverse temperature, or a vector of them, which adds a first axis to the results.
-        method: "exact" eliminates variables; "gibbs" and "mc-sat" sample. "auto" eliminates if the
-            model and beta are concrete and that takes a second or two. Otherwise it uses Gibbs, or
-            MC-SAT where the hard formulas of a Markov logic network may trap Gibbs.
+        method: "exact" eliminates variables. "gibbs" samples, as do "tempering", for several modes,
+            and "mc-sat", for hard constraints. "auto" eliminates if the model and beta are concrete
+            and that takes a second or two. Otherwise it uses Gibbs, or MC-SAT where the hard
+            formulas of a Markov logic network may trap Gibbs.
         symmetry: "auto" for the symmetries that can be found, "none" for the standard estimator,
             or a list of permutations of the variables, which are verified. Sampled probabilities
             are averaged over their orbits (Niepert's Rao-Blackwell estimator).
@@ -68,7 +73,8 @@ def marginals(
         sweeps: measured sweeps of each chain.
         warmup: sweeps discarded first, as in `sample`.
         start: where the chains begin, as in `sample`.
-        kernel: "gibbs" for the fastest heat bath that fits, or a `Kernel` or its class.
+        kernel: as in `sample`. With `method="tempering"`, it moves each replica.
+        mesh: devices to spread the chains over, as in `sample`.
         time_limit: seconds after which sampling stops, as on Ctrl-C. What it has gathered is
             judged like any other run. Elimination is never cut short.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
@@ -88,7 +94,7 @@ def marginals(
     """
     key, model, betas = checks.key(key), check_model(model), checks.betas(beta)
     method, conditional = checks.choice("method", method, METHODS), checked_flag(conditional)
-    options = SamplingOptions(chains, sweeps, warmup, start, kernel, time_limit, progress)
+    options = SamplingOptions(chains, sweeps, warmup, start, kernel, mesh, time_limit, progress)
     options.check(model, betas)
     labels, tuples = Labels.of(model, query), checked_tuples(model, joint)
     if method == "exact" or (method == "auto" and is_cheap(model, betas, tuples)):
@@ -96,5 +102,5 @@ def marginals(
     options = options.for_method(method, model)
     estimator = Estimator.of(model, symmetry, labels, tuples, conditional)
     result = sampled_marginals(key, betas, estimator, options)
-    warn_if_doubtful(result)
+    warn_if_doubtful(result, stacklevel=4)
     return result

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
-from jaxmc.kernels import Kernel
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.sampling.irreducibility import may_be_reducible
-from jaxmc.sampling.sample import DEFAULT_CHAINS, KERNELS
-from jaxmc.sampling.starts import chains_in, given_spins
+from jaxmc.sampling.kernel_names import checked_kernel
+from jaxmc.sampling.placement import checked_mesh
+from jaxmc.sampling.planning import chain_count
+from jaxmc.sampling.starts import given_spins
+from jaxmc.sampling.tempering import Tempering
 from jaxmc.support import checks
 
 
@@ -18,6 +20,7 @@ class SamplingOptions(NamedTuple):
     warmup: int | None
     start: Any
     kernel: Any
+    mesh: Any
     time_limit: float | None
     progress: bool | None
 
@@ -28,10 +31,14 @@ class SamplingOptions(NamedTuple):
     @property
     def method(self) -> str:
         """What the result calls the sampler. A kernel of the user's own counts as Gibbs."""
+        if isinstance(self.kernel, Tempering):
+            return "tempering"
         return self.kernel if isinstance(self.kernel, str) else "gibbs"
 
     def for_method(self, method: str, model: Model) -> "SamplingOptions":
-        """With MC-SAT if it is asked for, or if hard formulas may trap Gibbs under "auto"."""
+        """With the method's kernel. "auto" takes MC-SAT if hard formulas may trap Gibbs."""
+        if method == "tempering" and self.method != method:
+            return self._replace(kernel=Tempering(kernel=self.kernel))
         is_default = isinstance(self.kernel, str) and self.kernel == "gibbs"
         if method == "mc-sat" and not is_default and self.method != method:
             raise ValueError(f'method="mc-sat" takes no other kernel, got {self.kernel!r}')
@@ -41,9 +48,7 @@ class SamplingOptions(NamedTuple):
         return self
 
     def chain_count(self, model: Model) -> int:
-        if self.chains is None:
-            return chains_in(self.start, model) or DEFAULT_CHAINS
-        return checks.integer("chains", self.chains)
+        return chain_count(self.chains, self.start, model)
 
     def check(self, model: Model, betas: Any) -> None:
         """Refuse what `sample` would, whatever the method, so a slip shows on small models too."""
@@ -53,6 +58,5 @@ class SamplingOptions(NamedTuple):
             checks.integer("warmup", self.warmup, minimum=0)
         if self.time_limit is not None:
             checks.positive("time_limit", self.time_limit)
-        kind = self.kernel if isinstance(self.kernel, type) else type(self.kernel)
-        if not issubclass(kind, Kernel):
-            checks.choice("kernel, unless it is a jaxmc.Kernel,", self.kernel, KERNELS)
+        checked_kernel(self.kernel)
+        checked_mesh(self.mesh)

@@ -1,5 +1,6 @@
 """What `marginals` returns."""
 
+import dataclasses
 import math
 import warnings
 from typing import Any
@@ -12,6 +13,7 @@ from jaxmc.marginal.display import by_name, finite, overview
 from jaxmc.marginal.distribution import Distribution, row_of
 from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.trust import explain
+from jaxmc.sampling import Ladder
 from jaxmc.support.errors import JaxmcWarning
 from jaxmc.support.pytree import PyTree, is_traced, static
 from jaxmc.support.table import Table
@@ -47,6 +49,8 @@ class Marginals(PyTree):
     stopped_by: str | None = static()
     """What ended the run early, if anything did."""
     _labels: Labels = static()
+    tempering: Ladder | None = None
+    """The ladder's betas, swap rates and round trips, under parallel tempering."""
 
     __iter__ = None
 
@@ -84,6 +88,8 @@ class Marginals(PyTree):
         """
         self._require_concrete("to_dict()")
         shared = {"orbits": self.orbits, "method": self.method, "sweeps": int(np.min(self.sweeps))}
+        if self.tempering is not None:
+            shared["tempering"] = self.tempering.to_dict()
         cases = zip(np.ndenumerate(np.asarray(self.problems)), self._rows(), strict=True)
         rows = [
             {
@@ -104,6 +110,8 @@ class Marginals(PyTree):
     def _tables(self) -> list[Table]:
         rows = self._rows()
         main = overview(self._title(), self._labels, rows, bool(np.ndim(self.beta)), self.notes)
+        if self.tempering is not None:
+            main = dataclasses.replace(main, footer=[self.tempering.describe()])
         return [main, *(each.table() for each in self.joint[:_MOST_JOINTS])]
 
     def __repr__(self) -> str:
@@ -149,8 +157,10 @@ class Marginals(PyTree):
             )
 
 
-def warn_if_doubtful(result: Marginals) -> None:
+def warn_if_doubtful(result: Marginals, stacklevel: int = 3) -> None:
     """For a public function to call, so that the warning names its caller's line."""
     if not is_traced(result) and result.notes:
         verdict = "converged, but were" if np.all(result.converged) else "did not converge:"
-        warnings.warn(f"the marginals {verdict} {'. '.join(result.notes)}", JaxmcWarning, 3)
+        warnings.warn(
+            f"the marginals {verdict} {'. '.join(result.notes)}", JaxmcWarning, stacklevel
+        )

@@ -1,7 +1,6 @@
 """Marginals from Markov chains, with their errors and a verdict."""
 
 import dataclasses
-import time
 import warnings
 from typing import Any
 
@@ -17,7 +16,9 @@ from jaxmc.marginal.summary import Findings
 from jaxmc.marginal.trail import Tracker
 from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models import MarkovLogic
-from jaxmc.sampling import Run, sample
+from jaxmc.sampling import Run, State, sample
+from jaxmc.sampling.host import Deadline
+from jaxmc.sampling.placement import placement_for
 from jaxmc.support.errors import JaxmcWarning
 from jaxmc.support.pytree import is_traced
 
@@ -28,16 +29,16 @@ _NO_TIME = 1e-9
 def sampled_marginals(
     key: Array, betas: Any, estimator: Estimator, options: SamplingOptions
 ) -> Marginals:
-    began, model, observers = time.perf_counter(), estimator.model, dict(estimator.observers)
+    deadline = Deadline(options.time_limit, placement_for(options.mesh).now)
+    model, observers = estimator.model, dict(estimator.observers)
     if isinstance(model, MarkovLogic) or options.method == "mc-sat":
         observers["trail"] = Tracker()
     starts = scouts.scouting_starts(model, options)
 
     def run_until(share_of_time: float, key: Array, **changes: Any) -> Run:
         keywords = options._asdict() | changes
-        if options.time_limit is not None:
-            left = share_of_time * options.time_limit - (time.perf_counter() - began)
-            keywords["time_limit"] = max(left, _NO_TIME)
+        if deadline.is_set:
+            keywords["time_limit"] = max(deadline.left(share_of_time), _NO_TIME)
         with warnings.catch_warnings():
             # Its remedy is for callers of `sample`. An early stop is reported with the marginals.
             warnings.filterwarnings("ignore", "sampling was stopped", JaxmcWarning)
@@ -49,7 +50,7 @@ def sampled_marginals(
         settled = run_until(1, key, **plan | scouts.settling_lengths(plan["warmup"]))
         if settled.stopped_by:
             return settled
-        start = dataclasses.replace(settled.state, spins=scouts.sifted(model, settled, run))
+        start = State(scouts.sifted(model, settled, run), settled.state.sweep)
         return run_until(1, key, **plan | {"start": start, "warmup": 0})
 
     run = run_until(1 / (1 + scouts.RELATIVE_COST * len(starts)), key)
@@ -81,11 +82,12 @@ def _assemble(run: Run, estimator: Estimator, method: str) -> Marginals:
     watched = {name: run.observed[name] for name in estimator.observers}
     return estimator.assemble(
         Findings(watched, run.problems, run.effective_sample_size, moving),
-        chains=run.spins.shape[run.beta.ndim],
+        chains=run.state.spins.shape[run.beta.ndim],
         beta=run.beta,
         sweeps=run.sweeps,
         method=method,
         stopped_by=run.stopped_by,
+        tempering=run.tempering,
     )
 
 

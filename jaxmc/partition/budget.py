@@ -1,11 +1,11 @@
-"""What an estimator may spend, and what it has spent."""
+"""What an estimator may spend, on which devices, and what it has spent."""
 
 import contextlib
 import math
-import time
 from collections.abc import Iterator
 from typing import Any
 
+from jaxmc.sampling.placement import placement_for
 from jaxmc.support import checks
 from jaxmc.support.progress import progress_bar
 
@@ -21,9 +21,12 @@ class _Spent(Exception):
 class Budget:
     """Counts work against a time limit and a cap, shows it in a bar, and notes what ended it."""
 
-    def __init__(self, time_limit: float | None, cap: float | None, cap_name: str) -> None:
+    def __init__(
+        self, time_limit: float | None, cap: float | None, cap_name: str, mesh: Any = None
+    ) -> None:
+        self.placement = placement_for(mesh)
         seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
-        self._deadline = time.perf_counter() + seconds
+        self._deadline = self.placement.now() + seconds
         self._cap_name = cap_name
         self._bar: Any = None
         self._timed_work, self._timed_seconds = 0, 0.0
@@ -37,13 +40,15 @@ class Budget:
         try:
             yield
         except KeyboardInterrupt:
+            if self.placement.spans_hosts:  # The other hosts may be a chunk ahead.
+                raise
             self.ended_by = "an interrupt"
         except _Spent:
             pass
 
     def allow(self, steps: int, cost_each: int) -> int:
         """Charge for as many of `steps` as may run. If none may, leave `until_spent`."""
-        if self.ended_by is None and time.perf_counter() > self._deadline:
+        if self.ended_by is None and self.placement.now() > self._deadline:
             self.ended_by = "time_limit"
         if self.ended_by is None and self.spent + cost_each > self.cap:
             self.ended_by = self._cap_name
@@ -80,5 +85,5 @@ class Budget:
     def _work_in_time(self) -> float:
         if not self._timed_seconds:
             return math.inf
-        seconds = (1 - _TIME_IN_RESERVE) * (self._deadline - time.perf_counter())
+        seconds = (1 - _TIME_IN_RESERVE) * (self._deadline - self.placement.now())
         return seconds * self._timed_work / self._timed_seconds

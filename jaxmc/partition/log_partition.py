@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
 from jaxmc.models.base import Model, check_model
@@ -15,6 +16,7 @@ from jaxmc.partition.mixing import checked_norm
 from jaxmc.partition.paired.methods import by_paired_product
 from jaxmc.partition.request import Findings, Request
 from jaxmc.partition.result import LogPartition
+from jaxmc.sampling.placement import apart_from_ambient_mesh
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_staged, with_fresh_views
 
@@ -26,6 +28,7 @@ METHODS: dict[str, Callable[[Array, Model, np.ndarray, Request], Findings]] = {
 }
 
 
+@apart_from_ambient_mesh
 def log_partition(
     key: Array,
     model: Model,
@@ -37,6 +40,7 @@ def log_partition(
     relaxation_bound: float | None = None,
     block_length: int | None = None,
     max_updates: float | None = None,
+    mesh: Mesh | None = None,
     time_limit: float | None = DEFAULT_TIME_LIMIT,
     progress: bool | None = None,
 ) -> LogPartition:
@@ -59,6 +63,7 @@ def log_partition(
         block_length: for "super" and "parallel", the sweeps averaged into one sample; by default
             about the relaxation time.
         max_updates: the most spin updates to spend.
+        mesh: devices to spread the chains and temperatures over, on one host or many.
         time_limit: seconds, or None for no limit.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
 
@@ -70,7 +75,7 @@ def log_partition(
     >>> found.status, round(found.log_z, 4)
     ('exact', 11.7715)
     """
-    budget = Budget(time_limit, max_updates, "max_updates")
+    budget = Budget(time_limit, max_updates, "max_updates", mesh)
     key, model, betas = checks.key(key), check_model(model), checks.betas(beta)
     if is_staged(key, model, betas):
         raise TypeError(

@@ -5,5 +5,6 @@ from jaxmc.sampling.observers import Observer, Snapshot
 from jaxmc.sampling.run import Run
 from jaxmc.sampling.sample import sample
 from jaxmc.sampling.starts import State
+from jaxmc.sampling.tempering import Ladder, Tempering
 
-__all__ = ["Estimate", "Observer", "Run", "Snapshot", "State", "sample"]
+__all__ = ["Estimate", "Ladder", "Observer", "Run", "Snapshot", "State", "Tempering", "sample"]

@@ -1,130 +1,110 @@
-"""Two ways to drive the engine, with the same bits: in one program, or chunk by chunk."""
+"""A host loop over one compiled chunk, which can show progress, save itself and stop early."""
 
 import dataclasses
-import functools
-import math
-from typing import Any, NamedTuple
-
-import jax
-import numpy as np
-from jaxtyping import Array
 
 from jaxmc.sampling import host
-from jaxmc.sampling.engine import Chains, Job, advance, collect, reset_observers, start_chains
+from jaxmc.sampling.checkpoint import Checkpoint
+from jaxmc.sampling.job import Job, Outcome, Plan, Standing
+from jaxmc.sampling.packing import packed_on_host
+from jaxmc.sampling.placement import Placement
+from jaxmc.sampling.starts import State
+from jaxmc.sampling.tempering import warmup as ladders
+from jaxmc.sampling.workers import Workers
 from jaxmc.support.progress import progress_bar
-from jaxmc.support.pytree import array_module, is_traced
-
-# An accelerator checks a run-time loop bound on the host, so short sweeps go ten to a check.
-_BLOCK_LENGTH = 10
-_LONG_SWEEP_UPDATES = 2**25
+from jaxmc.support.pytree import is_traced
 
 
-class Plan(NamedTuple):
-    """`beta` has the shape ([betas,] chains). `spins` adds the model's shape, or is None."""
+class HostRun:
+    """Warm-up runs the measuring program too, which saves compiling a second one."""
 
-    beta: Any
-    spins: Any
-    first_sweep: Any
-    warmup: int
-    sweeps: int
+    def __init__(
+        self, job: Job, plan: Plan, placement: Placement, checkpoint: Checkpoint | None
+    ) -> None:
+        self._job, self._plan = job, plan
+        self._placement, self._checkpoint = placement, checkpoint
+        self._workers = Workers(job, plan.beta, placement)
+        self._workers.start(Standing(self._first_state()))
+        self._done = 0
 
+    @property
+    def is_traced(self) -> bool:
+        """Whether an observer's function closes over a value that `vmap` maps."""
+        return is_traced(self._workers.parts)
 
-class Outcome(NamedTuple):
-    spins: Array
-    draws: Array | None
-    results: tuple[Any, ...]
-    last_sweep: Any
-    measured: Any
-    stopped_by: str | None = None
+    def run(self, deadline: host.Deadline, progress: bool | None) -> Outcome:
+        plan, workers = self._plan, self._workers
+        self._resume()
+        self._block = workers.compile([plan.warmup, plan.sweeps, self._done])
+        self._pacer = host.Pacer(workers.updates_each * self._block, self._placement.now)
+        if self._checkpoint and not self._done:
+            self._checkpoint.save(workers.standing())  # A path that cannot be written shows now.
+        self._measuring, stopped_by = self._done > plan.warmup, None
+        with progress_bar("sampling", plan.warmup + plan.sweeps, "sweeps", progress) as self._bar:
+            self._bar.update(self._done)
+            try:
+                if not self._run_phases(deadline):
+                    stopped_by = "the time limit"
+            except KeyboardInterrupt:
+                if self._placement.spans_hosts:  # The other hosts may be a chunk ahead.
+                    raise
+                stopped_by = "an interrupt"
+        standing = workers.standing()
+        if self._checkpoint:
+            self._checkpoint.save(standing)
+        if not self._measuring:
+            workers.reset_observers()
+            standing = workers.standing()
+        return Outcome(standing, workers.results(standing), stopped_by)
 
+    def _first_state(self) -> State:
+        job, start = self._job, self._plan.start
+        if job.is_tempered:
+            entries = self._plan.beta.size * job.ensemble.copies * job.model.size
+            return host.jit_one_pass(ladders.with_ladders, entries)(job, self._plan.beta, start)
+        if job.packs_spins and start.spins is not None:
+            return dataclasses.replace(start, spins=packed_on_host(start.spins, job.model.shape))
+        return start
 
-def run_staged(job: Job, plan: Plan, deadline: host.Deadline) -> Outcome:
-    """For callers under `jit` or `vmap`: a scan for the warm-up, and one for the measurements."""
-    if deadline.is_set:
-        raise ValueError("time_limit needs the host's clock, so it cannot work under jit or vmap")
-    multiple = job.kernel.chain_multiple
-    inputs = _part(plan, 0, math.ceil(plan.beta.size / multiple) * multiple)
-    return _whole_run(job, inputs, plan.beta.shape, plan.warmup, plan.sweeps)
+    def _resume(self) -> None:
+        saved = self._checkpoint and self._checkpoint.restore(self._workers.carry_shapes())
+        if saved:
+            self._workers.start(saved)
+            self._done = int(saved.state.sweep) - int(self._plan.start.sweep)
 
+    def _run_phases(self, deadline: host.Deadline) -> bool:
+        plan, warmed = self._plan, True
+        if not self._measuring:
+            # A run that can resume never cuts its warm-up short to measure something.
+            warmed = self._warm_up(deadline, share=1.0 if self._checkpoint else 0.5)
+            if self._checkpoint and not warmed:
+                return False
+            self._workers.reset_observers()
+            self._measuring, self._done = True, plan.warmup
+        return self._advance_to(plan.warmup + plan.sweeps, deadline, share=1.0) and warmed
 
-def run_on_host(job: Job, plan: Plan, deadline: host.Deadline, progress: bool | None) -> Outcome:
-    """A host loop over one compiled chunk, which can show progress and stop early."""
-    job, size = jax.device_put(job), job.model.size
-    count, each = host.split_chains(plan.beta.size, job.kernel.chain_multiple, size)
-    entries = count * each * size * (job.draws + 1)
+    def _warm_up(self, deadline: host.Deadline, share: float) -> bool:
+        for sweep in ladders.tuning_sweeps(self._job, self._plan.warmup):
+            if self._done <= sweep:
+                if not self._advance_to(sweep, deadline, share) or deadline.passed(share):
+                    return False
+                self._retune()
+        return self._advance_to(self._plan.warmup, deadline, share)
 
-    def reset(part: Chains) -> Chains:
-        # Without its old carries a part looks as it did at the start, and shares that program.
-        bare = dataclasses.replace(part, carries=(), draws=None)
-        return host.jit_one_pass(reset_observers, entries)(job, bare)
+    def _retune(self) -> None:
+        state = self._workers.standing().state
+        bare = state.replicas._replace(spins=None)
+        tuned = host.jit_one_pass(ladders.retuned, 0)(self._job, bare)
+        replicas = tuned._replace(spins=state.replicas.spins)
+        self._workers.start(Standing(State(None, state.sweep, replicas)))
 
-    inputs = (_part(plan, index * each, each) for index in range(count))
-    parts = [reset(host.jit_one_pass(start_chains, entries)(job, *given)) for given in inputs]
-    if is_traced(parts):  # An observer's function closes over a value that `vmap` maps.
-        return run_staged(job, plan, deadline)
-    divisible = plan.warmup % _BLOCK_LENGTH == plan.sweeps % _BLOCK_LENGTH == 0
-    length = _BLOCK_LENGTH if divisible and each * size < _LONG_SWEEP_UPDATES else 1
-    chunk = host.compiled(advance, job, parts[0], np.int32(1), block_length=length)
-    finish = _compiled_collect(job, parts, plan.beta.shape, entries)
-    pacer = host.Pacer(each * size * length)
-
-    def run_chunk(blocks: np.int32) -> list[Chains]:
-        return host.map_parts(lambda part: chunk(job, part, blocks), parts)
-
-    def run_phase(sweeps: int, share_of_time: float) -> bool:
-        nonlocal parts
-        remaining = sweeps // length
-        while remaining:
-            blocks = np.int32(pacer.next_steps(remaining))
-            parts = run_chunk(blocks)
-            remaining -= int(blocks)
-            bar.update(int(blocks) * length)
-            if remaining and deadline.passed(share_of_time):
+    def _advance_to(self, sweep: int, deadline: host.Deadline, share: float) -> bool:
+        while self._done < sweep:
+            blocks = self._pacer.next_steps((sweep - self._done) // self._block)
+            self._workers.advance(blocks)
+            self._done += blocks * self._block
+            self._bar.update(blocks * self._block)
+            if self._checkpoint and self._checkpoint.is_due():
+                self._checkpoint.save(self._workers.standing())
+            if self._done < sweep and deadline.passed(share):
                 return False
         return True
-
-    measuring, stopped_by = False, None
-    with progress_bar("sampling", plan.warmup + plan.sweeps, "sweeps", progress) as bar:
-        try:
-            # Warm-up runs the measuring program too, which saves compiling a second one.
-            warmed = run_phase(plan.warmup, share_of_time=0.5)
-            parts, measuring = [reset(part) for part in parts], True
-            if not (run_phase(plan.sweeps, share_of_time=1.0) and warmed):
-                stopped_by = "the time limit"
-        except KeyboardInterrupt:
-            stopped_by = "an interrupt"
-    if not measuring:
-        parts = [reset(part) for part in parts]
-    spins, draws, results = finish(job, parts)
-    measured = parts[0].measured
-    if stopped_by and job.thin is not None:
-        draws = jax.lax.slice_in_dim(draws, 0, int(measured) // job.thin, axis=plan.beta.ndim)
-    return Outcome(spins, draws, results, parts[0].sweep, measured, stopped_by)
-
-
-def _compiled_collect(job: Job, parts: list[Chains], batch: tuple[int, ...], entries: int) -> Any:
-    """Compiled ahead, so that Ctrl-C answers at once and invites no second one."""
-    entries += sum(leaf.size for part in parts for leaf in jax.tree.leaves(part.carries))
-    return host.jit_one_pass(collect, entries, ("batch",)).lower(job, parts, batch=batch).compile()
-
-
-def _part(plan: Plan, first: int, count: int) -> tuple[Any, ...]:
-    """The arguments of `start_chains`. Spare chains copy the last, and are dropped later."""
-    numbers = np.arange(first, first + count, dtype=np.uint32)
-    source = np.unravel_index(np.minimum(numbers, plan.beta.size - 1), plan.beta.shape)
-    beta, spins = (
-        None if array is None else array_module(array).asarray(array)[source]
-        for array in (plan.beta, plan.spins)
-    )
-    return numbers, beta, plan.first_sweep, spins
-
-
-@functools.partial(jax.jit, static_argnames=("batch", "warmup", "sweeps"))
-def _whole_run(
-    job: Job, inputs: tuple[Any, ...], batch: tuple[int, ...], warmup: int, sweeps: int
-) -> Outcome:
-    chains: Chains = start_chains(job, *inputs)
-    if warmup:
-        chains = advance(job, chains, None, warmup)
-    chains = advance(job, reset_observers(job, chains), None, sweeps)
-    return Outcome(*collect(job, [chains], batch), chains.sweep, chains.measured)

@@ -1,35 +1,30 @@
-"""The pure, compiled part of a run. Temperatures and chains share one flat batch axis."""
+"""The pure, compiled part of a run, for one unit: a flat batch of one model's chains."""
 
 import dataclasses
-import math
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxmc.kernels import Kernel
 from jaxmc.kernels.random_bits import chain_keys
-from jaxmc.models import Model
-from jaxmc.sampling.observers import Observer, Snapshot
-from jaxmc.sampling.starts import hot_start
-from jaxmc.support.pytree import PyTree, static
+from jaxmc.sampling.job import Job, Standing
+from jaxmc.sampling.layout import Layout
+from jaxmc.sampling.observers import Snapshot
+from jaxmc.sampling.packing import PackedSpins, pack_bits, unpacked
+from jaxmc.sampling.starts import State, hot_start, packed_hot_start
+from jaxmc.support.pytree import PyTree
 
-
-class Job(PyTree):
-    """What all chains of a run share. `draws` configurations are kept, one in every `thin`."""
-
-    model: Model
-    kernel: Kernel
-    seed: UInt32[Array, " 2"]
-    observers: tuple[Observer, ...] = ()
-    thin: int | None = static(default=None)
-    draws: int = static(default=0)
+# An accelerator checks a run-time loop bound on the host, so short sweeps go ten to a check.
+BLOCK_LENGTH = 10
+_PER_CHAIN = Snapshot(spins=0, energy=0, magnetization=0, beta=0, sweep=None, partner=0)  # type: ignore[arg-type]
 
 
 class Chains(PyTree):
-    """A run of consecutive chains. Their random bits depend on `numbers`, not on their place."""
+    """A unit's chains. Their random bits depend on `numbers`, not on their place."""
 
+    realisation: Int[Array, ""]
     numbers: UInt32[Array, " chains"]
     beta: Float[Array, " chains"]
     state: Any
@@ -39,91 +34,109 @@ class Chains(PyTree):
     draws: Any = None
 
 
-def start_chains(
-    job: Job, numbers: Array, beta: Array, sweep: Array, spins: Array | None
-) -> Chains:
-    """Chains at `spins`, or at a hot start drawn with the keys of sweep number `sweep`."""
-    if spins is None:
-        spins = hot_start(job.model, chain_keys(job.seed, sweep, numbers))
-    state = job.kernel.encode(job.model, job.model.clamp(spins))
-    return Chains(numbers, beta, state, jnp.asarray(sweep, jnp.uint32), jnp.int32(0))
+def start_chains(job: Job, beta: Array, standing: Standing, unit: Array, layout: Layout) -> Chains:
+    """A unit's share of `standing`. Without spins, it starts hot on the bits of its sweep number."""
+    realisation, numbers = layout.realisation_of(unit), layout.numbers(unit)
+    job, given = job.realisation(realisation), standing.state
+    beta, spins, carries, draws = jax.tree.map(
+        lambda whole: layout.take(whole, unit),
+        (beta, given.spins, standing.carries, standing.draws),
+    )
+    replicas = jax.tree.map(lambda whole: layout.without_rows().take(whole, unit), given.replicas)
+    sweep, measured = (
+        jnp.asarray(given.sweep, jnp.uint32),
+        jnp.asarray(standing.measured, jnp.int32),
+    )
+    if spins is None and replicas is None:
+        draw_hot = packed_hot_start if job.packs_spins else hot_start
+        spins = draw_hot(job.model, chain_keys(job.seed, sweep, numbers))
+    state = job.ensemble.begin(job.model, unpacked(spins), replicas)
+    if draws is not None:
+        draws = jax.vmap(functools.partial(job.ensemble.draw_of_spins, job.model), 1)(draws)
+    return Chains(realisation, numbers, beta, state, sweep, measured, carries, draws)
 
 
 def reset_observers(job: Job, chains: Chains) -> Chains:
-    chains = dataclasses.replace(chains, measured=jnp.int32(0))
-    snapshot = _snapshot(job, job.kernel.prepare(job.model, chains.beta), chains)
+    job = job.realisation(chains.realisation)
+    state = job.ensemble.recount(chains.state)
+    chains = dataclasses.replace(chains, state=state, measured=jnp.int32(0))
+    snapshot = _snapshot(job, job.ensemble.prepare(job.model, chains.beta), chains)
     carries = tuple(jax.vmap(each.init, (_PER_CHAIN,))(snapshot) for each in job.observers)
     draws = None
     if job.thin is not None:
-        # Draws stay in the kernel's layout until the end. A spare slot takes the last few sweeps.
-        draws = jax.tree.map(lambda x: jnp.zeros((job.draws + 1, *x.shape), x.dtype), chains.state)
+        draw = job.ensemble.draw(job.model, state)
+        draws = jax.tree.map(lambda x: jnp.zeros((job.draws + 1, *x.shape), x.dtype), draw)
     return dataclasses.replace(chains, carries=carries, draws=draws)
 
 
-def advance(job: Job, chains: Chains, blocks: Any, block_length: int) -> Chains:
+def advance(job: Job, blocks: Any, chains: Chains, block_length: int) -> Chains:
     """Run `blocks` scans of `block_length` sweeps. A traced `blocks` can vary without compiling."""
-    parameters = job.kernel.prepare(job.model, chains.beta)
+    job = job.realisation(chains.realisation)
+    ensemble = job.ensemble
+    fixed = ensemble.prepare(job.model, chains.beta)
 
-    # The keys ride in the carry, which stops XLA from deriving them again at every site.
-    def step(carry: tuple[Chains, Array], _: None) -> tuple[tuple[Chains, Array], None]:
-        chains, keys = carry
-        state = job.kernel.sweep(keys, parameters, chains.state)
+    # The inputs ride in the carry, which stops XLA from deriving them again at every site.
+    def step(carry: tuple[Chains, Any], _: None) -> tuple[tuple[Chains, Any], None]:
+        chains, inputs = carry
+        state = ensemble.sweep(fixed, chains.state, inputs)
         chains = dataclasses.replace(chains, state=state, sweep=chains.sweep + 1)
-        return (_observe(job, parameters, chains), next_keys(chains)), None
+        return (_observe(job, fixed, chains), next_inputs(chains)), None
 
-    def next_keys(chains: Chains) -> Array:
-        return chain_keys(job.seed, chains.sweep + 1, chains.numbers)
+    def next_inputs(chains: Chains) -> Any:
+        return ensemble.inputs(fixed, chains.state, job.seed, chains.sweep + 1, chains.numbers)
 
     def block(_: Any, carry: Any) -> Any:
         return jax.lax.scan(step, carry, length=block_length)[0]
 
-    initial = (chains, next_keys(chains))
+    initial = (chains, next_inputs(chains))
     final, _ = block(0, initial) if blocks is None else jax.lax.fori_loop(0, blocks, block, initial)
     return final
 
 
-def collect(job: Job, parts: list[Chains], batch: tuple[int, ...]) -> tuple[Array, Any, tuple]:
-    """The last configurations, the draws and the observers' results, for ([betas,] chains)."""
-
-    def join(*pieces: Array) -> Array:
-        whole = jnp.concatenate(pieces)
-        return whole[: math.prod(batch)].reshape(*batch, *whole.shape[1:])
-
-    def decode(state: Any) -> Array:
-        return job.kernel.decode(job.model, state)
-
-    spins = join(*(decode(part.state) for part in parts))
-    draws = None
-    if job.thin is not None:
-        draws = join(*(jax.vmap(decode, out_axes=1)(part.draws)[:, :-1] for part in parts))
-    carries = jax.tree.map(join, *(part.carries for part in parts))
-
-    def conclude(carries: tuple[Any, ...]) -> tuple[Any, ...]:
-        pairs = list(zip(job.observers, carries, strict=True))
-        report, *others = (each.result(carry, parts[0].measured) for each, carry in pairs)
-        for observer, result in zip(job.observers[1:], others, strict=True):
-            report["problems"] |= observer.problems(result)
-        return report, *others
-
-    return spins, draws, jax.vmap(conclude)(carries) if len(batch) > 1 else conclude(carries)
+def standing_of(job: Job, chains: Chains) -> Standing:
+    """The inverse of `start_chains`, once `joined`."""
+    job = job.realisation(chains.realisation)
+    model, ensemble, draws = job.model, job.ensemble, chains.draws
+    spins: Any = ensemble.spins(model, chains.state)
+    if job.packs_spins:
+        spins = PackedSpins(pack_bits(spins.reshape(len(spins), -1) > 0), model.shape)
+    if draws is not None:
+        draws = jax.vmap(functools.partial(ensemble.spins_of_draw, model), out_axes=1)(draws)
+    state = State(spins, chains.sweep, ensemble.replicas(model, chains.state))
+    return Standing(state, chains.measured, chains.carries, draws)
 
 
-_PER_CHAIN = Snapshot(spins=0, energy=0, magnetization=0, beta=0, sweep=None, partner=0)  # type: ignore[arg-type]
+def joined(units: Standing, layout: Layout) -> Standing:
+    """The whole run's standing, from a stack of its units'."""
+    state = units.state
+    spins, carries, draws = jax.tree.map(layout.join, (state.spins, units.carries, units.draws))
+    replicas = jax.tree.map(layout.without_rows().join, state.replicas)
+    return Standing(State(spins, state.sweep[0], replicas), units.measured[0], carries, draws)
 
 
-def _snapshot(job: Job, parameters: Any, chains: Chains) -> Snapshot:
-    energy, magnetization = job.kernel.measure(job.model, parameters, chains.state)
-    spins = job.kernel.decode(job.model, chains.state)
-    partner = None
+def conclude(observers: tuple[Any, ...], carries: Any, measured: Array, rank: int) -> tuple:
+    """The observers' results, from carries with `rank` axes before that of the chains."""
+    if rank:
+        return jax.vmap(lambda inner: conclude(observers, inner, measured, rank - 1))(carries)
+    pairs = zip(observers, carries, strict=True)
+    report, *others = (observer.result(carry, measured) for observer, carry in pairs)
+    for observer, result in zip(observers[1:], others, strict=True):
+        report["problems"] |= observer.problems(result)
+    return report, *others
+
+
+def _snapshot(job: Job, fixed: Any, chains: Chains) -> Snapshot:
+    energy, magnetization = job.ensemble.measure(job.model, fixed, chains.state)
+    spins, partner = job.ensemble.spins(job.model, chains.state), None
     if any(each.needs_partner for each in job.observers):
         partner = spins.reshape(-1, 2, *spins.shape[1:])[:, ::-1].reshape(spins.shape)
     return Snapshot(spins, energy, magnetization, chains.beta, chains.measured, partner)
 
 
-def _observe(job: Job, parameters: Any, chains: Chains) -> Chains:
+def _observe(job: Job, fixed: Any, chains: Chains) -> Chains:
     carries, draws = chains.carries, chains.draws
     if carries:
-        snapshot = _snapshot(job, parameters, chains)
+        snapshot = _snapshot(job, fixed, chains)
         carries = tuple(
             jax.vmap(observer.update, (0, _PER_CHAIN))(carry, snapshot)
             for observer, carry in zip(job.observers, carries, strict=True)
@@ -133,6 +146,6 @@ def _observe(job: Job, parameters: Any, chains: Chains) -> Chains:
         draws = jax.tree.map(
             lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, slot, axis=0),
             draws,
-            chains.state,
+            job.ensemble.draw(job.model, chains.state),
         )
     return dataclasses.replace(chains, measured=chains.measured + 1, carries=carries, draws=draws)

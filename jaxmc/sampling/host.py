@@ -6,11 +6,13 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 
 from jaxmc.support import checks
+
+Clock: TypeAlias = Callable[[], float]
 
 _CHUNK_SECONDS = 0.2
 _FIRST_CHUNK_UPDATES = 2e6
@@ -36,7 +38,7 @@ def _jitted(function: Callable[..., Any], static: tuple[str, ...], **options: in
     return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
-def compiled(function: Callable[..., Any], *arguments: Any, **static: Any) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], /, *arguments: Any, **static: Any) -> Callable[..., Any]:
     """`function` compiled for arguments like these, safe to call from any thread.
 
     Only an outermost `jit` takes compiler options, so this is for concrete arguments alone.
@@ -52,13 +54,11 @@ def jit_one_pass(function: Callable[..., Any], entries: int, static: tuple[str, 
     return _jitted(function, static, **options)
 
 
-def split_chains(chains: int, multiple: int, updates_per_chain: int) -> tuple[int, int]:
-    """(parts, chains in each), covering `chains`. XLA mostly keeps to one core: one part each."""
-    words = math.ceil(chains / multiple)
-    worthwhile = chains * updates_per_chain // _FEWEST_UPDATES_PER_THREAD
-    parts = max(1, min(usable_cores() if on_cpu() else 1, words, worthwhile))
-    words_each = math.ceil(words / parts)
-    return math.ceil(words / words_each), words_each * multiple
+def useful_threads(updates: float) -> int:
+    """How many threads can share sweeps of this many updates in all."""
+    return max(
+        1, min(usable_cores() if on_cpu() else 1, int(updates // _FEWEST_UPDATES_PER_THREAD))
+    )
 
 
 def map_parts(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:
@@ -76,13 +76,14 @@ def map_parts(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]
 class Pacer:
     """Sizes chunks to last about 0.2 s, so that progress, deadlines and Ctrl-C respond."""
 
-    def __init__(self, updates_per_step: float) -> None:
+    def __init__(self, updates_per_step: float, clock: Clock = time.perf_counter) -> None:
+        self._clock = clock
         self._steps = max(1.0, _FIRST_CHUNK_UPDATES / (updates_per_step + _SWEEP_OVERHEAD))
         self._began: tuple[float, int] | None = None
 
     def next_steps(self, remaining: int) -> int:
         """How many steps to run now, judging by how long the last chunk took."""
-        now = time.perf_counter()
+        now = self._clock()
         if self._began is not None:
             then, steps = self._began
             affordable = steps * _CHUNK_SECONDS / max(now - then, 1e-6)
@@ -94,15 +95,20 @@ class Pacer:
 class Deadline:
     """A time limit that starts when it is made. None never passes."""
 
-    def __init__(self, time_limit: float | None) -> None:
+    def __init__(self, time_limit: float | None, clock: Clock = time.perf_counter) -> None:
+        self._clock = clock
         self._seconds = (
             math.inf if time_limit is None else checks.positive("time_limit", time_limit)
         )
-        self._began = time.perf_counter()
+        self._began = clock() if self.is_set else 0.0
 
     @property
     def is_set(self) -> bool:
         return self._seconds < math.inf
 
     def passed(self, share: float = 1.0) -> bool:
-        return time.perf_counter() - self._began > share * self._seconds
+        return self.is_set and self.left(share) < 0
+
+    def left(self, share: float = 1.0) -> float:
+        """The seconds until this share of the limit has passed."""
+        return share * self._seconds - (self._clock() - self._began)

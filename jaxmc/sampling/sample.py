@@ -1,42 +1,46 @@
 """`sample`: check the arguments, drive the engine, and assemble the result."""
 
+import dataclasses
+import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
-from jaxmc.kernels import Kernel, MCSat, gibbs_kernel
-from jaxmc.kernels.choice import check_kernel
 from jaxmc.kernels.random_bits import seed_of
-from jaxmc.models.base import Model, check_model
-from jaxmc.sampling.driver import Outcome, Plan, run_on_host, run_staged
-from jaxmc.sampling.engine import Job
+from jaxmc.models.base import Model
+from jaxmc.sampling.assembly import assemble, stop_message
+from jaxmc.sampling.checkpoint import Checkpoint, identity_of
+from jaxmc.sampling.driver import HostRun
 from jaxmc.sampling.host import Deadline
-from jaxmc.sampling.irreducibility import may_be_reducible
+from jaxmc.sampling.job import Job
+from jaxmc.sampling.kernel_names import KernelLike, checked_kernel, ensemble_for, name_of
 from jaxmc.sampling.observables import as_observers
 from jaxmc.sampling.observers import Observer
-from jaxmc.sampling.problems import Problem
+from jaxmc.sampling.packing import is_worth_packing
+from jaxmc.sampling.placement import apart_from_ambient_mesh, placement_for
+from jaxmc.sampling.planning import chain_count, make_plan
+from jaxmc.sampling.realisations import checked_models, stacked
 from jaxmc.sampling.run import Run
-from jaxmc.sampling.starts import State, chains_in, given_spins, sweeps_made
+from jaxmc.sampling.spreading import spread
+from jaxmc.sampling.staged import run_staged
+from jaxmc.sampling.starts import State
+from jaxmc.sampling.tempering.warmup import check_continuation
 from jaxmc.sampling.thermodynamics import Thermodynamics
 from jaxmc.support import checks
 from jaxmc.support.errors import JaxmcWarning
-from jaxmc.support.pytree import array_module, is_staged, is_traced, with_fresh_views
-
-DEFAULT_CHAINS = 32
-KERNELS = ("gibbs", "mc-sat")
-_FEWEST_DEFAULT_WARMUP = 200
+from jaxmc.support.pytree import is_staged, with_fresh_views
 
 _seed_of = jax.jit(seed_of)
 
 
+@apart_from_ambient_mesh
 def sample(
     key: Array,
-    model: Model,
+    model: Model | Sequence[Model],
     beta: ArrayLike = 1.0,
     *,
     chains: int | None = None,
@@ -44,8 +48,11 @@ def sample(
     warmup: int | None = None,
     start: str | ArrayLike | State = "hot",
     thin: int | None = None,
-    observers: Mapping[str, Observer | Callable[[Array], Any]] | None = None,
-    kernel: str | Kernel | type[Kernel] = "gibbs",
+    observers: Sequence[str] | Mapping[str, str | Observer | Callable[[Array], Any]] | None = None,
+    kernel: KernelLike = "gibbs",
+    mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Run:
@@ -56,7 +63,8 @@ def sample(
 
     Args:
         key: a typed or legacy JAX key.
-        model: what to sample, with its evidence.
+        model: what to sample, with its evidence. A list of disorder realisations, which differ only
+            in their parameters, adds a first axis to the results, before that of the betas.
         beta: an inverse temperature, or a vector of them, which adds a first axis to the results.
         chains: chains at each beta; by default as many as `start` has, or 32.
         sweeps: measured sweeps of each chain.
@@ -65,88 +73,75 @@ def sample(
         start: "hot" (uniform), "cold" (all +1, or all state 0), configurations of shape
             ([[betas,] chains,] *shape), or an earlier run's `state`.
         thin: keep every `thin`-th configuration in `run.draws`.
-        observers: by name, an `Observer`, or a function of one configuration whose mean is wanted.
-        kernel: "gibbs" for the fastest heat bath that fits, "mc-sat" where zeros or hard formulas
-            stop single variables from changing, or a `Kernel` or its class.
+        observers: the names of built-in observers; or by name, one of those, an `Observer`, or a
+            function of one configuration whose mean is wanted.
+        kernel: "gibbs" for the fastest heat bath that fits, "metropolis", "cluster" for
+            Swendsen-Wang near a critical point, "tempering" or a `Tempering` for several modes,
+            "mc-sat" where zeros or hard formulas stop single variables from changing, or a `Kernel`
+            or its class.
+        mesh: devices to spread the run over, on one host or many. An axis named "lattice" cuts the
+            lattice into strips. The states do not depend on the mesh.
+        checkpoint: a file that the run saves itself to, and resumes from if it exists.
+        checkpoint_every: seconds between saves.
         time_limit: seconds after which to stop with what has been gathered.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
+
+    Raises:
+        CheckpointError: if `checkpoint` is damaged or belongs to another run. It is left as it is.
 
     >>> import jax, jaxmc
     >>> run = sample(jax.random.key(0), jaxmc.ising((4, 4)), beta=0.2)
     >>> run.spins.shape, bool(run.converged), round(float(run.energy), 1)
     ((32, 4, 4), True, -0.5)
     """
-    deadline = Deadline(time_limit)
-    key, model, betas = checks.key(key), check_model(model), checks.betas(beta)
-    plan = _plan(model, betas, chains, sweeps, warmup, start)
+    deadline = Deadline(time_limit, placement_for(mesh).now)
+    key, (models, realisations), betas = checks.key(key), checked_models(model), checks.betas(beta)
+    first, kernel = models[0], checked_kernel(kernel)
+    leading = (realisations,) if realisations else ()
+    batch = (*leading, *betas.shape, chain_count(chains, start, first))
+    plan = make_plan(first, betas, batch, sweeps, warmup, start)
     if thin is not None:
         thin = checks.integer("thin", thin, maximum=plan.sweeps)
-    custom = as_observers(observers, model)
+    custom = as_observers(observers, first, plan.sweeps)
+    _check_partners(custom, batch[-1])
     job = Job(
-        with_fresh_views(model),
-        _as_kernel(kernel, model),
-        _seed_of(key),
-        (Thermodynamics(model.size), *custom.values()),
+        stacked(models) if leading else with_fresh_views(first),
+        ensemble_for(kernel, models, betas.size),
+        jax.vmap(_seed_of)(jax.random.split(key, leading)) if leading else _seed_of(key),
+        (Thermodynamics(first.size), *custom.values()),
         thin,
         plan.sweeps // thin if thin else 0,
+        realisations,
     )
-    if is_staged(job, plan):
-        outcome = run_staged(job, plan, deadline)
-    else:
-        outcome = run_on_host(job, plan, deadline, progress)
+    if not job.is_tempered:
+        plan = plan._replace(start=dataclasses.replace(plan.start, replicas=None))
+    elif plan.start.replicas is not None:
+        check_continuation(job, plan.beta, plan.start.replicas)
+    job, placement = spread(job, batch, mesh)
+    outcome = None
+    if not is_staged(job, plan):
+        packs = not job.is_tempered and is_worth_packing(first, plan.beta.size)
+        host_job, saved = dataclasses.replace(job, packs_spins=packs), None
+        if checkpoint is not None:
+            identity = identity_of(job, plan, models, name_of(kernel), list(custom))
+            saved = Checkpoint(checkpoint, checkpoint_every, identity, host_job, plan, placement)
+        host_run = HostRun(host_job, plan, placement, saved)
+        outcome = None if host_run.is_traced else host_run.run(deadline, progress)
+    if outcome is None:
+        _refuse_under_jit(time_limit=time_limit, checkpoint=checkpoint)
+        outcome = run_staged(job, plan, placement)
     if outcome.stopped_by:
-        warnings.warn(_stop_message(plan, outcome), JaxmcWarning, stacklevel=2)
-    report, *observed = outcome.results
-    doubt = np.int32(Problem.REDUCIBLE) * (not job.kernel.crosses_zeros and may_be_reducible(model))
-    return Run(
-        beta=jnp.asarray(betas),
-        **{**report, "problems": report["problems"] | doubt},
-        sweeps=outcome.measured,
-        state=State(outcome.spins, outcome.last_sweep),
-        draws=outcome.draws,
-        observed=dict(zip(custom, observed, strict=True)),
-        stopped_by=outcome.stopped_by,
-    )
+        warnings.warn(stop_message(plan, outcome, checkpoint), JaxmcWarning, stacklevel=3)
+    return assemble(job, plan, outcome, models, list(custom))
 
 
-def _plan(
-    model: Model, betas: Any, chains: int | None, sweeps: int, warmup: int | None, start: Any
-) -> Plan:
-    if isinstance(start, Run):
-        raise TypeError("start must be run.state to continue a run, not the run itself")
-    if chains is None:
-        chains = chains_in(start, model) or DEFAULT_CHAINS
-    batch = (*betas.shape, checks.integer("chains", chains))
-    sweeps = checks.integer("sweeps", sweeps)
-    continuing = isinstance(start, State)
-    if warmup is None:
-        warmup = 0 if continuing else max(_FEWEST_DEFAULT_WARMUP, sweeps // 50 * 10)
-    warmup = checks.integer("warmup", warmup, minimum=0)
-    first_sweep = sweeps_made(start)
-    if not is_traced(first_sweep) and int(first_sweep) + warmup + sweeps >= 2**32:
-        raise ValueError(
-            "sweeps would take these chains past 2^32 in all and repeat their random bits; "
-            "go on with start=run.spins and a new key"
-        )
-    beta = array_module(betas).broadcast_to(betas[..., None], batch)
-    return Plan(beta, given_spins(start, model, batch), first_sweep, warmup, sweeps)
+def _check_partners(observers: dict[str, Observer], chains: int) -> None:
+    for name, observer in observers.items():
+        if observer.needs_partner and chains % 2:
+            raise ValueError(f"chains must be even, since {name!r} pairs them; got {chains}")
 
 
-def _stop_message(plan: Plan, outcome: Outcome) -> str:
-    measured = int(outcome.measured)
-    warmed = int(outcome.last_sweep) - int(plan.first_sweep) - measured
-    shortfall = f" after {warmed} of {plan.warmup} warm-up sweeps" if warmed < plan.warmup else ""
-    return (
-        f"sampling was stopped by {outcome.stopped_by}, with {measured} of {plan.sweeps} sweeps "
-        f"measured{shortfall}; pass start=run.state to go on"
-    )
-
-
-def _as_kernel(kernel: Any, model: Model) -> Kernel:
-    if isinstance(kernel, Kernel):
-        return check_kernel(kernel, model)
-    if isinstance(kernel, type) and issubclass(kernel, Kernel):
-        return kernel.for_model(model)
-    if checks.choice("kernel, unless it is a jaxmc.Kernel,", kernel, KERNELS) == "mc-sat":
-        return MCSat.for_model(model)
-    return gibbs_kernel(model)
+def _refuse_under_jit(**options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"{name} needs the host, so it cannot work under jit or vmap")

@@ -1,25 +1,39 @@
 """Writing a file so that a reader sees all of the old one or all of the new one."""
 
 import contextlib
+import glob
 import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+_TAG_BYTES = 4
+
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is complete and on the disk."""
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no directory {target.parent}")
-    partial = target.with_name(f"{target.name}.{secrets.token_hex(4)}.partial")
+    target = Path(path).resolve()  # Writes through a link, as `open` would.
+    draft = target.with_name(f"{target.name}.{secrets.token_hex(_TAG_BYTES)}.partial")
     try:
-        with partial.open("xb") as file:
+        with draft.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        draft.replace(target)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(draft)):
+            raise
+        # The draft's name would mean nothing to the caller.
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def remove_drafts(path: Path) -> None:
+    """Clear away what writers of `path` left behind when they were killed."""
+    target, tag = path.resolve(), "[0-9a-f]" * (2 * _TAG_BYTES)
+    for draft in target.parent.glob(f"{glob.escape(target.name)}.{tag}.partial"):
+        draft.unlink(missing_ok=True)

@@ -65,8 +65,15 @@ def test_splitting_chains_over_threads_does_not_matter(monkeypatch):
     whole = sample_torus(**THINNED)
     monkeypatch.setattr(host, "usable_cores", lambda: 4)
     monkeypatch.setattr(host, "_FEWEST_UPDATES_PER_THREAD", 1)
-    assert host.split_chains(len(BETAS) * CHAINS, 16, 16) == (4, 16)
+    map_parts, counts = host.map_parts, set()
+
+    def counted(function, parts):
+        counts.add(len(parts))
+        return map_parts(function, parts)
+
+    monkeypatch.setattr(host, "map_parts", counted)
     assert_same_run(sample_torus(**THINNED), whole)
+    assert counts == {4}
 
 
 def test_continuing_from_a_state_equals_one_long_run():
@@ -156,14 +163,3 @@ def test_memory_does_not_grow_with_the_number_of_sweeps():
         return entries(jax.make_jaxpr(lambda: sample_torus(sweeps=sweeps, **options))().jaxpr)
 
     assert program_entries(10**9) == program_entries(100) < program_entries(100, thin=1)
-
-
-@pytest.mark.parametrize("cores", [1, 2, 3, 64])
-def test_parts_cover_the_chains_with_whole_words_and_none_is_idle(monkeypatch, cores):
-    monkeypatch.setattr(host, "usable_cores", lambda: cores)
-    for chains, multiple in itertools.product([1, 5, 32, 33, 100], [1, 4, 32]):
-        parts, each = host.split_chains(chains, multiple, 10**6)
-        assert parts <= cores
-        assert each % multiple == 0
-        assert (parts - 1) * each < chains <= parts * each
-    assert host.split_chains(32, 1, 16) == (1, 32)

@@ -16,7 +16,7 @@ from jaxmc.partition.annealing.effort import Effort, Outlook
 from jaxmc.partition.annealing.enclosure import Enclosure
 from jaxmc.partition.annealing.profile import Profile
 from jaxmc.partition.annealing.starts import CoalescedStarts, Starts, uniform_start
-from jaxmc.partition.walker import Walker, log_weights
+from jaxmc.partition.walker import Walker
 
 _FEWEST_SWEEPS_TO_GIVE_UP = 2**14
 
@@ -94,7 +94,7 @@ class Branch:
         parts, logs = self._paths.begin(uniform_start), [np.zeros(self._paths.chains)]
         for first, end in zip(schedule.cuts[:-1], schedule.cuts[1:], strict=True):
             parts = self._paths.walk(parts, self._sign * schedule.sizes[first : end + 1])
-            logs.append(log_weights(parts))
+            logs.append(self._paths.log_weights(parts))
             if target := stop_of.get(end):
                 share = self._profile.length(_size(target)) / whole if whole else 1.0
                 outlook = self._outlook(target, self._allowed_share)
@@ -112,7 +112,7 @@ class Branch:
         stake = self._outlook(target, starts.usable_share).stake(steps, affordable_paths)
         sizes = self._profile.schedule(np.array([_size(target)]), steps).sizes
         parts, usable = starts.draw(self._paths)
-        logs = log_weights(self._paths.walk(parts, self._sign * sizes[::-1]))
+        logs = self._paths.log_weights(self._paths.walk(parts, self._sign * sizes[::-1]))
         target.enclosure.add_reverse(np.where(usable, logs, -np.inf), stake)
 
 

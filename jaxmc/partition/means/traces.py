@@ -50,7 +50,7 @@ class Traces:
     def extend_to(self, blocks: int, block_length: int) -> None:
         """Run until every chain has made `blocks` blocks."""
         cost = self._step_cost * block_length
-        pacer = host.Pacer(cost)
+        pacer = host.Pacer(cost, self._budget.placement.now)
         while self._blocks < blocks:
             count = self._budget.allow(pacer.next_steps(blocks - self._blocks), cost)
             sizes = np.int32(count), np.int32(block_length)

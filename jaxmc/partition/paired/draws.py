@@ -11,13 +11,16 @@ from jaxmc.partition.energy_range import EnergyRange
 from jaxmc.partition.means.traces import Traces
 from jaxmc.partition.paired import tpa
 from jaxmc.partition.paired.ladder import Ladder
+from jaxmc.partition.paired.spread import spread_kernel
 from jaxmc.partition.request import fresh_seed
+from jaxmc.sampling.placement import Placement
 
 
 class Problem(NamedTuple):
     model: Model
     beta: float
     energies: EnergyRange
+    placement: Placement = Placement()
 
     @property
     def free_variables(self) -> int:
@@ -29,7 +32,8 @@ class Problem(NamedTuple):
 
     def idle_ladder(self, rungs: int) -> Ladder:
         chains = self.batch_size(rungs)
-        return Ladder.idle(self.model, gibbs_kernel(self.model), self.beta, self.energies, chains)
+        kernel = spread_kernel(gibbs_kernel(self.model), chains, self.placement)
+        return Ladder.idle(self.model, kernel, self.beta, self.energies, chains)
 
     def traces(self, ladder: Ladder, random: np.random.Generator, budget: Budget) -> Traces:
         chains, state = len(ladder.beta), ladder.begin(fresh_seed(random))

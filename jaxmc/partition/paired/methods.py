@@ -54,7 +54,7 @@ def by_paired_product(
 
 
 def estimator_for(method: str, reduced: Reduction, beta: float, request: Request) -> Estimator:
-    problem = Problem(reduced.model, beta, reduced.energies_at(beta))
+    problem = Problem(reduced.model, beta, reduced.energies_at(beta), request.budget.placement)
     if method == "kolmogorov":
         return Kolmogorov(problem, request.epsilon, request.delta)
     multiplied = method == "super"

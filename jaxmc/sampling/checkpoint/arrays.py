@@ -1,0 +1,70 @@
+"""A run's standing as named arrays, and back."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmc.sampling.job import Job, Plan, Standing
+from jaxmc.sampling.packing import PackedSpins, packed_on_host
+from jaxmc.sampling.starts import State
+from jaxmc.sampling.tempering.warmup import with_ladders
+
+
+class Misfit(Exception):
+    """The arrays are not those of this run. The message follows the file's name."""
+
+
+def arrays_of(standing: Standing, job: Job) -> dict[str, np.ndarray]:
+    state = standing.state
+    spins = packed_on_host(state.spins, job.model.shape).bits if job.is_ising else state.spins
+    tree = _tree(spins, state.sweep, state.replicas, standing.measured, *standing[2:])
+    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def standing_from(arrays: dict[str, np.ndarray], job: Job, plan: Plan, carries: Any) -> Standing:
+    """`carries` holds the shapes of this run's."""
+    batch, model, like = plan.beta.shape, job.model, jax.ShapeDtypeStruct
+    spins = like((*batch, *model.shape), model.dtype)
+    if job.is_ising:
+        spins = like((*batch, math.ceil(model.size / 8)), np.uint8)
+    replicas = draws = None
+    if job.is_tempered:
+        replicas = jax.eval_shape(with_ladders, job, plan.beta, plan.start).replicas
+    if job.thin is not None:
+        draws = like((*batch, job.draws + 1, *model.shape), model.dtype)
+    expected = _tree(spins, like((), np.uint32), replicas, like((), np.int32), carries, draws)
+
+    def stored(path: Any, wanted: Any) -> np.ndarray:
+        array = arrays.get(_name(path))
+        if array is None or (array.shape, array.dtype) != (wanted.shape, wanted.dtype):
+            found = "nothing" if array is None else f"{array.dtype}{list(array.shape)}"
+            raise Misfit(
+                f"has {found} for {_name(path)} where this run has {wanted.dtype}"
+                f"{list(wanted.shape)}: its observers, sweeps or precision were different"
+            )
+        return array
+
+    tree = jax.tree.map_with_path(stored, expected)
+    done = int(tree["sweep"]) - int(plan.start.sweep)
+    if done > plan.warmup + plan.sweeps:
+        raise Misfit(f"has measured {done - plan.warmup} sweeps, more than sweeps={plan.sweeps}")
+    spins = PackedSpins(tree["spins"], model.shape) if job.is_ising else tree["spins"]
+    state = State(None if job.is_tempered else spins, tree["sweep"], tree["replicas"])
+    return Standing(state, tree["measured"], tree["observers"], tree["draws"])
+
+
+def _tree(spins: Any, sweep: Any, replicas: Any, measured: Any, carries: Any, draws: Any) -> Any:
+    return {
+        "spins": spins,
+        "sweep": sweep,
+        "replicas": replicas,
+        "measured": measured,
+        "observers": carries,
+        "draws": draws,
+    }
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -1,0 +1,78 @@
+"""What each ladder holds and counts, and what a run reports of it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmc.sampling.problems import Problem, flags
+
+
+class Tally(NamedTuple):
+    """Sums since the ladder last changed, or since the warm-up."""
+
+    sweeps: Int[Array, " ladders"]
+    tries: Int[Array, "ladders gaps"]
+    swaps: Int[Array, "ladders gaps"]
+    round_trips: Int[Array, " ladders"]
+    rejection: Float[Array, "ladders gaps"]
+    """The chance of refusing a swap, whether or not one was tried."""
+    movement: Float[Array, "ladders rungs"]
+    """How far a sweep moved the energy."""
+
+    @classmethod
+    def empty(cls, ladders: int, rungs: int) -> "Tally":
+        each, gaps = jnp.zeros(ladders, jnp.int32), jnp.zeros((ladders, rungs - 1), jnp.int32)
+        return cls(each, gaps, gaps, each, gaps.astype(float), jnp.zeros((ladders, rungs)))
+
+
+class Replicas(NamedTuple):
+    """Replicas stay where they are in memory, and swap rungs. All but `spins` is listed by rung."""
+
+    spins: Any
+    """(ladders, replicas, *shape), or a kernel's state for them."""
+    occupant: Int[Array, "ladders rungs"]
+    heading: Int[Array, "ladders rungs"]
+    """+1 since leaving the first rung, -1 since reaching the last after that, and 0 before."""
+    energy: Float[Array, "ladders rungs"]
+    magnetization: Float[Array, "ladders rungs"] | None
+    betas: Float[Array, "ladders rungs"]
+    targets: Int[Array, "ladders betas"]
+    """The rung of each beta that was asked for."""
+    tally: Tally
+
+
+class Ladder(NamedTuple):
+    """How parallel tempering went, over all chains and the measured sweeps."""
+
+    betas: Float[Array, "*realisations rungs"]
+    swap_rates: Float[Array, "*realisations gaps"]
+    round_trips: Int[Array, "*realisations"]
+    """How often a replica went from one end of its ladder to the other and back."""
+
+    def describe(self) -> str:
+        rates, trips = np.asarray(self.swap_rates), np.asarray(self.round_trips)
+        return (
+            f"tempering: {np.shape(self.betas)[-1]} rungs, swap rate {rates.min():.2f} at least and "
+            f"{rates.mean():.2f} on average, {trips.min():.0f} round trips"
+            + " in the worst realisation"
+            * (trips.size > 1)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for strict JSON, with None for a swap that was never tried."""
+        arrays = {name: np.asarray(values) for name, values in self._asdict().items()}
+        return {
+            name: np.where(np.isnan(values), np.array(None), values).tolist()
+            for name, values in arrays.items()
+        }
+
+
+@jax.jit
+def ladder_report(betas: Array, tally: Tally) -> tuple[Ladder, Int[Array, "*realisations"]]:
+    """The ladder, and a problem unless there was a round trip for each chain."""
+    rates = tally.swaps.astype(float).sum(axis=-2) / tally.tries.astype(float).sum(axis=-2)
+    trips, chains = tally.round_trips.sum(axis=-1), tally.round_trips.shape[-1]
+    return Ladder(betas[..., 0, :], rates, trips), flags({Problem.FEW_ROUND_TRIPS: trips < chains})
