@@ -31,7 +31,7 @@ class Crossing(NamedTuple):
 def binder_crossing(smaller_run: Any, larger_run: Any, quantity: str = "binder") -> Crossing:
     """The beta at which the larger lattice's cumulant rises through the smaller one's.
 
-    Each curve gets a weighted polynomial through the points nearest the crossing, as many of them as it
+    Each curve gets a weighted polynomial through the points nearest the crossing, as many as it
     fits well. The two runs need different keys, and may have different betas.
 
     Args:

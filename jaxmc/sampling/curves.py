@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial, polynomial
 
+from jaxmc.sampling.disorder_average import DisorderAverage
 from jaxmc.sampling.run import Run
 from jaxmc.support import checks
 
@@ -25,18 +26,20 @@ class Curve(NamedTuple):
 
 def curve_of(name: str, run: Any, quantity: str) -> Curve:
     """`name` is what the caller's argument is called."""
-    if not isinstance(run, Run):
+    if not isinstance(run, Run | DisorderAverage):
         raise TypeError(f"{name} must be the result of jaxmc.sample, got {type(run).__name__}")
-    if run.realisations is not None or np.ndim(run.beta) > 1:
+    if getattr(run, "realisations", None) is not None or np.ndim(run.energy) > 1:
         raise ValueError(
-            f"{name} must have one axis, of betas, got shape {np.shape(run.beta)}; "
+            f"{name} must have one axis, of betas, got shape {np.shape(run.energy)}; "
             "use its disorder_average()"
         )
     rows = run.summary().rows
-    checks.choice("quantity", quantity, [key for key in rows[0] if f"{key}_error" in rows[0]])
+    measured = [key for key in rows[0] if f"{key}_error" in rows[0]]
+    checks.choice(f"quantity, of those that {name} measured,", quantity, measured)
     keys = ("beta", quantity, f"{quantity}_error", "converged")
     beta, value, error, converged = (np.array([row[key] for row in rows]) for key in keys)
-    curve = Curve(beta, value, error, converged, run.tempering is not None)
+    correlated = isinstance(run, DisorderAverage) or run.tempering is not None
+    curve = Curve(beta, value, error, converged, correlated)
     return curve.where(np.argsort(beta))
 
 

@@ -11,6 +11,7 @@ from scipy import special
 from jaxmc.sampling.batches import Lengths, Means
 
 _FALSE_DRIFT_RATE = 1e-4
+_FEWEST_CORRELATION_TIMES = 10
 
 
 class Estimate(NamedTuple):
@@ -64,6 +65,16 @@ def split_r_hat(halves: Float[Array, "2 chains *shape"], within: Array) -> Array
 
 def effective_sample_size(variance: Array, error: Array, samples: Array) -> Array:
     return jnp.where(error == 0, samples, jnp.minimum(variance / error**2, samples))
+
+
+def autocorrelation_time(variance: Array, error: Array, chains: int, sweeps: Array) -> Array:
+    """1/2 + the sum of the autocorrelations at lags 1, 2, ... sweeps; NaN for a constant.
+
+    No estimate can pass half the run, however slow the chains. So one that nears it is infinite.
+    """
+    time = error**2 / variance * chains * sweeps / 2
+    time = jnp.where(variance == 0, jnp.nan, time)
+    return jnp.where(time * _FEWEST_CORRELATION_TIMES > sweeps, jnp.inf, time)
 
 
 def drifts(means: Means, within: Array, lengths: Lengths) -> Bool[Array, ""]:

@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmc.sampling import diagnostics
-from jaxmc.sampling.batches import Batches, Lengths, Means, read_batches
+from jaxmc.sampling.batches import Batches, Means, read_batches
 from jaxmc.sampling.diagnostics import Estimate
 from jaxmc.sampling.observers import Observer, Snapshot
+from jaxmc.sampling.statistics import Statistics
 from jaxmc.support.pytree import PyTree, static
 
 _MOST_SLOTS = 64
@@ -23,17 +24,6 @@ def slots_for(entries: int) -> int:
     """Large quantities get fewer batches, and lean more on the spread between chains."""
     affordable = _ENTRIES_PER_CHAIN // max(entries, 1)
     return 1 << (min(max(affordable, _FEWEST_SLOTS), _MOST_SLOTS).bit_length() - 1)
-
-
-class Statistics(NamedTuple):
-    """`deviations` and `squares` are batch means of x - mean and its square, for derived errors."""
-
-    estimate: Estimate
-    variance: Array
-    drifts: Array
-    deviations: Array
-    squares: Array
-    lengths: Lengths
 
 
 class Moments(PyTree):

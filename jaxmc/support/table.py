@@ -3,6 +3,7 @@
 import dataclasses
 import html
 import math
+from collections.abc import Sequence
 
 
 @dataclasses.dataclass(frozen=True)
@@ -11,12 +12,15 @@ class Table:
     header: list[str]
     rows: list[list[str]]
     notes: list[str]
+    footer: Sequence[str] = ()
+    """Lines of fact under the rows, where `notes` are warnings."""
 
     def text(self) -> str:
         grid = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in grid]
-        return "\n".join([self.title, *lines, *(f"note: {note}" for note in self.notes)])
+        notes = (f"note: {note}" for note in self.notes)
+        return "\n".join([self.title, *lines, *self.footer, *notes])
 
     def html(self) -> str:
         def row(cells: list[str], tag: str) -> str:
@@ -24,7 +28,8 @@ class Table:
 
         body = row(self.header, "th") + "".join(row(cells, "td") for cells in self.rows)
         notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self.notes)
-        return f"<table><caption>{html.escape(self.title)}</caption>{body}</table>{notes}"
+        footer = "".join(f"<p>{html.escape(line)}</p>" for line in self.footer)
+        return f"<table><caption>{html.escape(self.title)}</caption>{body}</table>{footer}{notes}"
 
 
 def with_error(value: float, error: float) -> str:

@@ -1,5 +1,5 @@
 """The observers that `sample` knows by name."""
 
-from jaxmc.sampling.observables.choice import as_observers
+from jaxmc.sampling.observables.choice import BUILT_IN, as_observers
 
-__all__ = ["as_observers"]
+__all__ = ["BUILT_IN", "as_observers"]

@@ -1,0 +1,30 @@
+"""The best configuration that any chain visited."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmc.sampling.observers import Observer, Snapshot
+
+
+class LowestEnergy(NamedTuple):
+    """The total energy is an upper bound on the ground state's, and no proof of it."""
+
+    energy: Float[Array, "..."]
+    spins: Int[Array, "*batch_and_shape"]
+
+
+class LowestEnergyObserver(Observer):
+    def init(self, snapshot: Snapshot) -> tuple[Array, Array]:
+        return snapshot.energy, snapshot.spins
+
+    def update(self, carry: tuple[Array, Array], snapshot: Snapshot) -> tuple[Array, Array]:
+        energy, spins = carry
+        is_lower = snapshot.energy < energy
+        return jnp.minimum(snapshot.energy, energy), jnp.where(is_lower, snapshot.spins, spins)
+
+    def result(self, carry: tuple[Array, Array], sweeps: Int[Array, ""]) -> LowestEnergy:
+        energies, spins = carry
+        best = energies.argmin()
+        return LowestEnergy(energies[best], spins[best])

@@ -1,0 +1,140 @@
+"""Results as rows, as text and as HTML."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxmc.sampling.diagnostics import Estimate
+from jaxmc.sampling.export import realisation_numbers
+from jaxmc.sampling.measurement import Measurement
+from jaxmc.sampling.problems import explain
+from jaxmc.support.table import Table, with_error
+
+_DIAGNOSTICS = ("autocorrelation_time", "r_hat", "effective_sample_size", "converged")
+_MOST_LISTED = 8
+_HEADINGS = {
+    "abs_magnetization": "|m|",
+    "abs_overlap": "|q|",
+    "mean_square": "q^2",
+    "mean_fourth": "q^4",
+    "autocorrelation_time": "tau",
+    "lowest_energy": "lowest total E",
+    "r_hat": "R-hat",
+    "effective_sample_size": "ESS",
+}
+_FORMATS = {"autocorrelation_time": ".3g", "r_hat": ".3f", "effective_sample_size": ".0f"}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """`rows` are plain dictionaries, ready for JSON or `pandas.DataFrame`.
+
+    An observer's numbers have keys such as "overlap.binder", and print as a table of their own.
+    """
+
+    rows: list[dict[str, Any]]
+    notes: list[str]
+    sweeps: int
+    averaged_over: int | None = None
+    tempering: str | None = None
+
+    def table(self) -> Table:
+        title = f"Per variable, over {self.sweeps} sweeps"
+        if self.averaged_over:
+            title += f" and {self.averaged_over} realisations"
+        keys = [key for key in self.rows[0] if "." not in key]
+        lines = [self.tempering] if self.tempering else []
+        return Table(title, *self._grid(keys), self.notes, lines)
+
+    def tables(self) -> list[Table]:
+        """The run's table, then one for each observer that has numbers in the rows."""
+        labels = [key for key in ("realisation", "beta") if key in self.rows[0]]
+        keys_of: dict[str, list[str]] = {}
+        for key in self.rows[0]:
+            if "." in key:
+                keys_of.setdefault(key.rpartition(".")[0], []).append(key)
+        others = (Table(name, *self._grid(labels + keys), []) for name, keys in keys_of.items())
+        return [self.table(), *others]
+
+    def _grid(self, keys: list[str]) -> tuple[list[str], list[list[str]]]:
+        shown = [
+            key
+            for key in keys
+            if not key.endswith("_error")
+            and not (f"{key}_error" in keys and all(math.isnan(row[key]) for row in self.rows))
+        ]
+        names = [key.rpartition(".")[2] for key in shown]
+        header = [_HEADINGS.get(name, name.replace("_", " ")) for name in names]
+        return header, [[_cell(row, key) for key in shown] for row in self.rows]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(table.text() for table in self.tables())
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in self.tables())
+
+
+def summarise(results: Any) -> Summary:
+    shape, columns = np.shape(results.energy), {}
+    if getattr(results, "realisations", None) is not None:
+        columns["realisation"] = realisation_numbers(results)
+    columns |= {"beta": results.beta, **_numbers(results, shape, "lowest_energy")}
+    for name, result in results.observed.items():
+        columns |= {f"{name}.{key}": column for key, column in _numbers(result, shape).items()}
+    lists = [np.broadcast_to(column, shape).ravel().tolist() for column in columns.values()]
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+    return Summary(
+        rows,
+        _notes(rows, np.ravel(results.problems)),
+        int(np.min(results.sweeps)),
+        getattr(results, "averaged_over", None),
+        None if results.tempering is None else _describe_ladder(results.tempering),
+    )
+
+
+def _numbers(result: Any, shape: tuple[int, ...], *others: str) -> dict[str, Any]:
+    """What a result holds that is one number a row."""
+    if isinstance(result, Measurement):
+        names = [name + suffix for name in result.quantities() for suffix in ("", "_error")]
+        found = {name: getattr(result, name) for name in (*names, *others, *_DIAGNOSTICS)}
+    elif isinstance(result, Estimate):
+        found = dict(zip(("mean", "mean_error", *result._fields[2:]), result, strict=True))
+    else:
+        found = {}
+    return {name: column for name, column in found.items() if np.shape(column) == shape}
+
+
+def _cell(row: dict[str, Any], key: str) -> str:
+    name, value = key.rpartition(".")[2], row[key]
+    if f"{key}_error" in row:
+        return with_error(value, row[f"{key}_error"])
+    if name == "converged":
+        return "yes" if value else "NO"
+    return format(value, _FORMATS.get(name, ".9g" if name == "realisation" else ".6g"))
+
+
+def _notes(rows: list[dict[str, Any]], problems: np.ndarray) -> list[str]:
+    rows_with: dict[str, list[dict[str, Any]]] = {}
+    for row, bits in zip(rows, problems, strict=True):
+        for reason in explain(bits):
+            rows_with.setdefault(reason, []).append(row)
+    return [f"{_where(found)}: {reason}" for reason, found in rows_with.items()]
+
+
+def _where(rows: list[dict[str, Any]]) -> str:
+    betas = ", ".join(dict.fromkeys(f"{row['beta']:.6g}" for row in rows))
+    numbers = list(dict.fromkeys(str(row["realisation"]) for row in rows if "realisation" in row))
+    if len(numbers) > _MOST_LISTED:
+        return f"at beta {betas}, in {len(numbers)} realisations"
+    return f"at beta {betas}" + (f", in realisation {', '.join(numbers)}" if numbers else "")
+
+
+def _describe_ladder(tempering: Any) -> str:
+    rates, trips = np.asarray(tempering.swap_rates), np.asarray(tempering.round_trips)
+    parts = [f"{np.shape(tempering.betas)[-1]} rungs"]
+    if rates.size:
+        parts.append(f"swap rate {rates.min():.2f} at least and {rates.mean():.2f} on average")
+    parts.append(f"{trips.min():.0f} round trips" + " in the worst ladder" * (trips.size > 1))
+    return f"tempering: {', '.join(parts)}"
