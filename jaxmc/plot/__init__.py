@@ -1,5 +1,10 @@
-"""Pictures of runs, on matplotlib axes."""
+"""Pictures of runs. Each function draws on the matplotlib axes it is given, and returns them.
 
-from jaxmc.plot.against_beta import binder
+Without axes it makes a figure of its own, which `ax.figure.savefig(path)` saves.
+"""
 
-__all__ = ["binder"]
+from jaxmc.plot.against_beta import binder, observable, sweep_figure
+from jaxmc.plot.chains import correlation, trace
+from jaxmc.plot.spins import configuration
+
+__all__ = ["binder", "configuration", "correlation", "observable", "sweep_figure", "trace"]

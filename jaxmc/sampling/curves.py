@@ -24,23 +24,33 @@ class Curve(NamedTuple):
         return Curve(beta, value, error, converged, self.correlated)
 
 
-def curve_of(name: str, run: Any, quantity: str) -> Curve:
+def check_betas_only(name: str, run: Any) -> None:
     """`name` is what the caller's argument is called."""
     if not isinstance(run, Run | DisorderAverage):
         raise TypeError(f"{name} must be the result of jaxmc.sample, got {type(run).__name__}")
     if getattr(run, "realisations", None) is not None or np.ndim(run.energy) > 1:
         raise ValueError(
-            f"{name} must have one axis, of betas, got shape {np.shape(run.energy)}; "
+            f"{name} must have no axis but that of beta, got the shape {np.shape(run.energy)}; "
             "use its disorder_average()"
         )
-    rows = run.summary().rows
-    measured = [key for key in rows[0] if f"{key}_error" in rows[0]]
-    checks.choice(f"quantity, of those that {name} measured,", quantity, measured)
-    keys = ("beta", quantity, f"{quantity}_error", "converged")
-    beta, value, error, converged = (np.array([row[key] for row in rows]) for key in keys)
+
+
+def curves_of(name: str, run: Any) -> dict[str, Curve]:
+    """Every quantity of the summary that has an error."""
+    check_betas_only(name, run)
+    rows = sorted(run.summary().rows, key=lambda row: row["beta"])
+    column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     correlated = isinstance(run, DisorderAverage) or run.tempering is not None
-    curve = Curve(beta, value, error, converged, correlated)
-    return curve.where(np.argsort(beta))
+    return {
+        key: Curve(column["beta"], value, column[f"{key}_error"], column["converged"], correlated)
+        for key, value in column.items()
+        if f"{key}_error" in column
+    }
+
+
+def curve_of(name: str, run: Any, quantity: str) -> Curve:
+    curves = curves_of(name, run)
+    return curves[checks.choice(f"quantity, of those that {name} measured,", quantity, curves)]
 
 
 class Fit(NamedTuple):

@@ -80,7 +80,7 @@ def summarise(results: Any) -> Summary:
     shape, columns = np.shape(results.energy), {}
     if getattr(results, "realisations", None) is not None:
         columns["realisation"] = realisation_numbers(results)
-    columns |= {"beta": results.beta, **_numbers(results, shape, "lowest_energy")}
+    columns |= {"beta": results.beta, **_numbers(results, shape)}
     for name, result in results.observed.items():
         columns |= {f"{name}.{key}": column for key, column in _numbers(result, shape).items()}
     lists = [np.broadcast_to(column, shape).ravel().tolist() for column in columns.values()]
@@ -94,11 +94,12 @@ def summarise(results: Any) -> Summary:
     )
 
 
-def _numbers(result: Any, shape: tuple[int, ...], *others: str) -> dict[str, Any]:
+def _numbers(result: Any, shape: tuple[int, ...]) -> dict[str, Any]:
     """What a result holds that is one number a row."""
     if isinstance(result, Measurement):
         names = [name + suffix for name in result.quantities() for suffix in ("", "_error")]
-        found = {name: getattr(result, name) for name in (*names, *others, *_DIAGNOSTICS)}
+        names += [name for name in ("lowest_energy", *_DIAGNOSTICS) if hasattr(result, name)]
+        found = {name: getattr(result, name) for name in names}
     elif isinstance(result, Estimate):
         found = dict(zip(("mean", "mean_error", *result._fields[2:]), result, strict=True))
     else:
