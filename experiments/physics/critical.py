@@ -42,7 +42,7 @@ class Target(NamedTuple):
 SQUARE = Study("square", 2, (16, 32, 64, 128), 10_000, reach=0.4, narrowing=1.0)
 CUBIC = Study("cubic", 3, (6, 12, 24), 5000, reach=0.4, narrowing=1.6)
 STUDIES = {SQUARE: Target(0.4406868, 0.001), CUBIC: Target(0.22165, 0.005)}
-QUICK_STUDIES = {SQUARE._replace(sides=(8, 16), sweeps=3000): Target(0.4406868, 0.02)}
+QUICK_STUDIES = {SQUARE._replace(sides=(8, 16), sweeps=1500): Target(0.4406868, 0.02)}
 
 
 def scan(key: jax.Array, study: Study, side: int, window: tuple, sweeps: int) -> jaxmc.Run:

@@ -9,9 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.kernels.cluster.forest import least_connected
 from jaxmc.kernels.cluster.fusion import stored
-from jaxmc.kernels.cluster.tiling import MOST_AXES, Tiling
+from jaxmc.kernels.cluster.tiling import MOST_AXES, MOST_TILE_SITES, Tiling
 from jaxmc.models import Lattice
 from jaxmc.models.pairwise import Pairwise
+
+# A scan is vectorised over tiles, so a batch of few sites does better with smaller ones.
+_LARGE_BATCH, _SMALL_TILE_SITES = 2**16, 64
 
 
 class LatticeBonds:
@@ -36,8 +39,10 @@ class LatticeBonds:
     def label(self, active: Sequence[Bool[Array, " chains *shape"]]) -> Int[Array, "chains sites"]:
         """The least site of each site's cluster, counting sites through the whole batch."""
         shape = self._lattice.shape
+        large = active[0].size >= _LARGE_BATCH
         # Scanning tiles takes hundreds of short steps, each a kernel launch on an accelerator.
-        tiled, untiled = Tiling.of(shape), Tiling.of(shape, most_sites=1)
+        tiled = Tiling.of(shape, MOST_TILE_SITES if large else _SMALL_TILE_SITES)
+        untiled = Tiling.of(shape, most_sites=1)
         labels = lax.platform_dependent(active, cpu=tiled.label, default=untiled.label)
         return labels.reshape(len(labels), -1)
 

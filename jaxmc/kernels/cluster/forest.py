@@ -4,11 +4,13 @@ Each vertex has a parent no greater than itself, so a root is the least vertex o
 loops run until nothing changes, and each takes logarithmically many parallel passes.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def look_up(table: Array, index: Int[Array, "*shape"]) -> Array:

@@ -13,7 +13,7 @@ class Moves(NamedTuple):
     Where all bonds attract, a cluster has one state and shifts it by any amount. That could make
     the ends of a repelling bond agree. So a chain with such bonds pairs the states off, x with
     `mirror` - x, and a cluster swaps within its pair or stays: the Ising embedding of Wang,
-    Swendsen and Kotecky, for all pairs at once. With two states, shifting and swapping are the same.
+    Swendsen and Kotecky, for all pairs at once. With two states, a shift is a swap.
     """
 
     states: int

@@ -4,7 +4,6 @@ import math
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 

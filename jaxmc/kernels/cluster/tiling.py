@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Int, UInt8
 
 from jaxmc.kernels.cluster.forest import least_connected, look_up
 from jaxmc.kernels.cluster.fusion import stored
+from jaxmc.kernels.cluster.scans import least_in_tile
 
 # A byte holds a site's bonds, or its place in a tile.
 MOST_AXES, MOST_TILE_SITES = 8, 256
-_ROUNDS_PER_CHECK = 3
 _WALL = np.uint8(255)
 
 
@@ -54,12 +54,12 @@ class Tiling:
         labels = stored(self._label_tiles(bits))
         first, second = [], []
         for axis, (side, length) in enumerate(zip(self.shape, self.tile, strict=True)):
-            # A tile's last layer meets the next one's first, and the lattice's last meets its first.
-            for here, there in [
+            # Each tile's last layer meets the next one's first, and so do the lattice's own.
+            for seam in [
                 (slice(length - 1, side - 1, length), slice(length, side, length)),
                 (slice(side - 1, side), slice(0, 1)),
             ]:
-                here, there = ((*[slice(None)] * (axis + 1), layers) for layers in (here, there))
+                here, there = ((*[slice(None)] * (axis + 1), layers) for layers in seam)
                 first.append(labels[here].ravel())
                 joined = _has_bond(bits[here], axis)
                 second.append(jnp.where(joined, labels[there], labels[here]).ravel())
@@ -78,7 +78,7 @@ class Tiling:
         }
         if not walls:
             return sites
-        places = stored(self._join(_spread_least(walls))).astype(jnp.uint32)
+        places = stored(self._join(least_in_tile(walls))).astype(jnp.uint32)
         # Walk from each site to its label, which is a place in the same tile.
         for axis, length in enumerate(self.tile):
             own = lax.broadcasted_iota(jnp.uint32, bits.shape, axis + 1) % length
@@ -110,46 +110,3 @@ class Tiling:
 
 def _has_bond(bits: UInt8[Array, "*shape"], axis: int) -> Bool[Array, "*shape"]:
     return bits & np.uint8(1 << axis) != 0
-
-
-def _spread_least(walls: dict[int, UInt8[Array, "*tile tiles"]]) -> UInt8[Array, "*tile tiles"]:
-    """The least place in its tile that each site can reach. A wall is all ones, and a bond 0."""
-    *tile, tiles = next(iter(walls.values())).shape
-
-    def scan_every_way(_: Array, labels: Array) -> Array:
-        for axis, forward in itertools.product(walls, (True, False)):
-            labels = _scan_least(labels, walls[axis], axis, forward)
-        return labels
-
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels = lax.fori_loop(0, _ROUNDS_PER_CHECK, scan_every_way, carry[0])
-        return labels, _unsettled(labels, walls)
-
-    places = jnp.arange(math.prod(tile), dtype=jnp.int32).astype(jnp.uint8).reshape(*tile, 1)
-    initial = jnp.broadcast_to(places, (*tile, tiles)), jnp.asarray(True)
-    return lax.while_loop(lambda carry: carry[1], spread, initial)[0]
-
-
-def _unsettled(labels: Array, walls: dict[int, Array]) -> Bool[Array, ""]:
-    """Whether any bond inside a tile still joins two different labels."""
-    differences = []
-    for axis, wall in walls.items():
-        cut = functools.partial(lax.slice_in_dim, axis=axis)
-        differ = (cut(labels, 0, -1) ^ cut(labels, 1, None)) & ~cut(wall, 0, -1)
-        differences.append(jnp.max(differ))
-    return jnp.max(jnp.stack(differences)) > 0
-
-
-def _scan_least(labels: Array, walls: Array, axis: int, forward: bool) -> Array:
-    """Carry the least label along every unbroken run of bonds, one way along one axis."""
-    options = {"axis": axis, "allow_negative_indices": False}
-    layer = functools.partial(lax.dynamic_slice_in_dim, slice_size=1, **options)
-    last = labels.shape[axis] - 1
-
-    def step(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels, behind = carry
-        index, bond = (count + 1, count) if forward else (last - count - 1,) * 2
-        least = jnp.minimum(layer(labels, index), behind | layer(walls, bond))
-        return lax.dynamic_update_slice_in_dim(labels, least, index, **options), least
-
-    return lax.fori_loop(0, last, step, (labels, layer(labels, 0 if forward else last)))[0]
