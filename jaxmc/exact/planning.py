@@ -10,7 +10,7 @@ import numpy as np
 from jaxmc.exact.interactions import count_free, interactions
 from jaxmc.exact.ordering import EliminationCost, Ordering, TooCostly, best_ordering
 from jaxmc.exact.screening import screen_graph, screen_lattice
-from jaxmc.models import Lattice, Model
+from jaxmc.models import Crystal, Lattice, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
@@ -68,7 +68,7 @@ def _last_search(structure: Hashable) -> _Search:
 
 
 def _search(model: Model, limit: int) -> Ordering | TooCostly:
-    if isinstance(model, Pairwise) and isinstance(model.structure, Lattice):
+    if isinstance(model, Pairwise) and isinstance(model.structure, Lattice | Crystal):
         refusal = screen_lattice(model.structure, model.max_states, len(model.observed), limit)
         if refusal:
             return refusal

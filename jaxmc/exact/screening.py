@@ -10,22 +10,27 @@ from scipy.sparse import csgraph
 
 from jaxmc.exact.interactions import Interactions
 from jaxmc.exact.ordering import TooCostly, best_ordering
-from jaxmc.models import Lattice
+from jaxmc.models import Crystal, Lattice
 
 # Enough vertices for a patch of a plane to be too wide, and few enough to search at once.
 _PROBE_SIZE = 2000
 _SMALL_SIZE = 200
 
 
-def screen_lattice(lattice: Lattice, states: int, observed: int, limit: int) -> TooCostly | None:
-    """A free s x s patch has width s, and each observed site spoils at most one patch."""
-    sides = sorted(lattice.shape)
+def screen_lattice(
+    lattice: Lattice | Crystal, states: int, observed: int, limit: int
+) -> TooCostly | None:
+    """A free s x s patch has width s, and each observed site spoils at most one patch.
+
+    A crystal with each cell contracted to a vertex contains the square lattice of its cells.
+    """
+    sides, cells = sorted(lattice.cells), math.prod(lattice.cells)
     # Snaking through a group of axes makes one long axis of them.
     rows = max(
         (math.prod(sides[:count]) for count in range(len(sides))),
-        key=lambda rows: min(rows, lattice.size // rows),
+        key=lambda rows: min(rows, cells // rows),
     )
-    columns = lattice.size // rows
+    columns = cells // rows
     for side in range(min(rows, columns), 1, -1):
         patches = (rows // side) * (columns // side) - observed
         if patches > 0 and math.log(patches) + (side + 1) * math.log(states) > math.log(limit):

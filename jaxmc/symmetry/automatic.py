@@ -9,22 +9,31 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 
-from jaxmc.models import Lattice, Model
+from jaxmc.models import Crystal, Lattice, Model
 from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.models.pairwise import Pairwise
+from jaxmc.symmetry.crystal import crystal_group
 from jaxmc.symmetry.formulas import has_small_tables
 from jaxmc.symmetry.group import Group, Move, trivial
 from jaxmc.symmetry.lattice import lattice_generators, lattice_orbits
 from jaxmc.symmetry.orbits import joined
 from jaxmc.symmetry.renaming import renaming_group
 from jaxmc.symmetry.search.automorphisms import automorphism_group, excess
-from jaxmc.symmetry.stand_ins import evidence_labels, with_generic_weights, with_stand_ins
+from jaxmc.symmetry.stand_ins import (
+    evidence_labels,
+    with_generic_kinds,
+    with_generic_weights,
+    with_stand_ins,
+)
+
+# A lattice's own motions are most of its group, so only a quick search for the rest is worthwhile.
+_MOST_SEARCHED_SITES = 2**14
 
 
 def automatic_group(model: Model) -> Group:
     if isinstance(model, MarkovLogic):
         return _searched(_Question.about(with_generic_weights(model)))
-    known = with_stand_ins(model)
+    known = with_stand_ins(with_generic_kinds(model))
     if known is None:
         return trivial(model.size, "the parameters are traced, so they cannot be compared")
     if isinstance(known, Pairwise) and isinstance(lattice := known.structure, Lattice):
@@ -33,8 +42,19 @@ def automatic_group(model: Model) -> Group:
             lambda: map(Move.of, lattice_generators(known, lattice)),
             "translations, reflections and rotations of the lattice",
         )
+    if isinstance(known, Pairwise) and isinstance(known.structure, Crystal):
+        return _crystal_group(known, known.structure)
     note = excess(known)
     return trivial(model.size, note) if note else _searched(_Question.about(known))
+
+
+def _crystal_group(model: Pairwise, crystal: Crystal) -> Group:
+    motions = crystal_group(model, crystal)
+    if motions.orbits.count == 1:
+        return motions
+    if model.size > _MOST_SEARCHED_SITES or excess(model):
+        return dataclasses.replace(motions, note="the lattice is too large to search for more")
+    return _together(motions, _searched(_Question.about(model), motions.orbits.count))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,12 +77,12 @@ class _Question:
 
 
 @functools.lru_cache(maxsize=4)
-def _searched(question: _Question) -> Group:
+def _searched(question: _Question, known_orbits: int | None = None) -> Group:
     model, evidence = question.model, question.evidence
     if isinstance(model, MarkovLogic):
         group = _logical_group(model, evidence)
     else:
-        group = automorphism_group(model, evidence, model.size)
+        group = automorphism_group(model, evidence, known_orbits or model.size)
     for shared in jax.tree.leaves(group.orbits):
         shared.setflags(write=False)
     return group
@@ -72,14 +92,17 @@ def _logical_group(model: MarkovLogic, evidence: np.ndarray) -> Group:
     renamings = renaming_group(model.structure, evidence)
     if not has_small_tables(model):
         return dataclasses.replace(renamings, note="the grounding is too large to search for more")
-    ground = automorphism_group(model, evidence, renamings.orbits.count)
-    orbits = joined(renamings.orbits, ground.orbits)
-    if orbits.count == renamings.orbits.count:
-        return dataclasses.replace(renamings, note=ground.note)
+    return _together(renamings, automorphism_group(model, evidence, renamings.orbits.count))
+
+
+def _together(known: Group, found: Group) -> Group:
+    orbits = joined(known.orbits, found.orbits)
+    if orbits.count == known.orbits.count:
+        return dataclasses.replace(known, note=found.note)
     return Group(
         orbits,
-        lambda: itertools.chain(renamings.moves(), ground.moves()),
-        f"{renamings.source}, and {ground.source}",
-        ground.note,
-        renamings.exchangeable,
+        lambda: itertools.chain(known.moves(), found.moves()),
+        f"{known.source}, and {found.source}",
+        found.note,
+        known.exchangeable,
     )

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmc.models import Lattice
+from jaxmc.models import Crystal, Lattice
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.symmetry.matching import Matcher
 from jaxmc.symmetry.orbits import Orbits, from_first_members, generated_by
@@ -21,16 +21,16 @@ def lattice_orbits(model: Pairwise, lattice: Lattice) -> Orbits:
     pattern = pattern_of(model, lattice)
     if not pattern.layers:
         return _uniform_orbits(lattice)
-    cell = _cell(pattern, lattice)
+    cell = repeating_box(pattern, lattice)
     orbits = generated_by(_cell_generators(pattern, lattice, cell, cell), math.prod(cell))
     places = [np.arange(side) % period for side, period in zip(lattice.shape, cell, strict=True)]
-    return _unfolded(orbits, cell, places)
+    return unfolded(orbits, cell, places)
 
 
 def lattice_generators(model: Pairwise, lattice: Lattice) -> Iterator[np.ndarray]:
     """Flat permutations that generate the group behind `lattice_orbits`."""
-    pattern, sites = pattern_of(model, lattice), _sites(lattice.shape)
-    cell = _cell(pattern, lattice)
+    pattern, sites = pattern_of(model, lattice), numbered_sites(lattice.shape)
+    cell = repeating_box(pattern, lattice)
     for axis in lattice.bonded_axes:
         if cell[axis] < lattice.shape[axis]:
             yield np.roll(sites, cell[axis], axis).reshape(-1)
@@ -42,15 +42,15 @@ def lattice_generators(model: Pairwise, lattice: Lattice) -> Iterator[np.ndarray
         yield from (sites.swapaxes(*pair).reshape(-1) for pair in _alike_pairs(lattice, cell))
 
 
-def _cell(pattern: Pattern, lattice: Lattice) -> tuple[int, ...]:
+def repeating_box(pattern: Pattern, lattice: Lattice | Crystal) -> tuple[int, ...]:
     """The smallest box whose copies tile the pattern."""
     return tuple(
         side if not wraps else pattern.period(axis) if pattern.layers else 1
-        for axis, (side, wraps) in enumerate(zip(lattice.shape, lattice.periodic, strict=True))
+        for axis, (side, wraps) in enumerate(zip(lattice.cells, lattice.periodic, strict=True))
     )
 
 
-def _sites(shape: tuple[int, ...]) -> np.ndarray:
+def numbered_sites(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
 
@@ -66,10 +66,10 @@ def _uniform_orbits(lattice: Lattice) -> Orbits:
         pair = first[low], first[high]
         first[low], first[high] = np.minimum(*pair), np.maximum(*pair)
     orbits = from_first_members(np.ravel_multi_index(first, corner).reshape(-1))
-    return _unfolded(orbits, corner, depths)
+    return unfolded(orbits, corner, depths)
 
 
-def _unfolded(orbits: Orbits, part: tuple[int, ...], places: list[np.ndarray]) -> Orbits:
+def unfolded(orbits: Orbits, part: tuple[int, ...], places: list[np.ndarray]) -> Orbits:
     """From a corner of the lattice, where coordinate x on an axis is like `places[axis][x]`."""
     variables = math.prod(map(len, places))
     if orbits.count == 1:
@@ -86,7 +86,7 @@ def _cell_generators(
     whole: Pattern, lattice: Lattice, cell: tuple[int, ...], shape: tuple[int, ...]
 ) -> Iterator[np.ndarray]:
     """The motions that keep the cell, as they move the sites of a box of this `shape`."""
-    pattern, sites = whole.map(lambda layer: layer[tuple(map(slice, cell))]), _sites(shape)
+    pattern, sites = whole.map(lambda layer: layer[tuple(map(slice, cell))]), numbered_sites(shape)
     matcher = Matcher(pattern, lattice.periodic)
     for shift in _translations(pattern, matcher.likely_shifts(pattern)):
         yield rolled(sites, shift).reshape(-1)

@@ -71,12 +71,17 @@ def rolled(array: np.ndarray, shift: tuple[int, ...]) -> np.ndarray:
     return np.roll(array, shift, tuple(range(array.ndim)))
 
 
-def pattern_of(model: Pairwise, lattice: Lattice) -> Pattern:
-    sites = [layer for layer in np.moveaxis(model.site_tables(), -1, 0) if _varies(layer)]
+def site_layers(model: Pairwise) -> list[np.ndarray]:
+    sites = [layer for layer in np.moveaxis(model.site_tables(), -1, 0) if varies(layer)]
     if model.evidence is not None:
-        sites.append(evidence_labels(model).reshape(lattice.shape))
+        sites.append(evidence_labels(model).reshape(model.shape))
+    return sites
+
+
+def pattern_of(model: Pairwise, lattice: Lattice) -> Pattern:
+    sites = site_layers(model)
     coupling = np.asarray(model.coupling, np.float64)
-    axes = range(len(lattice.shape)) if _varies(coupling) else ()
+    axes = range(len(lattice.shape)) if varies(coupling) else ()
     return Pattern(tuple(sites), tuple(_bond_layer(coupling[axis], lattice, axis) for axis in axes))
 
 
@@ -86,5 +91,5 @@ def _bond_layer(coupling: np.ndarray, lattice: Lattice, axis: int) -> np.ndarray
     return np.where(lattice.has_bond(axis), coupling, 0.0)
 
 
-def _varies(array: np.ndarray) -> bool:
+def varies(array: np.ndarray) -> bool:
     return bool(array.min() != array.max())

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Int
 
-from jaxmc.models import Model
+from jaxmc.models import Crystal, Model
 from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import is_traced
@@ -27,6 +27,16 @@ def with_generic_weights(model: MarkovLogic) -> MarkovLogic:
     """Weights of 52 random bits, so that sums of them agree only where their terms do."""
     weights = np.random.default_rng(0).uniform(1, 2, len(model.formulas))
     return dataclasses.replace(model, weights=weights)
+
+
+def with_generic_kinds(model: Model) -> Model:
+    """The same for a crystal with one traced coupling for each kind of bond, which may differ."""
+    if isinstance(model, Pairwise) and isinstance(model.structure, Crystal):
+        shape = np.shape(model.coupling)
+        if is_traced(model.coupling) and set(shape[1:]) == {1}:
+            coupling = np.random.default_rng(0).uniform(1, 2, shape)
+            return dataclasses.replace(model, coupling=coupling)
+    return model
 
 
 def evidence_labels(model: Model) -> Int[np.ndarray, " variables"]:

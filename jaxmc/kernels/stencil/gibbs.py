@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from jaxmc.kernels.base import Kernel
@@ -17,7 +16,7 @@ from jaxmc.kernels.stencil.layout import Layout, Stack, Words
 from jaxmc.kernels.stencil.measurement import energy_and_magnetization
 from jaxmc.kernels.stencil.packing import pack, unpack
 from jaxmc.kernels.stencil.parameters import Parameters, parameters_of
-from jaxmc.kernels.stencil.supercell import MOST_SUBLATTICES, Supercell
+from jaxmc.kernels.stencil.supercell import Supercell
 from jaxmc.models import Crystal, Model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import static
@@ -36,7 +35,7 @@ class StencilGibbs(Kernel):
             isinstance(model, Pairwise)
             and isinstance(model.structure, Crystal)
             and model.max_states <= lanes.ABSENT
-            and Supercell.of(model.structure).size <= MOST_SUBLATTICES
+            and Supercell.of(model.structure).is_efficient
         )
 
     @classmethod
@@ -44,8 +43,8 @@ class StencilGibbs(Kernel):
         if not cls.fits(model):
             raise ValueError(
                 "kernel StencilGibbs needs a triangular, honeycomb or next-nearest lattice with at "
-                f"most {lanes.ABSENT} states, whose sides allow a colouring that repeats within "
-                f"{MOST_SUBLATTICES} sites, got the {model.describe()}"
+                f"most 3 axes and {lanes.ABSENT} states, whose periodic sides have small divisors, "
+                f"got the {model.describe()}"
             )
         return cls(Layout(Supercell.of(model.structure)), model.max_states, model.unlike_bond)
 
@@ -57,7 +56,7 @@ class StencilGibbs(Kernel):
         return parameters_of(self.layout, model, beta)
 
     def sweep(self, keys: Key[Array, " chains"], parameters: Any, state: Stack) -> Stack:
-        layout, last = self.layout, np.int32(len(state) - 1)
+        layout = self.layout
 
         # A draw that XLA fuses with a write to the array it reads is scalar. So each turn writes
         # what the turn before drew, and the first puts back what is already there.
@@ -66,8 +65,8 @@ class StencilGibbs(Kernel):
             return stack, self._draw(keys, parameters, stack, sublattice)
 
         start = state, layout.interior(state[0])
-        state, drawn = jax.lax.fori_loop(np.int32(0), last + 1, turn, start)
-        return layout.write(state, last, drawn)
+        state, drawn = jax.lax.fori_loop(0, len(state), turn, start)
+        return layout.write(state, len(state) - 1, drawn)
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Stack:
         return pack(self.layout, model.states_of(spins))

@@ -79,7 +79,7 @@ class Layout:
     def write(self, stack: Stack, sublattice: Any, words: Words) -> Stack:
         """The halo comes from `words`, since reading it from the stack makes XLA copy that."""
         for corner, piece in self._with_halo(words):
-            at = (sublattice, *np.array([0, *corner, 0], np.int32))
+            at = (sublattice, 0, *corner, 0)
             stack = lax.dynamic_update_slice(stack, piece[None], at, allow_negative_indices=False)
         return stack
 

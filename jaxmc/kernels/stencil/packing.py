@@ -39,7 +39,7 @@ def pack(layout: Layout, states: Int[Array, " chains *shape"]) -> Stack:
 
     framed = (*words.shape[:2], *(length + 2 for length in layout.block), words.shape[-1])
     blank = jnp.full(framed, in_every_lane(ABSENT))
-    return jax.lax.fori_loop(np.int32(0), np.int32(len(words)), put, blank)
+    return jax.lax.fori_loop(0, len(words), put, blank)
 
 
 def unpack(layout: Layout, stack: Stack, dtype: np.dtype) -> Int[Array, "chains *cells sites"]:

@@ -10,8 +10,13 @@ from jaxtyping import Int
 from jaxmc.models import Crystal
 from jaxmc.models.unit_cells import Bond
 
-# Sublattices are updated in turn, and a prime side needs one for each of its cells.
-MOST_SUBLATTICES = 128
+# Sublattices are updated in turn, and a prime side needs one for each of its cells. Past the few
+# that sides divisible by 2 or 3 need, the graph kernels are faster unless each has many sites.
+_FEW_SUBLATTICES = 18
+_MOST_SUBLATTICES = 128
+_MANY_SITES = 32
+# The halo has a piece for each face, edge and corner.
+_MOST_AXES = 3
 
 
 class Way(NamedTuple):
@@ -50,6 +55,11 @@ class Supercell:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def is_efficient(self) -> bool:
+        most = _MOST_SUBLATTICES if math.prod(self.counts) >= _MANY_SITES else _FEW_SUBLATTICES
+        return self.size <= most and len(self.period) <= _MOST_AXES
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -101,4 +111,4 @@ def _period(crystal: Crystal, axis: int) -> int:
     side, least = crystal.cells[axis], max(lengths, default=0) + 1
     if not crystal.periodic[axis]:
         return least
-    return next((p for p in range(least, MOST_SUBLATTICES + 1) if side % p == 0), side)
+    return next((p for p in range(least, _MOST_SUBLATTICES + 1) if side % p == 0), side)
