@@ -16,7 +16,8 @@ from jaxmc.sampling.crossing import Crossing, binder_crossing
 from jaxmc.support.table import with_error
 
 BRACKET = (0.1, 0.8)
-BETAS, CHAINS, WARMUP, SCOUTING_SWEEPS = 8, 4, 200, 300
+BETAS, CHAINS, WARMUP = 8, 4, 200
+SCOUTING_SWEEPS, FIRST_CROSSING_SWEEPS = 200, 1000
 # Any level between disorder's 0 and order's 2/3 is passed near the critical point.
 SCOUTING_LEVEL = 0.5
 
@@ -51,8 +52,8 @@ def scan(key: jax.Array, study: Study, side: int, window: tuple, sweeps: int) ->
     return jaxmc.sample(key, model, betas, kernel=SwendsenWang, **options)
 
 
-def around(centre: float, study: Study, side: int) -> tuple[float, float]:
-    reach = study.reach / side**study.narrowing
+def around(centre: float, study: Study, side: int, widening: float = 1) -> tuple[float, float]:
+    reach = widening * study.reach / side**study.narrowing
     return centre - reach, centre + reach
 
 
@@ -63,10 +64,10 @@ def first_estimate(keys: Iterator[jax.Array], study: Study) -> float:
         run = scan(next(keys), study, study.sides[1], window, SCOUTING_SWEEPS)
         above = np.clip(np.sum(run.binder < SCOUTING_LEVEL), 1, BETAS - 1)
         window = float(run.beta[above - 1]), float(run.beta[above])
-    wide = around(sum(window) / 2, study, study.sides[0])
-    runs = [
-        scan(next(keys), study, side, wide, study.sweeps // 20 * 10) for side in study.sides[:2]
-    ]
+    ends = slice(above - 1, above + 1)
+    centre = float(np.interp(SCOUTING_LEVEL, run.binder[ends], run.beta[ends]))
+    wide = around(centre, study, study.sides[0], widening=1.5)
+    runs = [scan(next(keys), study, side, wide, FIRST_CROSSING_SWEEPS) for side in study.sides[:2]]
     return binder_crossing(*runs).beta
 
 
