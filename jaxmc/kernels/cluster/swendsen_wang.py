@@ -90,7 +90,8 @@ def _filtered(
     sites = jnp.arange(len(tables))[None]
 
     def weigh() -> Array:
-        gains = beta[:, None] * (tables[sites, new] - tables[sites, old])
+        after, before = (tables[sites, states.astype(jnp.int32)] for states in (new, old))
+        gains = beta[:, None] * (after - before)
         noise = uniform(_cluster_word(key, labels, _ACCEPTANCE))
         return jnp.where(fields.accepted(labels, gains, noise), new, old)
 

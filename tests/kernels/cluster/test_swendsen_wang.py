@@ -9,6 +9,7 @@ from scipy import stats
 import jaxmc
 from jaxmc.exact import ising_torus
 from jaxmc.kernels.cluster import SwendsenWang
+from jaxmc.models.potts import potts_graph
 from tests.kernels.harness import (
     CHAINS,
     FALSE_ALARM_RATE,
@@ -25,7 +26,7 @@ ISING = disordered_ising((3, 3), (True, False), evidence={4: -1})
 POTTS = disordered_potts((2, 1, 3), 3, (True, True, False))
 # A triangle, a repeated edge and an isolated vertex.
 EDGES = [(0, 1), (1, 2), (2, 0), (2, 3), (3, 2)]
-GRAPH = jaxmc.models.potts_graph(
+GRAPH = potts_graph(
     EDGES, 4, [1.0, 0.6, 1.4, 0.5, 0.9], [0.0, 0.4, -0.3, 0.1], size=5, evidence={1: 2}
 )
 
@@ -50,7 +51,7 @@ MODELS = {
     "potts, no field": replaced(POTTS, coupling=-abs(POTTS.coupling), field=0 * POTTS.field),
     "potts graph": GRAPH,
     "triangular": jaxmc.ising((3, 2), 0.4, 0.2, (True, False), lattice="triangular"),
-    "no edges": jaxmc.ising_graph([], fields=[0.3, -1.0]),
+    "no edges, a full byte of states": potts_graph([], 128, fields=np.linspace(0, 2, 128), size=1),
 }
 
 
