@@ -35,7 +35,7 @@ class Chains(PyTree):
 
 
 def start_chains(job: Job, beta: Array, standing: Standing, unit: Array, layout: Layout) -> Chains:
-    """A unit's share of `standing`. Without spins, it starts hot on the bits of its sweep number."""
+    """A unit's share of `standing`. Without spins, it starts hot on the bits of its sweep."""
     realisation, numbers = layout.realisation_of(unit), layout.numbers(unit)
     job, given = job.realisation(realisation), standing.state
     beta, spins, carries, draws = jax.tree.map(

@@ -63,11 +63,13 @@ def _common_kernel(kernel: Any, models: Sequence[Model]) -> Kernel:
         return first
     for candidate in first, *others:
         with contextlib.suppress(ValueError):
-            return [check_kernel(candidate, model) for model in models][0]
+            for model in models:
+                check_kernel(candidate, model)
+            return candidate
     raise ValueError("model must list realisations that one kernel can sample")
 
 
 def _build(kernel: Any, model: Model) -> Kernel:
     if isinstance(kernel, Kernel):
         return check_kernel(kernel, model)
-    return kernel.for_model(model) if isinstance(kernel, type) else _BUILDERS[kernel](model)
+    return _BUILDERS[kernel](model) if isinstance(kernel, str) else kernel.for_model(model)

@@ -81,7 +81,8 @@ class MeshPlacement(Placement):
 
     def share(self, tree: Any) -> Any:
         def replicate(leaf: Any) -> jax.Array:
-            value = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+            value = np.asarray(leaf)
+            value = value.astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False)
             return jax.make_array_from_callback(value.shape, self._replicated, value.__getitem__)
 
         return jax.tree.map(replicate, tree)

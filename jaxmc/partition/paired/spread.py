@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, Key
 
@@ -49,7 +49,7 @@ class _Spread(Kernel):
         return each_unit((self.kernel,), part, function=function, mesh=self.mesh)
 
     def _dealt(self, whole: Array) -> Array:
-        units = np.arange(self.mesh.size, dtype=np.int32)
+        units = jnp.arange(self.mesh.size, dtype=jnp.int32)
         return jax.vmap(self.layout.take, (None, 0))(self._replicated(whole), units)
 
     def _joined(self, stacked: Any) -> Any:

@@ -50,8 +50,8 @@ def standing_from(arrays: dict[str, np.ndarray], job: Job, plan: Plan, carries: 
     done = int(tree["sweep"]) - int(plan.start.sweep)
     if done > plan.warmup + plan.sweeps:
         raise Misfit(f"has measured {done - plan.warmup} sweeps, more than sweeps={plan.sweeps}")
-    spins = PackedSpins(tree["spins"], model.shape) if job.is_ising else tree["spins"]
-    state = State(None if job.is_tempered else spins, tree["sweep"], tree["replicas"])
+    last = PackedSpins(tree["spins"], model.shape) if job.is_ising else tree["spins"]
+    state = State(None if job.is_tempered else last, tree["sweep"], tree["replicas"])
     return Standing(state, tree["measured"], tree["observers"], tree["draws"])
 
 

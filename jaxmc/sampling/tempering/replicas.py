@@ -55,8 +55,8 @@ class Ladder(NamedTuple):
     def describe(self) -> str:
         rates, trips = np.asarray(self.swap_rates), np.asarray(self.round_trips)
         return (
-            f"tempering: {np.shape(self.betas)[-1]} rungs, swap rate {rates.min():.2f} at least and "
-            f"{rates.mean():.2f} on average, {trips.min():.0f} round trips"
+            f"tempering: {np.shape(self.betas)[-1]} rungs, swap rate {rates.min():.2f} at least "
+            f"and {rates.mean():.2f} on average, {trips.min():.0f} round trips"
             + " in the worst realisation"
             * (trips.size > 1)
         )

@@ -1,4 +1,4 @@
-"""Ladders of replicas: a sweep of each, then swaps across the even gaps or the odd ones, in turn."""
+"""Ladders of replicas: a sweep of each, then swaps across even and odd gaps in turn."""
 
 import math
 from typing import Any, NamedTuple
