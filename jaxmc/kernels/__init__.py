@@ -7,6 +7,7 @@ from jaxmc.kernels.clauses.mc_sat import MCSat
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.lattice import LatticeGibbs
+from jaxmc.kernels.metropolis import PackedMetropolis
 from jaxmc.kernels.packed import PackedGibbs
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "LatticeGibbs",
     "MCSat",
     "PackedGibbs",
+    "PackedMetropolis",
     "gibbs_kernel",
 ]

@@ -8,9 +8,16 @@ import numpy as np
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.clauses.gibbs import ClauseGibbs
 from jaxmc.kernels.clauses.mc_sat import MCSat
+from jaxmc.kernels.cluster import SwendsenWang
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.lattice import LatticeGibbs
+from jaxmc.kernels.metropolis import (
+    FactorGraphMetropolis,
+    IsingGraphMetropolis,
+    LatticeMetropolis,
+    PackedMetropolis,
+)
 from jaxmc.kernels.packed import PackedGibbs
 from jaxmc.kernels.stencil.gibbs import StencilGibbs
 from jaxmc.models import Model
@@ -24,6 +31,11 @@ _BUILT_IN = (
     IsingGraphGibbs,
     FactorGraphGibbs,
     ClauseGibbs,
+    PackedMetropolis,
+    LatticeMetropolis,
+    IsingGraphMetropolis,
+    FactorGraphMetropolis,
+    SwendsenWang,
     MCSat,
 )
 

@@ -1,13 +1,20 @@
+import inspect
+
 import jax
+import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.kernels import gibbs_kernel
-from jaxmc.kernels.choice import check_kernel
+from jaxmc.kernels import Kernel, gibbs_kernel
+from jaxmc.kernels.choice import _BUILT_IN, check_kernel
+from jaxmc.kernels.cluster import SwendsenWang
+from jaxmc.kernels.metropolis import LatticeMetropolis, metropolis_kernel
+from jaxmc.sampling.kernel_names import ensemble_for
 
 PATH = jaxmc.ising_graph([(0, 1), (1, 2), (2, 3)])
 
 
+@pytest.mark.parametrize("build", [gibbs_kernel, metropolis_kernel])
 @pytest.mark.parametrize(
     ("built_for", "model"),
     [
@@ -15,10 +22,38 @@ PATH = jaxmc.ising_graph([(0, 1), (1, 2), (2, 3)])
         (PATH, PATH.with_evidence({0: 1})),
         (jaxmc.ising((4, 4)), jaxmc.ising((4, 4), periodic=False)),
         (jaxmc.potts((4, 4), 3), jaxmc.potts((4, 4), 4)),
+        (jaxmc.potts_graph([(0, 1), (1, 2)]), jaxmc.potts_graph([(0, 2), (2, 1)])),
     ],
 )
-def test_a_kernel_built_for_another_model_is_refused(built_for, model):
-    kernel = gibbs_kernel(built_for)
+def test_a_kernel_built_for_another_model_is_refused(build, built_for, model):
+    kernel = build(built_for)
     assert check_kernel(kernel, built_for) is kernel
     with pytest.raises(ValueError, match="kernel must be built for this model"):
         jaxmc.sample(jax.random.key(0), model, kernel=kernel)
+
+
+def test_a_cluster_kernel_serves_every_pairwise_model_and_no_other():
+    kernel = SwendsenWang.for_model(PATH)
+    assert check_kernel(kernel, jaxmc.potts((4, 4), 3)) is kernel
+    with pytest.raises(ValueError, match="needs an Ising or Potts model"):
+        check_kernel(kernel, jaxmc.factor_graph([2], [([[0]], [[0.0, 1.0]])]))
+
+
+def test_realisations_share_a_metropolis_kernel_that_suits_them_all():
+    couplings = np.ones((2, 4, 4)), np.linspace(0, 1, 32).reshape(2, 4, 4)
+    models = [jaxmc.ising((4, 4), coupling) for coupling in couplings]
+    assert isinstance(ensemble_for("metropolis", models, 1).kernel, LatticeMetropolis)
+
+
+def test_every_kernel_that_builds_itself_is_checked():
+    def descendants(parent):
+        for child in parent.__subclasses__():
+            yield from (child, *descendants(child))
+
+    assert set(_BUILT_IN) == {
+        kernel
+        for kernel in descendants(Kernel)
+        if kernel.__module__.startswith("jaxmc.")
+        and not inspect.isabstract(kernel)
+        and kernel.for_model.__func__ is not Kernel.for_model.__func__
+    }
