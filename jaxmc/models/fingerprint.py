@@ -45,6 +45,8 @@ def _terms(model: Model) -> Iterator[Any]:
     elif isinstance(model, MarkovLogic):
         grounding = model.structure
         yield from (model.cardinalities, model.weights)
+        # Formulas and facts mean nothing without the constants that they range over.
+        yield json.dumps([grounding.vocabulary.domains, grounding.vocabulary.predicates])
         yield from (source.text for source in (*grounding.soft, *grounding.hard))
         yield from (facts.array for facts in grounding.facts)
         yield from grounding.closed_world
