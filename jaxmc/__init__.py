@@ -1,10 +1,19 @@
 """Fast sampling of discrete models, with answers that say how far they can be trusted."""
 
-from jaxmc import exact, kernels, symmetry
+from jaxmc import exact, kernels, plot, symmetry
 from jaxmc.formats import load, markov_logic, save
 from jaxmc.kernels import Kernel
 from jaxmc.marginal import Marginals, QuotientChain, marginals, marginals_from_draws, quotient_chain
-from jaxmc.models import Model, factor_graph, ising, ising_graph, potts, voting
+from jaxmc.models import (
+    Model,
+    factor_graph,
+    ising,
+    ising_graph,
+    potts,
+    potts_graph,
+    spin_glass,
+    voting,
+)
 from jaxmc.partition import (
     LogPartition,
     RelativeMean,
@@ -13,6 +22,7 @@ from jaxmc.partition import (
     relative_trace_variance,
 )
 from jaxmc.sampling import Estimate, Observer, Run, Snapshot, State, Tempering, sample
+from jaxmc.sampling.crossing import binder_crossing
 from jaxmc.support.errors import CheckpointError, FormatError, IntractableError, JaxmcWarning
 from jaxmc.support.pytree import static
 
@@ -33,6 +43,7 @@ __all__ = [
     "Snapshot",
     "State",
     "Tempering",
+    "binder_crossing",
     "exact",
     "factor_graph",
     "ising",
@@ -43,12 +54,15 @@ __all__ = [
     "marginals",
     "marginals_from_draws",
     "markov_logic",
+    "plot",
     "potts",
+    "potts_graph",
     "quotient_chain",
     "relative_mean",
     "relative_trace_variance",
     "sample",
     "save",
+    "spin_glass",
     "static",
     "symmetry",
     "voting",

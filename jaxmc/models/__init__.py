@@ -9,6 +9,7 @@ from jaxmc.models.ising import Ising, ising, ising_graph
 from jaxmc.models.lattice import Lattice
 from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.models.potts import Potts, potts, potts_graph
+from jaxmc.models.spin_glass import spin_glass
 from jaxmc.models.voting import voting
 
 __all__ = [
@@ -27,5 +28,6 @@ __all__ = [
     "ising_graph",
     "potts",
     "potts_graph",
+    "spin_glass",
     "voting",
 ]

@@ -32,10 +32,9 @@ def spin_glass(
     mean: ArrayLike | None = None,
     field: ArrayLike = 0.0,
     periodic: bool | Sequence[bool] = True,
-) -> Ising:
-    """One realisation of the Edwards-Anderson model E = -sum J s s - sum h s.
-
-    `jax.vmap` over keys gives many.
+    realisations: int | None = None,
+) -> Ising | list[Ising]:
+    """The Edwards-Anderson model E = -sum J s s - sum h s, with couplings drawn from `key`.
 
     Args:
         key: a typed or legacy JAX key, which decides the couplings.
@@ -46,6 +45,8 @@ def spin_glass(
         mean: for "gaussian", the mean coupling; by default 0.
         field: one h, or an array of `shape`.
         periodic: whether the lattice wraps, for all axes or for each.
+        realisations: return a list of this many models, one for each of the keys that `key` splits
+            into. `sample` takes the list as a disorder axis.
 
     >>> model = spin_glass(jax.random.key(0), (4, 4, 4), coupling=2.0)
     >>> model.coupling.shape, sorted(set(model.coupling.ravel().tolist()))
@@ -53,22 +54,30 @@ def spin_glass(
     """
     key, lattice = checks.key(key), hypercubic(shape, periodic)
     scale = _scalar("coupling", coupling, lowest=0)
-    # Draws are float32, so that a key names the same realisation under x64.
-    if checks.choice("distribution", distribution, DISTRIBUTIONS) == "gaussian":
-        if antiferromagnetic is not None:
-            raise ValueError('antiferromagnetic is for distribution="bimodal"; give mean instead')
-        centre = _scalar("mean", 0.0 if mean is None else mean)
-        normal = jax.random.normal(key, lattice.bond_shape, jnp.float32)
-        couplings = centre + scale * array_module(normal, centre, scale).asarray(normal, float)
-        return ising(shape, couplings, field, periodic)
-    if mean is not None:
+    is_gaussian = checks.choice("distribution", distribution, DISTRIBUTIONS) == "gaussian"
+    if is_gaussian and antiferromagnetic is not None:
+        raise ValueError('antiferromagnetic is for distribution="bimodal"; give mean instead')
+    if not is_gaussian and mean is not None:
         raise ValueError('mean is for distribution="gaussian"; give antiferromagnetic instead')
+    centre = _scalar("mean", 0.0 if mean is None else mean)
     share = 0.5 if antiferromagnetic is None else antiferromagnetic
     share = _scalar("antiferromagnetic", share, lowest=0, highest=1)
-    negative = jax.random.bernoulli(key, jnp.float32(share), lattice.bond_shape)
-    couplings = array_module(negative, scale).where(negative, -scale, scale)
-    model = ising(shape, couplings, field, periodic)
-    return BimodalIsing(None, model.structure, model.coupling, model.field)
+
+    def draw(key: Array) -> Ising:
+        # Draws are float32, so that a key names the same realisation under x64.
+        if is_gaussian:
+            normal = jax.random.normal(key, lattice.bond_shape, jnp.float32)
+            couplings = centre + scale * array_module(normal, centre, scale).asarray(normal, float)
+            return ising(shape, couplings, field, periodic)
+        negative = jax.random.bernoulli(key, jnp.float32(share), lattice.bond_shape)
+        couplings = array_module(negative, scale).where(negative, -scale, scale)
+        model = ising(shape, couplings, field, periodic)
+        return BimodalIsing(None, model.structure, model.coupling, model.field)
+
+    if realisations is None:
+        return draw(key)
+    count = checks.integer("realisations", realisations, minimum=1)
+    return [draw(each) for each in jax.random.split(key, count)]
 
 
 def _scalar(name: str, value: Any, lowest: float = -jnp.inf, highest: float = jnp.inf) -> Any:

@@ -37,6 +37,14 @@ def test_a_key_names_one_realisation_under_vmap_and_x64(distribution):
         np.testing.assert_array_equal(build(keys[1]).coupling, second.coupling)
 
 
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_realisations_are_those_of_the_split_keys(distribution):
+    models = spin_glass(KEY, (4, 2), distribution, realisations=3)
+    expected = [spin_glass(key, (4, 2), distribution).coupling for key in jax.random.split(KEY, 3)]
+    np.testing.assert_array_equal([model.coupling for model in models], expected)
+    assert len(np.unique(expected, axis=0)) == 3
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -44,6 +52,7 @@ def test_a_key_names_one_realisation_under_vmap_and_x64(distribution):
         ({"coupling": -1.0}, r"coupling must lie in \[0, inf\]"),
         ({"coupling": np.ones((2, 4, 4))}, r"coupling must have shape \(\)"),
         ({"antiferromagnetic": 1.5}, r"antiferromagnetic must lie in \[0, 1\]"),
+        ({"realisations": 0}, "realisations must be at least 1"),
         ({"mean": 0.1}, "mean is for"),
         ({"distribution": "gaussian", "antiferromagnetic": 0.1}, "antiferromagnetic is for"),
         ({"distribution": "gaussian", "mean": np.nan}, "mean must be finite"),
