@@ -82,7 +82,7 @@ def correlation(
         style = "o-" if converged else "x:"
         ax.errorbar(spacing * np.arange(count), value, error, fmt=style, ms=3.5, lw=1, label=label)
     ax.set(xlabel="distance" + " in cells" * (model is None), ylabel="correlation")
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(values) > 4 else {}
+    beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(values) > 4 else {}
     ax.legend(fontsize="x-small", **beside)
     return ax
 

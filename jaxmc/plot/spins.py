@@ -73,8 +73,10 @@ def _draw_crystal(ax: "Axes", values: np.ndarray, lattice: Crystal, model: Model
         # Sites are smaller than pixels, so a sheared image of one sublattice looks the same.
         shear = matplotlib_module("transforms").Affine2D.from_values(*across, *up, 0, 0)
         image, (width, height) = values.reshape(*lattice.cells, -1)[..., 0].T, lattice.cells
-        options = {"extent": (0, width, 0, height), "origin": "lower", "interpolation": "nearest"}
-        ax.imshow(_thinned(image), transform=shear + ax.transData, **options, **colours)
+        options: Any = colours | {"origin": "lower", "interpolation": "nearest"}
+        ax.imshow(
+            _thinned(image), extent=(0, width, 0, height), transform=shear + ax.transData, **options
+        )
         far = width * across + height * up
         ax.set(xlim=(0, far[0]), ylim=(0, far[1]))
     ax.set_aspect("equal")

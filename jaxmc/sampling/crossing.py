@@ -57,7 +57,8 @@ def curve_crossing(smaller: Curve, larger: Curve, ceiling: float = 2 / 3) -> Cro
     leap = max(np.ptp(np.interp([low, high], curve.beta, curve.value)) for curve in straight)
     gap = fits[1].polynomial - fits[0].polynomial
     reach = min(np.abs(fit.points.beta - centre).max() for fit in fits) / scale
-    roots = [root.real for root in gap.roots() if root.imag == 0 and abs(root) <= reach]
+    zeros = gap.roots().astype(complex)
+    roots = [float(root.real) for root in zeros if root.imag == 0 and abs(root) <= reach]
     roots = [root for root in roots if gap.deriv()(root) * centre > 0]
     converged = all(fit.points.converged.all() for fit in fits)
     if not converged:

@@ -11,6 +11,7 @@ from jaxmc.sampling.diagnostics import Estimate
 from jaxmc.sampling.jackknife import mean_and_error
 from jaxmc.sampling.measurement import Observed, averaged_fields
 from jaxmc.sampling.results import Results
+from jaxmc.sampling.tempering import Ladder
 from jaxmc.support.pytree import is_traced, static
 
 
@@ -18,7 +19,7 @@ class DisorderAverage(Results):
     """A run's observables, averaged over realisations. It is converged where all of them are."""
 
     lowest_energy_error: Float[Array, "..."]
-    tempering: Any
+    tempering: Ladder | None
     """As in the run: one ladder for each realisation."""
     averaged_over: int = static()
     """The number of realisations."""

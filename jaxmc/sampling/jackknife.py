@@ -1,5 +1,6 @@
 """The delete-one jackknife (Quenouille, Tukey), for any smooth function of means."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -38,9 +39,8 @@ def mean_and_error(samples: Float[Array, " samples *shape"]) -> tuple[Array, Arr
     # About the first sample, so that equal samples have no spread at all.
     origin = jnp.where(jnp.isfinite(samples[:1]), samples[:1], 0)
     excess = samples - origin
-    return origin[0] + excess.mean(axis=0), excess.std(axis=0, ddof=1) / np.sqrt(
-        len(samples)
-    ).item()
+    error = excess.std(axis=0, ddof=1) / math.sqrt(len(samples))
+    return origin[0] + excess.mean(axis=0), error
 
 
 def jackknife(function: Callable[[Array], Array], samples: Array) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ class Measurement(PyTree):
 
     def quantities(self) -> list[str]:
         """The fields that have an error."""
-        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        names = [field.name for field in dataclasses.fields(self)]
         return [name for name in names if f"{name}_error" in names]
 
 
@@ -53,4 +53,4 @@ class Observed(Measurement):
 
     def disorder_average(self) -> Self:
         """The average over a first axis of realisations."""
-        return dataclasses.replace(self, **averaged_fields(self))  # type: ignore[type-var]
+        return dataclasses.replace(self, **averaged_fields(self))

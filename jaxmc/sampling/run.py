@@ -8,9 +8,11 @@ from jaxtyping import Array, Int
 from jaxmc.models import Model
 from jaxmc.sampling import export
 from jaxmc.sampling.disorder_average import DisorderAverage, average_over_disorder
+from jaxmc.sampling.packing import unpacked
 from jaxmc.sampling.results import Results
 from jaxmc.sampling.series import for_arviz
 from jaxmc.sampling.starts import State
+from jaxmc.sampling.tempering import Ladder
 from jaxmc.support.pytree import static
 
 
@@ -25,7 +27,7 @@ class Run(Results):
     """([betas,] chains, sweeps // thin, *shape), if `thin` was given."""
     stopped_by: str | None = static()
     """What ended the run early, if anything did."""
-    tempering: Any = None
+    tempering: Ladder | None = None
     """The ladder's betas, swap rates and round trips, under parallel tempering."""
     realisations: int | None = static(default=None)
     """The length of a first axis of disorder realisations, if there is one."""
@@ -33,7 +35,7 @@ class Run(Results):
     @property
     def spins(self) -> Int[Array, "..."]:
         """The last configurations, ([betas,] chains, *shape)."""
-        return self.state.spins
+        return unpacked(self.state.spins)
 
     def disorder_average(self) -> DisorderAverage:
         """The average over a first axis of realisations or of `vmap`, with jackknife errors."""

@@ -90,7 +90,7 @@ def summarise(results: Any) -> Summary:
         _notes(rows, np.ravel(results.problems)),
         int(np.min(results.sweeps)),
         getattr(results, "averaged_over", None),
-        None if results.tempering is None else _describe_ladder(results.tempering),
+        None if results.tempering is None else results.tempering.describe(),
     )
 
 
@@ -130,12 +130,3 @@ def _where(rows: list[dict[str, Any]]) -> str:
     if len(numbers) > _MOST_LISTED:
         return f"at beta {betas}, in {len(numbers)} realisations"
     return f"at beta {betas}" + (f", in realisation {', '.join(numbers)}" if numbers else "")
-
-
-def _describe_ladder(tempering: Any) -> str:
-    rates, trips = np.asarray(tempering.swap_rates), np.asarray(tempering.round_trips)
-    parts = [f"{np.shape(tempering.betas)[-1]} rungs"]
-    if rates.size:
-        parts.append(f"swap rate {rates.min():.2f} at least and {rates.mean():.2f} on average")
-    parts.append(f"{trips.min():.0f} round trips" + " in the worst ladder" * (trips.size > 1))
-    return f"tempering: {', '.join(parts)}"

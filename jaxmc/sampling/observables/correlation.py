@@ -91,7 +91,7 @@ def _excess(structure_factor: Array) -> Array:
     return structure_factor[0] / structure_factor[1] - 1
 
 
-def _length(excess: Array, error: Array, wave_number: float) -> dict[str, Array]:
+def _length(excess: Array, error: Array, wave_number: float) -> dict[str, Any]:
     """The root is taken last, and of an interval, since its slope at zero is infinite."""
     root, upper, lower = (
         jnp.sqrt(jnp.maximum(jnp.maximum(excess, 0) + step, 0)) for step in (0, error, -error)
