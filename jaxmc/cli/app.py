@@ -9,6 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from jaxmc.cli import commands
+from jaxmc.cli.model_words import with_model_options
+from jaxmc.cli.sweep import sweep
 from jaxmc.support.errors import JaxmcWarning
 
 BAD_INPUT = 2
@@ -20,8 +22,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (commands.logz, commands.marginals, commands.sweep, commands.info):
-    app.command(no_args_is_help=True)(command)
+for command in (commands.logz, commands.marginals, sweep, commands.info):
+    app.command(no_args_is_help=True)(with_model_options(command))
 
 
 def _print_version(wanted: bool) -> None:
@@ -45,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = _print_warning
         try:
             app(arguments, prog_name="jaxmc")
-        except (ValueError, OSError, MemoryError) as error:
+        except (ValueError, OSError, MemoryError, ModuleNotFoundError) as error:
             print(f"error: {_in_words(error)}", file=sys.stderr)
             sys.exit(BAD_INPUT)
 

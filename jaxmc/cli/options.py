@@ -4,6 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
+_SEED: dict[str, Any] = {"min": 0, "max": 2**31 - 1, "metavar": "INTEGER"}
+
 
 def _lattice(name: str, text: str, **options: Any) -> Any:
     return typer.Option(name, help=text, show_default=False, **options)
@@ -13,13 +15,25 @@ Model = Annotated[
     str,
     typer.Argument(
         metavar="MODEL",
-        help="A .uai or .mln file, or a lattice such as ising:64x64 or potts:8x8.",
+        help="A .uai or .mln file, or a lattice such as ising:64x64, potts:8x8, glass:8x8x8 "
+        "(couplings of +-J) or gaussian-glass:8x8.",
     ),
 ]
 Coupling = Annotated[float | None, _lattice("--coupling", "A lattice's J.  [default: 1]")]
 Field = Annotated[float | None, _lattice("--field", "A lattice's h.  [default: 0]")]
 States = Annotated[int | None, _lattice("--states", "A Potts lattice's states.  [default: 3]")]
 Open = Annotated[bool, _lattice("--open", "Give a lattice open edges instead of periodic ones.")]
+Lattice = Annotated[
+    str | None,
+    _lattice("--lattice", "square, triangular or honeycomb.  [default: square]", metavar="NAME"),
+]
+NextNearest = Annotated[
+    float | None, _lattice("--next-nearest", "A lattice's J between second neighbours.")
+]
+DisorderSeed = Annotated[
+    int | None,
+    _lattice("--disorder-seed", "The seed of a glass's couplings.  [default: 0]", **_SEED),
+]
 Evidence = Annotated[
     list[str] | None,
     typer.Option(metavar="FILE|NAME=STATE", help="Hold variables fixed. May be repeated."),
@@ -48,9 +62,7 @@ Chains = Annotated[int | None, typer.Option(help="Independent chains at each bet
 Sweeps = Annotated[int | None, typer.Option(help="Measured sweeps of each chain.")]
 Warmup = Annotated[int | None, typer.Option(help="Sweeps discarded first.")]
 Start = Annotated[str, typer.Option(metavar="hot|cold", help="Start at random, or in order.")]
-Seed = Annotated[
-    int, typer.Option(min=0, max=2**31 - 1, metavar="INTEGER", help="The random seed.")
-]
+Seed = Annotated[int, typer.Option(help="The random seed.", **_SEED)]
 TimeLimit = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", help="Stop then, with the best valid result so far."),

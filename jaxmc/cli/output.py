@@ -5,6 +5,7 @@ import json
 import math
 from typing import Any
 
+from jaxmc.marginal import Marginals
 from jaxmc.marginal.distribution import Distribution
 from jaxmc.support.table import Table, with_error
 
@@ -13,8 +14,9 @@ def print_json(payload: dict[str, Any]) -> None:
     print(json.dumps(_strict(payload), allow_nan=False))
 
 
-def marginals_text(payload: dict[str, Any]) -> str:
-    """A line for each variable, from `Marginals.to_dict`."""
+def marginals_text(marginals: Marginals) -> str:
+    """A line for each variable."""
+    payload = marginals.to_dict()
     verdict = "converged" if payload["converged"] else "NOT converged"
     lines = [f"Marginals by {payload['method']}, {verdict}, over {payload['orbits']} orbits"]
     if payload["method"] == "exact":
@@ -27,6 +29,8 @@ def marginals_text(payload: dict[str, Any]) -> str:
             for state, probability in probabilities.items()
         )
         lines.append(f"{variable:>{width}}  {'  '.join(cells)}")
+    if marginals.tempering is not None:
+        lines.append(marginals.tempering.describe())
     return "\n".join(lines)
 
 

@@ -1,4 +1,4 @@
-"""From the words of a command line to models and betas."""
+"""From the words of a command line to betas, variables and evidence."""
 
 import math
 import re
@@ -7,43 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.cli.logic import load_network
-from jaxmc.formats import load, read_evidence
-from jaxmc.models import Model, ising, potts
+from jaxmc.formats import read_evidence
+from jaxmc.models import Model
 
-_LATTICE = re.compile(r"(ising|potts):(.*)", re.IGNORECASE)
 _ASSIGNMENT = re.compile(r"\s*([0-9]{1,18}(?:,[0-9]{1,18})*)\s*=\s*([+-]?[0-9]{1,18})\s*")
 _VARIABLE = re.compile(r'(?:[^,()"]|\((?:[^()"]|"[^"]*")*\))+')
 _INDICES = re.compile(r"\(?(-?[0-9]{1,18}(?:\s*,\s*-?[0-9]{1,18})*)\)?")
 _MOST_BETAS = 100_000
-
-
-def parse_model(
-    text: str,
-    coupling: float | None,
-    field: float | None,
-    states: int | None,
-    is_open: bool,
-    evidence: list[str] | None,
-    closed_world: str | None,
-    split_weights: bool,
-) -> Model:
-    options = given(coupling=coupling, field=field, states=states, open=is_open or None)
-    lattice = _LATTICE.fullmatch(text)
-    is_logic = not lattice and Path(text).suffix.lower() == ".mln"
-    if (closed_world is not None or split_weights) and not is_logic:
-        raise ValueError(f"--closed-world and --split-weights apply to .mln files, not to {text}")
-    if lattice:
-        model = _lattice_model(lattice[1].lower(), lattice[2], options)
-    elif ":" in text and not Path(text).suffix:
-        raise ValueError(f"MODEL must be a file, ising:SIDES or potts:SIDES; got {text!r}")
-    elif options:
-        raise ValueError(f"--{next(iter(options))} applies to lattices, not to the file {text}")
-    elif is_logic:
-        return load_network(text, evidence or [], closed_world, split_weights)
-    else:
-        model = load(text)
-    return model.with_evidence(_parse_evidence(evidence or [], model))
 
 
 def parse_betas(text: str) -> float | np.ndarray:
@@ -75,6 +45,17 @@ def parse_variables(text: str) -> list[Any]:
     return [_variable(word.strip()) for word in words]
 
 
+def parse_evidence(items: list[str], model: Model) -> dict[int, int]:
+    merged: dict[int, int] = {}
+    for item in items:
+        for variable, value in _evidence_item(item, model).items():
+            if merged.setdefault(variable, value) != value:
+                raise ValueError(
+                    f"--evidence gives variable {variable} both {merged[variable]} and {value}"
+                )
+    return merged
+
+
 def given(**options: Any) -> dict[str, Any]:
     """The options that were set, so that the library's own defaults fill the rest."""
     return {name: value for name, value in options.items() if value is not None}
@@ -86,27 +67,6 @@ def _variable(word: str) -> Any:
         return word
     site = tuple(map(int, indices[1].split(",")))
     return site if len(site) > 1 else site[0]
-
-
-def _lattice_model(kind: str, sides: str, options: dict[str, Any]) -> Model:
-    if not re.fullmatch(r"[0-9]{1,18}(x[0-9]{1,18})*", sides, re.IGNORECASE):
-        raise ValueError(f"MODEL must give sides as in {kind}:64x64, got {kind}:{sides}")
-    if kind == "ising" and "states" in options:
-        raise ValueError("--states applies to Potts lattices; an Ising spin has two")
-    shape = [int(side) for side in sides.lower().split("x")]
-    periodic = not options.pop("open", False)
-    return (ising if kind == "ising" else potts)(shape, periodic=periodic, **options)
-
-
-def _parse_evidence(items: list[str], model: Model) -> dict[int, int]:
-    merged: dict[int, int] = {}
-    for item in items:
-        for variable, value in _evidence_item(item, model).items():
-            if merged.setdefault(variable, value) != value:
-                raise ValueError(
-                    f"--evidence gives variable {variable} both {merged[variable]} and {value}"
-                )
-    return merged
 
 
 def _evidence_item(item: str, model: Model) -> dict[int, int]:

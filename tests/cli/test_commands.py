@@ -3,6 +3,7 @@ import math
 import subprocess
 import sys
 
+import jax
 import pytest
 
 import jaxmc
@@ -23,6 +24,28 @@ def test_lattice_options_reach_the_model(answer):
     model = jaxmc.ising((3, 2), -0.5, 0.3, periodic=False, evidence={3: -1})
     exact = [jaxmc.exact.enumerate_states(model, beta).log_z for beta in (-2, 1)]
     assert found["log_z"] == pytest.approx(exact)
+
+
+@pytest.mark.parametrize(
+    ("words", "build"),
+    [
+        ("ising:3x3 --lattice triangular", lambda: jaxmc.ising((3, 3), lattice="triangular")),
+        (
+            "potts:2x2 --lattice honeycomb --next-nearest -0.4",
+            lambda: jaxmc.potts((2, 2), lattice="honeycomb", next_nearest=-0.4),
+        ),
+        ("glass:3x3 --field 0.2", lambda: jaxmc.spin_glass(jax.random.key(0), (3, 3), field=0.2)),
+        (
+            "gaussian-glass:3x3 --disorder-seed 7 --coupling 2 --open",
+            lambda: jaxmc.spin_glass(
+                jax.random.key(7), (3, 3), "gaussian", coupling=2.0, periodic=False
+            ),
+        ),
+    ],
+)
+def test_other_lattices_and_glasses_are_those_of_the_library(answer, words, build):
+    exact = jaxmc.exact.enumerate_states(build()).log_z
+    assert answer(f"logz {words}")["log_z"] == pytest.approx(exact)
 
 
 def test_evidence_comes_from_files_and_pairs(answer):
@@ -92,10 +115,14 @@ def test_info(answer, run):
         ("info missing.uai", "missing.uai: No such file"),
         ("info broken.uai", "broken.uai, line 7"),
         ("info pair.uai --open", "--open applies to lattices"),
-        ("info heisenberg:4x4", "MODEL must be a file, ising:SIDES or potts:SIDES"),
+        ("info heisenberg:4x4", "MODEL must be a file or one of ising:SIDES, potts:SIDES, glass:"),
         ("info ising:4by4", "MODEL must give sides as in ising:64x64"),
         ("info ising:0x4", "each side in shape must be at least 1"),
         ("info ising:4x4 --states 3", "--states applies to Potts"),
+        ("info ising:4x4 --lattice kagome", "lattice must be one of"),
+        ("info glass:4x4 --lattice triangular", "--lattice applies to Ising and Potts"),
+        ("info pair.uai --next-nearest 0", "--next-nearest applies to Ising and Potts"),
+        ("info ising:4x4 --disorder-seed 0", "--disorder-seed applies to glasses"),
         ("info ising:4x4 --coupling nan", "coupling must be finite"),
         ("info ising:4x4 --evidence 3=0", "evidence must give variable 3 -1 or 1"),
         ("info ising:4x4 --evidence 4,0=1", "evidence must name sites inside the shape (4, 4)"),
@@ -110,7 +137,7 @@ def test_info(answer, run):
         ("sweep ising:4x4 --chains 0", "chains must be at least 1"),
         ("sweep ising:4x4 --kernel magic", "kernel"),
         ("sweep ising:4x4 --sweeps many", "--sweeps"),
-        ("info pair.uai --closed-world P", "apply to .mln files"),
+        ("info pair.uai --closed-world P", "applies to .mln files"),
         ("marginals pair.uai --query 0,,1", "variables must be listed as in"),
         ("marginals pair.uai --query 2", "a query must"),
         ("marginals pair.uai --symmetry mirror", "symmetry must be"),

@@ -1,0 +1,108 @@
+"""MODEL and the options that shape it, which every command shares."""
+
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxmc.cli import options
+from jaxmc.cli.logic import load_network
+from jaxmc.cli.parsing import given, parse_evidence
+from jaxmc.formats import load
+from jaxmc.models import Model, ising, potts, spin_glass
+
+_GLASSES = {"glass": "bimodal", "gaussian-glass": "gaussian"}
+_KINDS = ("ising", "potts", *_GLASSES)
+_LATTICE = re.compile(rf"({'|'.join(_KINDS)}):(.*)", re.IGNORECASE)
+# The kinds that each option applies to, and what to call them.
+_SCOPES = {
+    **dict.fromkeys(["coupling", "field", "open"], (_KINDS, "lattices")),
+    **dict.fromkeys(["lattice", "next_nearest"], (("ising", "potts"), "Ising and Potts lattices")),
+    **dict.fromkeys(["disorder_seed", "realisations"], (tuple(_GLASSES), "glasses")),
+    **dict.fromkeys(["closed_world", "split_weights"], (("logic",), ".mln files")),
+    "states": (("potts",), "Potts lattices"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelWords:
+    name: options.Model
+    coupling: options.Coupling = None
+    field: options.Field = None
+    states: options.States = None
+    open: options.Open = False
+    lattice: options.Lattice = None
+    next_nearest: options.NextNearest = None
+    disorder_seed: options.DisorderSeed = None
+    evidence: options.Evidence = None
+    closed_world: options.ClosedWorld = None
+    split_weights: options.SplitWeights = False
+
+    def model(self) -> Model:
+        return self.models()[0]
+
+    def models(self, realisations: int | None = None) -> list[Model]:
+        """One model, unless `realisations` of a glass are asked for."""
+        kind, evidence = self._kind(), self.evidence or []
+        chosen = self._chosen(kind, realisations)
+        if kind == "logic":
+            return [load_network(self.name, evidence, self.closed_world, self.split_weights)]
+        models = [load(self.name)] if kind == "file" else _lattices(kind, self._shape(), **chosen)
+        observed = parse_evidence(evidence, models[0])
+        return [model.with_evidence(observed) for model in models]
+
+    def _kind(self) -> str:
+        if lattice := _LATTICE.fullmatch(self.name):
+            return lattice[1].lower()
+        suffix = Path(self.name).suffix.lower()
+        if ":" in self.name and not suffix:
+            forms = ", ".join(f"{kind}:SIDES" for kind in _KINDS)
+            raise ValueError(f"MODEL must be a file or one of {forms}; got {self.name!r}")
+        return "logic" if suffix == ".mln" else "file"
+
+    def _chosen(self, kind: str, realisations: int | None) -> dict[str, Any]:
+        values = given(**vars(self), realisations=realisations)
+        chosen = {name: values[name] for name in _SCOPES if values.get(name, False) is not False}
+        for name in chosen:
+            kinds, words = _SCOPES[name]
+            if kind not in kinds:
+                flag = name.replace("_", "-")
+                raise ValueError(f"--{flag} applies to {words}, not to {self.name}")
+        return chosen
+
+    def _shape(self) -> list[int]:
+        kind, _, sides = self.name.lower().partition(":")
+        if not re.fullmatch(r"[0-9]{1,18}(x[0-9]{1,18})*", sides):
+            raise ValueError(f"MODEL must give sides as in {kind}:64x64, got {self.name}")
+        return [int(side) for side in sides.split("x")]
+
+
+def with_model_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of `ModelWords` in place of the command's first argument."""
+    shared = inspect.signature(ModelWords).parameters
+    _, *own = inspect.signature(command).parameters.values()
+    name, *rest = shared.values()
+    parameters = [name, *own, *rest]
+
+    @functools.wraps(command)
+    def expanded(**arguments: Any) -> None:
+        words = ModelWords(**{name: arguments.pop(name) for name in shared})
+        command(words, **arguments)
+
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {each.name: each.annotation for each in parameters}
+    return expanded
+
+
+def _lattices(kind: str, shape: list[int], **chosen: Any) -> list[Model]:
+    periodic = not chosen.pop("open", False)
+    if kind not in _GLASSES:
+        return [(ising if kind == "ising" else potts)(shape, periodic=periodic, **chosen)]
+    key = jax.random.key(chosen.pop("disorder_seed", 0))
+    drawn = spin_glass(key, shape, _GLASSES[kind], periodic=periodic, **chosen)
+    return [*drawn] if isinstance(drawn, list) else [drawn]

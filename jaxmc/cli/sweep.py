@@ -1,0 +1,94 @@
+"""The `sweep` command. Its docstring is its help."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import typer
+
+from jaxmc.cli import options
+from jaxmc.cli.destinations import Destinations
+from jaxmc.cli.model_words import ModelWords
+from jaxmc.cli.output import print_json
+from jaxmc.cli.parsing import given, parse_betas
+from jaxmc.sampling import Run, Tempering, sample
+from jaxmc.sampling.kernel_names import KERNELS
+from jaxmc.sampling.observables import BUILT_IN
+from jaxmc.support import checks
+
+_ARRAYS_ONLY = ("lowest_energy", "trace")
+
+
+def _option(metavar: str, text: str, **rest: Any) -> Any:
+    return typer.Option(metavar=metavar, help=text, **rest)
+
+
+def sweep(
+    words: ModelWords,
+    beta: options.Beta = "1",
+    kernel: Annotated[str, _option("NAME", f"One of {', '.join(KERNELS)}.")] = "gibbs",
+    rungs: Annotated[int | None, _option("INTEGER", "Tempering's replicas of each chain.")] = None,
+    observe: Annotated[
+        list[str] | None, _option("NAME", f"One of {', '.join(BUILT_IN)}. May be repeated.")
+    ] = None,
+    realisations: Annotated[
+        int | None, _option("INTEGER", "Average a glass over this many sets of couplings.", min=2)
+    ] = None,
+    output: Annotated[
+        list[Path] | None, _option("FILE", "Save the results as .csv or .npz. May be repeated.")
+    ] = None,
+    plot: Annotated[Path | None, _option("FILE", "Draw them as .png, .pdf or .svg.")] = None,
+    checkpoint: Annotated[
+        Path | None, _option("PATH", "Save the run here as it goes, and resume from here.")
+    ] = None,
+    chains: options.Chains = None,
+    sweeps: options.Sweeps = None,
+    warmup: options.Warmup = None,
+    start: options.Start = "hot",
+    time_limit: options.TimeLimit = None,
+    seed: options.Seed = 0,
+    json: options.Json = False,
+) -> None:
+    """Energy, |m| and their fluctuations at each beta."""
+    if rungs is not None and kernel != "tempering":
+        raise ValueError("--rungs applies to --kernel tempering")
+    checks.choice("--kernel", kernel, KERNELS)
+    destinations = Destinations(output or [], plot, checkpoint)
+    destinations.check()
+    for name in observe or []:
+        if checks.choice("--observe", name, BUILT_IN) in _ARRAYS_ONLY:
+            _warn_unless_kept(name, destinations)
+    models = words.models(realisations)
+    run = sample(
+        jax.random.key(seed),
+        models if realisations else models[0],
+        parse_betas(beta),
+        kernel=Tempering(rungs) if kernel == "tempering" else kernel,
+        observers=observe,
+        start=start,
+        checkpoint=checkpoint,
+        **given(chains=chains, sweeps=sweeps, warmup=warmup, time_limit=time_limit),
+    )
+    try:
+        _report(run, json)
+    finally:  # A closed pipe must not cost the files.
+        destinations.write(run, models[0])
+
+
+def _warn_unless_kept(name: str, destinations: Destinations) -> None:
+    if not destinations.keeps_arrays:
+        message = f"--observe {name} gives arrays, which only --output FILE.npz keeps"
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def _report(run: Run, json: bool) -> None:
+    summary = (run.disorder_average() if run.realisations else run).summary()
+    if not json:
+        print(summary)
+        return
+    ladder = None if run.tempering is None else run.tempering.to_dict()
+    extras = given(tempering=ladder, realisations=run.realisations)
+    print_json({"rows": summary.rows, "sweeps": summary.sweeps, "notes": summary.notes, **extras})
+    for note in summary.notes:
+        print(f"warning: {note}", file=sys.stderr)
