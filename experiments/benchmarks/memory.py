@@ -45,6 +45,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     quick = parser.parse_args().quick
     cases = [(4096, 4, 10), (4096, 4, 1000), (16, 32, 1000), (16, 32, 1_000_000)]
+    cases.append((32768, 1, 10))
     # A peak never falls, so each case gets a process of its own.
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1

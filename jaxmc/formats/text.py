@@ -1,13 +1,14 @@
 """The one place where files become text, and text becomes files."""
 
 import codecs
+import contextlib
 import os
-import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from jaxmc.support.errors import FormatError
+from jaxmc.support.files import atomic_write
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -46,24 +47,11 @@ def read_text(path: Path) -> str:
 
 def write_atomically(files: Mapping[Path, Iterable[str]]) -> None:
     """Replace each file by its pieces of text, but only once all are written in full."""
-    drafts: dict[Path, Path] = {}
-    try:
+    with contextlib.ExitStack() as drafts:
         for path, pieces in files.items():
-            target = path.resolve()  # Writes through a link, as `open` would.
-            draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-            with draft.open("x", encoding="utf-8", newline="\n") as stream:
-                drafts[path] = draft
-                stream.writelines(pieces)
-                stream.flush()
-                os.fsync(stream.fileno())
-        for path, draft in drafts.items():
-            draft.replace(path.resolve())
-    except OSError as error:
-        # The draft's name would mean nothing to the caller.
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
+            file = drafts.enter_context(atomic_write(path))
+            file.writelines(piece.encode() for piece in pieces)
+            file.flush()
 
 
 def _encoding(data: bytes) -> str:

@@ -26,8 +26,8 @@ def assemble(
     problems = np.int32(Problem.REDUCIBLE) * array_module(doubts).asarray(doubts)
     ladder = None
     if job.is_tempered:
-        ladder, few_trips = ladder_report(state.replicas.betas, state.replicas.tally)
-        problems |= few_trips.reshape(-1)
+        ladder, of_ladder = ladder_report(state.replicas._replace(spins=None))
+        problems |= of_ladder.reshape(-1)
     rank = plan.beta.ndim - 1
     shape = [-1 if axis == 0 and job.realisations else 1 for axis in range(rank)]
     if draws is not None:

@@ -21,6 +21,7 @@ class Problem(enum.IntFlag):
     FROZEN = enum.auto()
     FEW_CHAINS = enum.auto()
     FEW_ROUND_TRIPS = enum.auto()
+    COARSE_ENERGY = enum.auto()
 
 
 _EXPLANATIONS = {
@@ -46,6 +47,10 @@ _EXPLANATIONS = {
     Problem.FEW_ROUND_TRIPS: (
         "too few replicas went from the hottest rung of the ladder to the coldest and back; "
         "raise sweeps, or rungs if the swap rates are low"
+    ),
+    Problem.COARSE_ENERGY: (
+        "the total energies are so large that rounding them may bias the swaps; take any huge "
+        "field or constant out of the model (evidence pins a variable exactly), or enable float64"
     ),
 }
 

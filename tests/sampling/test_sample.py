@@ -132,7 +132,7 @@ ORDERED = np.ones((4, 4))
         (ValueError, "thin must", {"thin": 0}),
         (ValueError, "thin must be at most 10", {"thin": 11, "sweeps": 10}),
         (ValueError, "time_limit must", {"time_limit": 0}),
-        (ValueError, "kernel.* must", {"kernel": "metropolis"}),
+        (ValueError, "kernel.* must", {"kernel": "wolff"}),
         (TypeError, "observers must", {"observers": [jnp.sum]}),
         (TypeError, r"observers\['x'\] must", {"observers": {"x": 3}}),
         (TypeError, r"observers\['x'\] must", {"observers": {"x": jaxmc.Observer}}),

@@ -34,6 +34,7 @@ def standing_from(arrays: dict[str, np.ndarray], job: Job, plan: Plan, carries: 
         replicas = jax.eval_shape(with_ladders, job, plan.beta, plan.start).replicas
     if job.thin is not None:
         draws = like((*batch, job.draws + 1, *model.shape), model.dtype)
+        arrays = arrays | _resized_draws(arrays, len(batch), job.draws + 1)
     expected = _tree(spins, like((), np.uint32), replicas, like((), np.int32), carries, draws)
 
     def stored(path: Any, wanted: Any) -> np.ndarray:
@@ -53,6 +54,13 @@ def standing_from(arrays: dict[str, np.ndarray], job: Job, plan: Plan, carries: 
     last = PackedSpins(tree["spins"], model.shape) if job.is_ising else tree["spins"]
     state = State(None if job.is_tempered else last, tree["sweep"], tree["replicas"])
     return Standing(state, tree["measured"], tree["observers"], tree["draws"])
+
+
+def _resized_draws(arrays: dict[str, np.ndarray], axis: int, slots: int) -> dict[str, np.ndarray]:
+    """A run may resume with other `sweeps`, and so with room for more or fewer draws."""
+    if "draws" not in arrays or arrays["draws"].ndim <= axis or not arrays["draws"].size:
+        return {}
+    return {"draws": arrays["draws"].take(np.arange(slots), axis, mode="clip")}
 
 
 def _tree(spins: Any, sweep: Any, replicas: Any, measured: Any, carries: Any, draws: Any) -> Any:

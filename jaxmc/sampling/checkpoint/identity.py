@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmc.models import Model
 from jaxmc.models.fingerprint import digest, fingerprint
+from jaxmc.sampling.checkpoint.probes import respond_alike, responses
 from jaxmc.sampling.job import Job, Plan
 from jaxmc.sampling.packing import packed_on_host
 
@@ -30,17 +31,22 @@ def identity_of(
         "start": _start_digest(job, plan),
         "thin": job.thin,
         "observers": observers,
+        "responses": responses(job.observers[1:], models[0]),
     }
 
 
 def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     """The first thing that tells two runs apart, in words."""
     for name, value in wanted.items():
-        if name == "description" or stored.get(name) == value:
+        if name in ("description", "responses") or stored.get(name) == value:
             continue
         if name == "model":
             return f"{_WORDS[name]} ({stored.get('description')}), or other parameters or evidence"
         return _WORDS.get(name, f"{name}={stored.get(name)}, not {value}")
+    each = zip(wanted["observers"], stored.get("responses", ()), wanted["responses"], strict=False)
+    for name, then, now in each:
+        if not respond_alike(then, now):
+            return f"another observer called {name!r}, or one that spans other sweeps"
     return None
 
 

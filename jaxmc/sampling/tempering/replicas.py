@@ -9,6 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxmc.sampling.problems import Problem, flags
 
+_LARGEST_LOG_CHANCE_ERROR = 0.02
+
 
 class Tally(NamedTuple):
     """Sums since the ladder last changed, or since the warm-up."""
@@ -71,8 +73,13 @@ class Ladder(NamedTuple):
 
 
 @jax.jit
-def ladder_report(betas: Array, tally: Tally) -> tuple[Ladder, Int[Array, "*realisations"]]:
-    """The ladder, and a problem unless there was a round trip for each chain."""
+def ladder_report(replicas: Replicas) -> tuple[Ladder, Int[Array, "*realisations"]]:
+    """The ladder, and its problems: less than a round trip for each chain, or rounded swaps."""
+    betas, tally = replicas.betas, replicas.tally
     rates = tally.swaps.astype(float).sum(axis=-2) / tally.tries.astype(float).sum(axis=-2)
     trips, chains = tally.round_trips.sum(axis=-1), tally.round_trips.shape[-1]
-    return Ladder(betas[..., 0, :], rates, trips), flags({Problem.FEW_ROUND_TRIPS: trips < chains})
+    sizes = jnp.nan_to_num(jnp.abs(replicas.energy), posinf=0)
+    rounding = jnp.finfo(sizes.dtype).eps * jnp.minimum(sizes[..., 1:], sizes[..., :-1])
+    coarse = (jnp.diff(betas) * rounding).max(axis=(-2, -1)) > _LARGEST_LOG_CHANCE_ERROR
+    problems = flags({Problem.FEW_ROUND_TRIPS: trips < chains, Problem.COARSE_ENERGY: coarse})
+    return Ladder(betas[..., 0, :], rates, trips), problems

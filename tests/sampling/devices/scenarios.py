@@ -6,12 +6,14 @@ python -m tests.sampling.devices.scenarios DIRECTORY [PROCESS]
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
 import jaxmc
+from jaxmc.sampling.host import Pacer
 
 # The two processes share a network namespace that holds nothing else, so any port is free.
 COORDINATOR = "127.0.0.1:7777"
@@ -65,7 +67,7 @@ def log_z(mesh, method):
 
 def resumed(mesh, path):
     """Stopped by the first host's clock on this mesh, and finished on one with other axes."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), mock.patch.object(Pacer, "next_steps", return_value=1):
         warnings.filterwarnings("ignore", "sampling was stopped by the time limit")
         first = chains(mesh, checkpoint=path, time_limit=1e-9)
     other = Mesh(mesh.devices.reshape(2, 2), ("chains", "lattice"), (AxisType.Auto,) * 2)
