@@ -97,9 +97,17 @@ class Checkerboard:
         return functools.reduce(operator.or_, parts)
 
     def pack(self, states: Int[Array, " chains *shape"]) -> Colours:
-        cut = states.reshape(-1, self.chains_per_word, self.slabs, *self._slab_shape)
+        return self.pack_lanes(self.cut_lanes(states))
+
+    def cut_lanes(self, chains: Array) -> list[Array]:
+        """Each lane's share of the chains, as (words, entries of a slab)."""
+        words = len(chains) // self.chains_per_word
+        cut = chains.reshape(words, self.chains_per_word, self.slabs, -1)
         places = (divmod(lane, self.chains_per_word) for lane in range(self.lanes))
-        words = self.join_lanes([cut[:, chain, slab] for slab, chain in places])
+        return [cut[:, chain, slab] for slab, chain in places]
+
+    def pack_lanes(self, lanes: list[Array]) -> Colours:
+        words = self.join_lanes([lane.reshape(-1, *self._slab_shape) for lane in lanes])
         frame = [(0, 0), *((halo, halo) for halo in self._halo), (0, 0)]
         last = self._words_last(len(words))
         colours = [

@@ -106,8 +106,10 @@ class Strips(Kernel):
         return self._local.measure(model, parameters, state)
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Colours:
-        strip = self._local.board
-        return tuple(strip.cut(words, halo=1) for words in self.whole.encode(model, spins))
+        return self.cut(self.whole.encode(model, spins))
+
+    def cut(self, whole: Colours) -> Colours:
+        return tuple(self._local.board.cut(words, halo=1) for words in whole)
 
     def decode(self, model: Model, state: Colours) -> Int[Array, " chains *shape"]:
         return self.whole.decode(model, jax.tree.map(self._local.board.gather, state))

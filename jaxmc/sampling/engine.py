@@ -12,7 +12,7 @@ from jaxmc.kernels.random_bits import chain_keys
 from jaxmc.sampling.job import Job, Standing
 from jaxmc.sampling.layout import Layout
 from jaxmc.sampling.observers import Snapshot
-from jaxmc.sampling.packing import PackedSpins, pack_bits, unpacked
+from jaxmc.sampling.packing import PackedSpins, pack_bits
 from jaxmc.sampling.starts import State, hot_start, packed_hot_start
 from jaxmc.support.pytree import PyTree
 
@@ -50,7 +50,7 @@ def start_chains(job: Job, beta: Array, standing: Standing, unit: Array, layout:
     if spins is None and replicas is None:
         draw_hot = packed_hot_start if job.packs_spins else hot_start
         spins = draw_hot(job.model, chain_keys(job.seed, sweep, numbers))
-    state = job.ensemble.begin(job.model, unpacked(spins), replicas)
+    state = job.ensemble.begin(job.model, spins, replicas)
     if draws is not None:
         draws = jax.vmap(functools.partial(job.ensemble.draw_of_spins, job.model), 1)(draws)
     return Chains(realisation, numbers, beta, state, sweep, measured, carries, draws)

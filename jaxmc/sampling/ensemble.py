@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from jaxmc.kernels import Kernel
 from jaxmc.kernels.random_bits import chain_keys
 from jaxmc.models import Model
+from jaxmc.sampling.packing import encoded
 from jaxmc.support.pytree import PyTree
 
 
@@ -31,7 +32,7 @@ class Ensemble(PyTree):
 
     def begin(self, model: Model, spins: Any, replicas: Any) -> Any:
         """The state, from the chains' configurations or from what `replicas` gave."""
-        return self.kernel.encode(model, model.clamp(spins))
+        return encoded(self.kernel, model, spins)
 
     def replicas(self, model: Model, state: Any) -> Any:
         """What each column needs to go on, if its configurations are not enough."""

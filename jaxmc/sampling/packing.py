@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, UInt8
 
+from jaxmc.kernels import Kernel
+from jaxmc.kernels.packed import PackedKernel
+from jaxmc.kernels.strips import Strips
 from jaxmc.models import Ising, Model
 from jaxmc.support.pytree import PyTree, static
 
@@ -61,9 +64,24 @@ def unpacked(spins: Any) -> Int[Array, "..."]:
     return _unpack(spins) if isinstance(spins, PackedSpins) else spins
 
 
+def encoded(kernel: Kernel, model: Model, spins: Any) -> Any:
+    """A kernel's state. Bits go to a packed kernel a lane at a time, so never as a byte a spin."""
+    if isinstance(kernel, Strips):
+        return kernel.cut(encoded(kernel.whole, model, spins))
+    if isinstance(spins, PackedSpins) and isinstance(kernel, PackedKernel):
+        board = kernel.board
+        if model.size % (8 * board.slabs) == 0:
+            return board.pack_lanes([_bits_of(lane) for lane in board.cut_lanes(spins.bits)])
+    return kernel.encode(model, model.clamp(unpacked(spins)))
+
+
 @jax.jit
 def _unpack(packed: PackedSpins) -> Int[Array, "..."]:
-    octets = packed.bits.reshape(-1, packed.bits.shape[-1], 1)
-    up = (octets >> np.arange(8, dtype=np.uint8)[None, None]) & 1
-    sites = up.reshape(len(up), -1)[:, : math.prod(packed.lattice_shape)]
+    up = _bits_of(packed.bits.reshape(-1, packed.bits.shape[-1]))
+    sites = up[:, : math.prod(packed.lattice_shape)]
     return (2 * sites.astype(jnp.int8) - 1).reshape(packed.shape)
+
+
+def _bits_of(octets: UInt8[Array, "rows bytes"]) -> UInt8[Array, "rows bits"]:
+    up = (octets[..., None] >> np.arange(8, dtype=np.uint8)[None, None]) & 1
+    return up.reshape(len(up), -1)

@@ -7,21 +7,25 @@ import jaxmc
 from jaxmc.sampling import packing, starts
 from tests.sampling.cases import KEY
 
-# 60 sites do not fill their last byte.
-MODEL = jaxmc.ising((6, 10))
+# 60 sites do not fill their last byte. Only the slabs of 8x12 hold whole bytes.
+CASES = [
+    ((6, 10), "hot"),
+    ((6, 10), "cold"),
+    ((8, 6), np.resize([1, 1, -1, 1, -1], (8, 6))),
+    ((8, 12), "hot"),
+]
 
 
-def sample(**options):
-    return jaxmc.sample(KEY, MODEL, (0.2, 0.4), **{"chains": 3, "sweeps": 10} | options)
+@pytest.mark.parametrize(("shape", "start"), CASES)
+def test_packing_changes_no_bit(shape, start, monkeypatch):
+    def sample(**options):
+        return jaxmc.sample(KEY, jaxmc.ising(shape), (0.2, 0.4), chains=3, warmup=0, **options)
 
-
-@pytest.mark.parametrize("start", ["hot", "cold", np.resize([1, 1, -1], (6, 10))], ids=["hot", "cold", "given"])
-def test_packing_changes_no_bit(start, monkeypatch):
-    plain = sample(start=start, warmup=0, sweeps=20)
+    plain = sample(start=start, sweeps=20)
     monkeypatch.setattr(packing, "_FEWEST_PACKED_SPINS", 1)
     monkeypatch.setattr(starts, "_SPINS_AT_ONCE", 100)
-    first = sample(start=start, warmup=0)
-    assert first.state.spins.bits.shape == (2, 3, 8)
-    second = sample(start=first.state)
+    first = sample(start=start, sweeps=10)
+    assert first.state.spins.bits.shape == (2, 3, (np.prod(shape) + 7) // 8)
+    second = sample(start=first.state, sweeps=10)
     np.testing.assert_array_equal(second.spins, plain.spins, strict=True)
     np.testing.assert_array_equal(np.asarray(second.state.spins), plain.spins, strict=True)
