@@ -74,29 +74,29 @@ def condition(
     states: np.ndarray,
 ) -> Factors:
     """Hold `variables` at `states`, and take them out of every scope."""
-    held = np.where(cardinalities == 1, 0, -1).astype(np.int32)
-    held[variables] = states
-    merged = merge_blocks(part for block in blocks for part in _restrict(block, held))
+    is_held, held_states = cardinalities == 1, np.zeros(len(cardinalities), np.int32)
+    is_held[variables], held_states[variables] = True, states
+    on_host = (FactorBlock(scopes, np.asarray(tables, np.float64)) for scopes, tables in blocks)
+    merged = merge_blocks(part for each in on_host for part in restrict(each, is_held, held_states))
     return Factors(
-        np.where(held < 0, cardinalities, 1),
+        np.where(is_held, 1, cardinalities),
         tuple(block for block in merged if block.scopes.shape[1]),
         sum((float(tables.sum()) for scopes, tables in merged if not scopes.shape[1]), 0.0),
     )
 
 
-def _restrict(block: FactorBlock, held: np.ndarray) -> Iterator[FactorBlock]:
-    tables = np.asarray(block.log_tables, dtype=np.float64)
-    states = held[block.scopes]
-    if (states < 0).all():
-        yield FactorBlock(block.scopes, tables)
+def restrict(block: FactorBlock, is_held: np.ndarray, states: Any) -> Iterator[FactorBlock]:
+    """The block with held variables at their `states`, in one part for each pattern of them."""
+    if not is_held[block.scopes].any():
+        yield block
         return
-    patterns, pattern_of = np.unique(states >= 0, axis=0, return_inverse=True)
-    for number, is_held in enumerate(patterns):
+    patterns, pattern_of = np.unique(is_held[block.scopes], axis=0, return_inverse=True)
+    for number, pattern in enumerate(patterns):
         rows = np.flatnonzero(pattern_of.reshape(-1) == number)
-        positions = np.flatnonzero(is_held)
-        held_first = np.moveaxis(tables, positions + 1, np.arange(len(positions)) + 1)
-        picked = held_first[(rows, *states[rows][:, positions].T)]
-        yield FactorBlock(block.scopes[rows][:, ~is_held], picked)
+        positions, scopes = np.flatnonzero(pattern), block.scopes[rows]
+        held_first = block.log_tables.transpose(0, *positions + 1, *np.flatnonzero(~pattern) + 1)
+        picked = held_first[(rows, *states[scopes[:, positions].T])]
+        yield FactorBlock(scopes[:, ~pattern], picked)
 
 
 def _concatenate(blocks: list[FactorBlock]) -> FactorBlock:

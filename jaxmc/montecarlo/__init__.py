@@ -1,0 +1,1 @@
+"""Independent and weighted samples: rejection, importance, resampling and particle filters."""

@@ -1,0 +1,1 @@
+"""Deterministic approximations: mean field and belief propagation."""
