@@ -28,6 +28,9 @@ quick-experiments: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.partition.certify --quick
 	$(BIN)/python -m experiments.partition.coverage --quick
 	$(BIN)/python -m experiments.partition.figures --quick
+	$(BIN)/python -m experiments.physics.critical --quick
+	$(BIN)/python -m experiments.physics.cluster_gain --quick
+	$(BIN)/python -m experiments.physics.glasses --quick
 	$(BIN)/python -m experiments.symmetry.figures --quick
 	$(BIN)/python -m experiments.symmetry.mc_sat_bias --quick
 

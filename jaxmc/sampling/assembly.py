@@ -54,10 +54,12 @@ def stop_message(plan: Plan, outcome: Outcome, checkpoint: Any) -> str:
     measured = int(outcome.standing.measured)
     warmed = int(outcome.standing.state.sweep) - int(plan.start.sweep) - measured
     shortfall = f" after {warmed} of {plan.warmup} warm-up sweeps" if warmed < plan.warmup else ""
-    remedy = "pass start=run.state" if checkpoint is None else f"run it again with {checkpoint}"
+    remedy = f"run it again with {checkpoint} to go on"
+    if checkpoint is None:
+        remedy = "a checkpoint lets a run go on, as does start=run.state in Python"
     return (
         f"sampling was stopped by {outcome.stopped_by}, with {measured} of {plan.sweeps} sweeps "
-        f"measured{shortfall}; {remedy} to go on"
+        f"measured{shortfall}; {remedy}"
     )
 
 

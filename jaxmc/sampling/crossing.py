@@ -119,7 +119,8 @@ def _bracket(smaller: Curve, larger: Curve) -> tuple[float, float]:
     # Order grows with |beta|.
     scores = np.sign(first + last) * (above - below) / np.hypot(below_error, above_error)
     cut = 1 + int(np.cumsum(scores)[:-1].argmin())
-    if min(_clearest(-scores[:cut][::-1]), _clearest(scores[cut:])) < _CLEAR_GAP:
+    clearest = np.max if smaller.correlated or larger.correlated else _clearest
+    if min(clearest(-scores[:cut][::-1]), clearest(scores[cut:])) < _CLEAR_GAP:
         raise ValueError(
             f"the cumulants do not cross between beta {first:.6g} and {last:.6g}: larger_run's "
             f"must be {_CLEAR_GAP:g} errors below smaller_run's on the hot side, and as far above "
@@ -129,7 +130,7 @@ def _bracket(smaller: Curve, larger: Curve) -> tuple[float, float]:
 
 
 def _clearest(scores: np.ndarray) -> float:
-    """The largest z-score of one point, or of the first few together."""
+    """The largest z-score of one point, or of the first few independent ones together."""
     return max(scores.max(), (np.cumsum(scores) / np.sqrt(np.arange(len(scores)) + 1)).max())
 
 
