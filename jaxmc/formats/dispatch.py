@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmc.formats.evid import read_evidence
-from jaxmc.formats.mln import LogicEvidence, read_mln
+from jaxmc.formats.mln import LogicEvidence, read_mln, write_mln
 from jaxmc.formats.text import PathLike, checked_path
 from jaxmc.formats.uai_reader import read_uai
 from jaxmc.formats.uai_writer import write_uai
@@ -53,12 +53,16 @@ def save(model: Model, path: PathLike) -> None:
     Variables are numbered in row-major order and hold states, so a spin of -1 becomes 0. The
     entries are exp(-E) factor by factor. One beyond float64's range gets the exponent it needs,
     which `load` reads but other programs may take for 0 or infinity.
+
+    Markov logic can also go to a `.mln` file, with any evidence at that path plus `.db`.
     """
-    if is_traced(check_model(model)):
+    if is_traced(model):
         raise TypeError("model must have concrete parameters to be saved: save it outside jit/vmap")
     path = checked_path("path", path)
-    _suffix(path, ".uai")
-    write_uai(model, path)
+    if _suffix(path, ".uai", ".mln") == ".mln":
+        write_mln(model, path)
+    else:
+        write_uai(check_model(model), path)
 
 
 def _suffix(path: Path, *known: str) -> str:

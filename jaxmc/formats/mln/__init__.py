@@ -2,5 +2,7 @@
 
 from jaxmc.formats.mln.database import LogicEvidence
 from jaxmc.formats.mln.reader import markov_logic, read_mln
+from jaxmc.formats.mln.training import load_training
+from jaxmc.formats.mln.writer import write_mln
 
-__all__ = ["LogicEvidence", "markov_logic", "read_mln"]
+__all__ = ["LogicEvidence", "load_training", "markov_logic", "read_mln", "write_mln"]

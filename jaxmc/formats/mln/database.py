@@ -31,9 +31,11 @@ _SIGNS = {"false": "!", "0": "!", "true": "", "1": "", "none": "?", "unknown": "
 class Database:
     """Reading evidence adds its constants to the signature."""
 
-    def __init__(self, evidence: LogicEvidence, signature: Signature) -> None:
+    def __init__(
+        self, evidence: LogicEvidence, signature: Signature, name: str = "evidence"
+    ) -> None:
         self._signature = signature
-        self._documents = list(_documents(evidence))
+        self._documents = list(_documents(evidence, name))
         # For each predicate, flat runs of: its constants, the value, the document and the line.
         self._cells = {name: array.array("i") for name in signature.predicates}
         for number, document in enumerate(self._documents):
@@ -97,7 +99,7 @@ class Database:
         return f"{list(_VALUES)[value]}{atom} ({self._documents[document].place(line)})"
 
 
-def _documents(evidence: LogicEvidence, name: str = "evidence") -> Iterator[Document]:
+def _documents(evidence: LogicEvidence, name: str) -> Iterator[Document]:
     if isinstance(evidence, str) and not _is_path(evidence):
         yield Document(f"<{name}>", evidence)
     elif isinstance(evidence, str | os.PathLike):

@@ -1,9 +1,11 @@
 """Read a Markov logic program and its evidence, and ground them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxmc.formats.mln.arithmetic import weight_of
 from jaxmc.formats.mln.database import Database, LogicEvidence
@@ -64,26 +66,55 @@ def read_mln(
     return _network(Document(str(path), read_text(path)), evidence, closed_world, split_weights)
 
 
+class Program:
+    """A program as it was read, before any evidence."""
+
+    def __init__(self, document: Document) -> None:
+        self.document, self.signature = document, Signature()
+        try:
+            self.templates = _read_program(document.without_comments(), self.signature)
+        except RecursionError:
+            raise FormatError(f"{document.name}: a formula is nested too deeply") from None
+        self._own_constants = tuple(map(len, self.signature.constants))
+
+    def closed(self, argument: str, names: Iterable[str]) -> tuple[str, ...]:
+        """These predicates, and those declared with a `*`."""
+        if not isinstance(names, Iterable):
+            raise TypeError(f"{argument} must list names of predicates, got {names!r}")
+        names, declared = (
+            [names] if isinstance(names, str) else list(names),
+            self.signature.predicates,
+        )
+        for name in names:
+            if name not in list(declared):
+                raise ValueError(
+                    f"{argument} names the undeclared predicate {name!r}; "
+                    f"expected some of {', '.join(declared)}"
+                )
+        return tuple(name for name in declared if name in {*names, *self.signature.starred})
+
+    def grounded(
+        self, facts: Mapping[str, np.ndarray], closed: tuple[str, ...], split_weights: bool
+    ) -> MarkovLogic:
+        if not isinstance(split_weights, bool):
+            raise TypeError(f"split_weights must be True or False, got {split_weights!r}")
+        decided = [name for name in closed if UNKNOWN not in facts[name][:, -1]]
+        vocabulary = self.signature.vocabulary(decided)
+        _require_variables(vocabulary, self.document)
+        rules = _expand(self.templates)
+        if split_weights:
+            rules = [clause for rule in rules for clause in split_among_clauses(rule)]
+        return ground(vocabulary, rules, list(facts.values()), closed, self._own_constants)
+
+
 def _network(
     document: Document, evidence: LogicEvidence, closed_world: Iterable[str], split_weights: bool
 ) -> MarkovLogic:
-    if not isinstance(split_weights, bool):
-        raise TypeError(f"split_weights must be True or False, got {split_weights!r}")
-    signature = Signature()
-    try:
-        templates = _read_program(document.without_comments(), signature)
-    except RecursionError:
-        raise FormatError(f"{document.name}: a formula is nested too deeply") from None
-    closed = _closed_predicates(closed_world, signature)
-    database = Database(evidence, signature)
-    facts = {name: database.facts(p, name in closed) for name, p in signature.predicates.items()}
-    decided = [name for name in closed if UNKNOWN not in facts[name][:, -1]]
-    vocabulary = signature.vocabulary(decided)
-    _require_variables(vocabulary, document)
-    rules = _expand(templates)
-    if split_weights:
-        rules = [clause for rule in rules for clause in split_among_clauses(rule)]
-    return ground(vocabulary, rules, list(facts.values()), closed)
+    program = Program(document)
+    closed, predicates = program.closed("closed_world", closed_world), program.signature.predicates
+    database = Database(evidence, program.signature)
+    facts = {name: database.facts(each, name in closed) for name, each in predicates.items()}
+    return program.grounded(facts, closed, split_weights)
 
 
 def _read_program(document: Document, signature: Signature) -> list[Template]:
@@ -102,19 +133,6 @@ def _read_program(document: Document, signature: Signature) -> list[Template]:
             weight = None if period else weight_of(written, document) if written else math.nan
             templates.append(Template(tree, weight, signature, document))
     return templates
-
-
-def _closed_predicates(closed_world: Iterable[str], signature: Signature) -> tuple[str, ...]:
-    if not isinstance(closed_world, Iterable):
-        raise TypeError(f"closed_world must list names of predicates, got {closed_world!r}")
-    names = [closed_world] if isinstance(closed_world, str) else list(closed_world)
-    for name in names:
-        if name not in list(signature.predicates):
-            raise ValueError(
-                f"closed_world names the undeclared predicate {name!r}; "
-                f"expected some of {', '.join(signature.predicates)}"
-            )
-    return tuple(name for name in signature.predicates if name in {*names, *signature.starred})
 
 
 def _require_variables(vocabulary: Vocabulary, document: Document) -> None:

@@ -39,8 +39,9 @@ def ground(
     rules: Sequence[Rule],
     facts: Sequence[np.ndarray],
     closed: tuple[str, ...],
+    own_constants: tuple[int, ...],
 ) -> MarkovLogic:
-    """`facts` and `closed` are as in `Grounding`."""
+    """`facts`, `closed` and `own_constants` are as in `Grounding`."""
     require_few_atoms(vocabulary)
     knowledge = Knowledge(vocabulary, facts, closed)
     soft = [_plan(rule, knowledge) for rule in rules if rule.weight is not None]
@@ -65,6 +66,7 @@ def ground(
         facts=tuple(map(StaticArray, facts)),
         named=_named_constants(rules, knowledge),
         closed_world=closed,
+        own_constants=own_constants,
     )
     weights = np.array([plan.rule.weight for plan in soft], float)
     return MarkovLogic(None, grounding, weights).with_evidence(None)

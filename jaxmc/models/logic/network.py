@@ -42,6 +42,8 @@ class Grounding:
             then 0 (false), 1 (true) or UNKNOWN. Rows that only repeat the default are left out.
         named: for each domain, the numbers of the constants that formulas name.
         closed_world: the predicates whose atoms are false unless the evidence says otherwise.
+        own_constants: for each domain, how many constants the program has. The evidence brought
+            those that follow.
     """
 
     vocabulary: Vocabulary
@@ -53,6 +55,7 @@ class Grounding:
     facts: tuple[StaticArray, ...]
     named: tuple[StaticArray, ...]
     closed_world: tuple[str, ...]
+    own_constants: tuple[int, ...]
 
 
 class MarkovLogic(Model):

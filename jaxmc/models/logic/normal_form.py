@@ -17,7 +17,11 @@ from jaxmc.models.logic.formulas import (
     Compound,
     Formula,
     Rule,
+    Term,
     Variable,
+    atoms_in,
+    free_variables,
+    map_atoms,
     negation,
 )
 from jaxmc.support.errors import IntractableError
@@ -89,7 +93,28 @@ def split_among_clauses(rule: Rule) -> list[Rule]:
             whole = Compound(OR, tuple(dict.fromkeys(clause))) if len(clause) > 1 else clause[0]
             distinct.setdefault(frozenset(clause), whole)
     share = rule.weight / max(len(distinct), 1)
-    return [rule._replace(formula=each, weight=share) for each in distinct.values()] or [rule]
+    clauses = [rule._replace(formula=each, weight=share) for each in distinct.values()]
+    return [_with_distinct_names(each) for each in clauses] or [rule]
+
+
+def _with_distinct_names(rule: Rule) -> Rule:
+    """Prime a freed variable that shares its name, so that the clause can be written down."""
+    terms = {term for atom in atoms_in(rule.formula) for term in atom.terms}
+    names = [term.name for term in terms if isinstance(term, Variable)]
+    renamed: dict[Term, Variable] = {}
+    for variable in free_variables(rule.formula):
+        if variable.scope and names.count(variable.name) > 1:
+            names.remove(name := variable.name)
+            while name in names:
+                name += "'"
+            names.append(name)
+            renamed[variable] = variable._replace(name=name)
+
+    def rename(atom: Atom) -> Atom:
+        return Atom(atom.predicate, tuple(renamed.get(term, term) for term in atom.terms))
+
+    domains = {renamed.get(variable, variable): each for variable, each in rule.domains.items()}
+    return rule._replace(formula=map_atoms(rule.formula, rename), domains=domains)
 
 
 def _clauses(formula: Formula, rule: Rule, existential: bool = False) -> list[tuple[Formula, ...]]:

@@ -1,0 +1,98 @@
+"""Write a Markov logic network as a `.mln` program, with its evidence in a `.db` file beside it."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jaxmc.formats.mln.database_writer import database_lines
+from jaxmc.formats.mln.reader import Program
+from jaxmc.formats.mln.syntax import Document
+from jaxmc.formats.text import write_atomically
+from jaxmc.models import MarkovLogic, Model
+from jaxmc.models.logic.network import Grounding, Source
+from jaxmc.support.errors import FormatError, JaxmcWarning
+
+
+def write_mln(model: Model, path: Path) -> None:
+    """The program keeps only its own constants, so that it serves other databases too."""
+    if not isinstance(model, MarkovLogic):
+        raise TypeError(
+            f"model must be Markov logic to be saved as .mln, got {type(model).__name__}"
+        )
+    grounding, beside = model.structure, path.with_name(f"{path.name}.db")
+    declared = _declared_counts(grounding)
+    program = "".join([*_declarations(grounding, declared), "\n", *_formulas(model)])
+    _require_readable(program)
+    if facts := database_lines(model, declared):
+        remark = f"// The evidence and the constants that came with it are in {beside.name!r}.\n\n"
+        write_atomically({path: [remark, program], beside: facts})
+        return
+    write_atomically({path: [program]})
+    if beside.exists():
+        message = f"{beside} was left as it is, although the model saved beside it has no evidence"
+        warnings.warn(message, JaxmcWarning, stacklevel=3)
+
+
+def _declared_counts(grounding: Grounding) -> list[int]:
+    """A `+` makes formulas name the evidence's constants, and declaring those keeps their order."""
+    pairs = zip(grounding.own_constants, grounding.named, strict=True)
+    return [max(own, int(named.array.max(initial=-1)) + 1) for own, named in pairs]
+
+
+def _declarations(grounding: Grounding, declared: list[int]) -> Iterator[str]:
+    domains = grounding.vocabulary.domains
+    for domain, count in zip(domains, declared, strict=True):
+        if count:
+            yield f"{domain.name} = {{{_members(domain.constants[:count])}}}\n"
+    for predicate in grounding.vocabulary.predicates:
+        arguments = ", ".join(
+            domains[domain].name + "!" * (place in predicate.exclusive)
+            for place, domain in enumerate(predicate.domains)
+        )
+        star = "*" * (predicate.name in grounding.closed_world)
+        yield f"{star}{predicate.name}({arguments})\n" if arguments else f"{star}{predicate.name}\n"
+
+
+def _members(constants: tuple[str, ...]) -> str:
+    if len(constants) > 3 and re.fullmatch(r"-?[0-9]{1,18}", constants[0]):
+        first = int(constants[0])
+        if constants == tuple(map(str, range(first, first + len(constants)))):
+            return f"{constants[0]},...,{constants[-1]}"
+    return ", ".join(constants)
+
+
+def _formulas(model: MarkovLogic) -> Iterator[str]:
+    weights = np.asarray(model.weights, np.float64).tolist()
+    for weight, source in zip(weights, model.structure.soft, strict=True):
+        if math.isinf(weight):
+            raise ValueError(
+                f"model must have finite weights to be saved, got {weight} {source.text}"
+            )
+        yield (
+            f"{_enclosed(source)}\n" if math.isnan(weight) else f"{weight!r} {_enclosed(source)}\n"
+        )
+    for source in model.structure.hard:
+        yield f"{_enclosed(source)}.\n"
+
+
+def _enclosed(source: Source) -> str:
+    """A leading minus would continue the weight, and a leading `v` the line before."""
+    return f"({source.text})" if re.match(r"-|v\s", source.text) else source.text
+
+
+def _require_readable(program: str) -> None:
+    """Writing out a `+`, or splitting a formula, can part a variable from what gave it a type."""
+    try:
+        Program(Document("the program", program))
+    except FormatError as error:
+        place = re.match(r"the program, line (\d+), column \d+: (.*)", str(error))
+        if place is None:
+            raise
+        line = program.split("\n")[int(place[1]) - 1]
+        raise ValueError(
+            f"model cannot be saved as .mln, because `{line}` would not read back: {place[2]}"
+        ) from None
