@@ -1,0 +1,105 @@
+"""Why a Monte Carlo result is not `converged`, as bits that survive `jit` and `vmap`."""
+
+import enum
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxmc.sampling import problems as chain_problems
+from jaxmc.support.errors import JaxmcWarning
+from jaxmc.support.pytree import is_traced
+from jaxmc.support.table import Table
+
+
+class Problem(enum.IntFlag):
+    """The bits of a result's `problems`. The first three are errors outside `jit` and `vmap`."""
+
+    NOT_FINITE = enum.auto()
+    NO_WEIGHT = enum.auto()
+    LOW_ENVELOPE = enum.auto()
+    HEAVY_TAIL = enum.auto()
+    FEW_SAMPLES = enum.auto()
+    UNCOVERED = enum.auto()
+    RAN_OUT = enum.auto()
+
+
+FATAL = Problem.NOT_FINITE | Problem.NO_WEIGHT | Problem.LOW_ENVELOPE
+
+_EXPLANATIONS = {
+    Problem.NOT_FINITE: (
+        "a log weight is NaN or +inf: the target's log density must be finite or -inf, the "
+        "proposal's must be finite at its own draws, and a model's draws must hold its values"
+    ),
+    Problem.NO_WEIGHT: (
+        "every weight is zero: the evidence is impossible, or the proposal never reached a draw "
+        "that the target allows"
+    ),
+    Problem.LOW_ENVELOPE: "the envelope is too low, so the draws do not follow the target",
+    Problem.HEAVY_TAIL: (
+        "the weights are heavy-tailed, so estimates and their errors may be far off however "
+        "stable they look; use a proposal with heavier tails, or one closer to the target"
+    ),
+    Problem.FEW_SAMPLES: (
+        f"there are fewer than {chain_problems.FEWEST_EFFECTIVE_SAMPLES} effective samples, so the "
+        "errors are themselves uncertain; raise samples, or use a proposal closer to the target"
+    ),
+    Problem.UNCOVERED: (
+        "the proposal gives probability zero to a state that no table rules out, so part of the "
+        "model may never be drawn; mix it with the uniform distribution"
+    ),
+    Problem.RAN_OUT: "the proposals ran out; raise max_proposals, or use a tighter envelope",
+}
+
+
+def flags(conditions: dict[Any, Any]) -> Int[Array, "..."]:
+    """The bits of the problems whose condition holds."""
+    return chain_problems.flags(conditions)
+
+
+class Diagnosed:
+    """What the results share: a verdict, its reasons in words, and a printed form."""
+
+    problems: Any
+
+    @property
+    def converged(self) -> Bool[Any, "..."]:
+        return self.problems == 0
+
+    @property
+    def notes(self) -> list[str]:
+        """Each problem in words, with its remedy."""
+        if is_traced(self):
+            raise TypeError("notes needs concrete values: return the result from jit or vmap first")
+        problems, notes = np.asarray(self.problems), []
+        for problem in Problem(int(np.bitwise_or.reduce(problems, axis=None))):
+            places = np.argwhere(problems & problem.value)
+            where = f"in {len(places)} of {problems.size} runs, first {places[0].tolist()}: "
+            notes.append(where * bool(problems.ndim) + self._explain(problem, tuple(places[0])))
+        return notes
+
+    def _explain(self, problem: Problem, run: tuple[int, ...]) -> str:
+        return _EXPLANATIONS[problem]
+
+    def _text(self) -> str:
+        name = type(self).__name__
+        if is_traced(self) or not isinstance(self.problems, jax.Array | np.ndarray | np.generic):
+            return f"{name}(...)"
+        rows = [self._row(run) for run in np.ndindex(self.problems.shape)]
+        title = f"{name}, {'converged' if np.all(self.converged) else 'NOT converged'}"
+        cells = [list(row.values()) for row in rows]
+        return Table(title, list(rows[0]) if rows else [], cells, self.notes).text()
+
+    def _row(self, run: tuple[int, ...]) -> dict[str, str]:
+        raise NotImplementedError
+
+
+def report(result: Diagnosed, stacklevel: int = 3) -> None:
+    """Raise or warn about a concrete result. A public function calls it, to name its caller."""
+    if is_traced(result) or not (notes := result.notes):
+        return
+    if np.any(np.asarray(result.problems) & FATAL.value):
+        raise ValueError(". ".join(notes))
+    warnings.warn(". ".join(notes), JaxmcWarning, stacklevel)
