@@ -6,16 +6,19 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxmc.formats.evid import read_evidence
+from jaxmc.formats.bif import bif_text, read_bif
+from jaxmc.formats.evid import read_evidence, write_with_evidence
 from jaxmc.formats.mln import LogicEvidence, read_mln, write_mln
 from jaxmc.formats.text import PathLike, checked_path
 from jaxmc.formats.uai_reader import read_uai
-from jaxmc.formats.uai_writer import write_uai
-from jaxmc.models import Model
+from jaxmc.formats.uai_writer import uai_text
+from jaxmc.models import BayesianNetwork, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.evidence import EvidenceLike
 from jaxmc.support.errors import FormatError
 from jaxmc.support.pytree import is_traced
+
+_SUFFIXES = (".uai", ".bif", ".mln")
 
 
 def load(
@@ -28,11 +31,12 @@ def load(
     """Read a model.
 
     Args:
-        path: a `.uai` file, of type MARKOV or BAYES, whose tables are never renormalised; or a
-            `.mln` file of Markov logic.
-        evidence: for UAI, the path of an `.evid` file, or anything that `Model.with_evidence`
-            takes; a mapping may spell its numbers as strings. For Markov logic, anything that
-            `markov_logic` takes. A file beside the model is not read unasked.
+        path: a `.uai` file, of type MARKOV or BAYES, whose tables are never renormalised; a `.bif`
+            file of a Bayesian network; or a `.mln` file of Markov logic.
+        evidence: for UAI and BIF, the path of an `.evid` file, or anything that the model's
+            `with_evidence` takes, such as `{"HR": "HIGH"}`; for UAI, a mapping may spell its
+            numbers as strings. For Markov logic, anything that `markov_logic` takes. A file beside
+            the model is not read unasked.
         closed_world: as in `markov_logic`.
         split_weights: as in `markov_logic`.
 
@@ -40,11 +44,16 @@ def load(
         FormatError: if a file is malformed, naming the line and what was expected.
     """
     path = checked_path("path", path)
-    if _suffix(path, ".uai", ".mln") == ".mln":
+    if (suffix := _suffix(path)) == ".mln":
         return read_mln(path, evidence, closed_world, split_weights)
     if closed_world or split_weights:
         raise ValueError(f"closed_world and split_weights apply only to .mln files, got {path}")
-    return _load_uai(path, evidence)
+    model = read_bif(path) if suffix == ".bif" else read_uai(path)
+    if isinstance(evidence, str | os.PathLike):
+        return model.with_evidence(read_evidence(evidence, model))
+    if suffix == ".uai" and isinstance(evidence, Mapping):
+        return model.with_evidence(_with_numbers(evidence))
+    return model.with_evidence(evidence)  # type: ignore[arg-type]
 
 
 def save(model: Model, path: PathLike) -> None:
@@ -54,30 +63,29 @@ def save(model: Model, path: PathLike) -> None:
     entries are exp(-E) factor by factor. One beyond float64's range gets the exponent it needs,
     which `load` reads but other programs may take for 0 or infinity.
 
+    A Bayesian network is written as type BAYES, or with its names to a `.bif` file.
     Markov logic can also go to a `.mln` file, with any evidence at that path plus `.db`.
     """
-    if is_traced(model):
+    # A .mln file can hold formulas that have no weight yet.
+    if is_traced(model if isinstance(model, MarkovLogic) else check_model(model)):
         raise TypeError("model must have concrete parameters to be saved: save it outside jit/vmap")
     path = checked_path("path", path)
-    if _suffix(path, ".uai", ".mln") == ".mln":
+    if (suffix := _suffix(path)) == ".mln":
         write_mln(model, path)
+    elif suffix == ".uai":
+        write_with_evidence(model, path, uai_text(check_model(model)))
+    elif isinstance(model, BayesianNetwork):
+        write_with_evidence(model, path, bif_text(model))
     else:
-        write_uai(check_model(model), path)
+        kind = type(check_model(model)).__name__
+        raise TypeError(f"model must be a Bayesian network to go to a .bif file, got {kind}")
 
 
-def _suffix(path: Path, *known: str) -> str:
-    if path.suffix.lower() not in known:
-        raise FormatError(f"{path}: expected a model file whose name ends in {', '.join(known)}")
+def _suffix(path: Path) -> str:
+    if path.suffix.lower() not in _SUFFIXES:
+        known = ", ".join(_SUFFIXES)
+        raise FormatError(f"{path}: expected a model file whose name ends in {known}")
     return path.suffix.lower()
-
-
-def _load_uai(path: Path, evidence: Any) -> Model:
-    model = read_uai(path)
-    if isinstance(evidence, str | os.PathLike):
-        evidence = read_evidence(evidence, model)
-    elif isinstance(evidence, Mapping):
-        evidence = _with_numbers(evidence)
-    return model.with_evidence(evidence)
 
 
 def _with_numbers(evidence: Mapping[Any, Any]) -> dict[Any, Any]:
