@@ -12,7 +12,7 @@ from jaxmc.formats.mln import LogicEvidence, read_mln, write_mln
 from jaxmc.formats.text import PathLike, checked_path
 from jaxmc.formats.uai_reader import read_uai
 from jaxmc.formats.uai_writer import uai_text
-from jaxmc.models import BayesianNetwork, Model
+from jaxmc.models import BayesianNetwork, MarkovLogic, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.evidence import EvidenceLike
 from jaxmc.support.errors import FormatError
