@@ -1,11 +1,12 @@
 """UAI evidence: `k variable state ...`, on its own or after a sample count of 1."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import numpy as np
 
-from jaxmc.formats.text import PathLike, checked_path
+from jaxmc.formats.text import PathLike, checked_path, write_atomically
 from jaxmc.formats.tokens import Tokens
 from jaxmc.models import Model
 from jaxmc.models.base import check_model
@@ -36,7 +37,19 @@ def read_evidence(path: PathLike, model: Model) -> dict[int, int]:
     return {variable: int(model.values_of(state)) for variable, state in states.items()}
 
 
-def evidence_text(model: Model) -> Iterator[str]:
+def write_with_evidence(model: Model, path: Path, text: Iterable[str]) -> None:
+    """Write the model's text, and its evidence, if any, to the same path plus `.evid`."""
+    files = {path: text}
+    beside = path.with_name(f"{path.name}.evid")
+    if model.evidence is not None:
+        files[beside] = _evidence_text(model)
+    write_atomically(files)
+    if model.evidence is None and beside.exists():
+        message = f"{beside} was left as it is, although the model saved beside it has no evidence"
+        warnings.warn(message, JaxmcWarning, stacklevel=3)
+
+
+def _evidence_text(model: Model) -> Iterator[str]:
     pairs = np.stack([model.observed, model.observed_states], axis=1)
     yield " ".join(map(str, [len(pairs), *pairs.ravel().tolist()])) + "\n"
 

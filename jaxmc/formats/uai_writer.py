@@ -1,34 +1,22 @@
-"""Write any model as a UAI file of type MARKOV."""
+"""Write a Bayesian network as a UAI file of type BAYES, and any other model as MARKOV."""
 
-import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from jaxmc.formats.evid import evidence_text
-from jaxmc.formats.text import write_atomically
 from jaxmc.formats.weights import format_logs
-from jaxmc.models import Model
-from jaxmc.support.errors import JaxmcWarning
+from jaxmc.models import BayesianNetwork, FactorBlock, Model
 
 _ENTRIES_AT_ONCE = 2**16
 
 
-def write_uai(model: Model, path: Path) -> None:
-    files = {path: _model_text(model)}
-    beside = path.with_name(f"{path.name}.evid")
-    if model.evidence is not None:
-        files[beside] = evidence_text(model)
-    write_atomically(files)
-    if model.evidence is None and beside.exists():
-        message = f"{beside} was left as it is, although the model saved beside it has no evidence"
-        warnings.warn(message, JaxmcWarning, stacklevel=3)
-
-
-def _model_text(model: Model) -> Iterator[str]:
+def uai_text(model: Model) -> Iterator[str]:
     blocks = [block for block in model.factor_blocks() if len(block.scopes)]
-    yield f"MARKOV\n{model.size}\n{' '.join(map(str, model.cardinalities.tolist()))}\n"
+    kind = "MARKOV"
+    if isinstance(model, BayesianNetwork):
+        model.check_tables()
+        kind, blocks = "BAYES", _by_child(blocks)
+    yield f"{kind}\n{model.size}\n{' '.join(map(str, model.cardinalities.tolist()))}\n"
     yield f"{sum(len(block.scopes) for block in blocks)}\n"
     for block in blocks:
         for scopes in _chunks(block.scopes):
@@ -41,6 +29,16 @@ def _model_text(model: Model) -> Iterator[str]:
                 raise ValueError("model must have parameters free of NaN and +inf to be saved")
             for entries in format_logs(tables).tolist():
                 yield f"\n{len(entries)}\n{' '.join(entries)}\n"
+
+
+def _by_child(blocks: list[FactorBlock]) -> list[FactorBlock]:
+    """Other programs expect table i to be that of variable i."""
+    singles = (
+        FactorBlock(scope[None], table[None])
+        for scopes, tables in blocks
+        for scope, table in zip(scopes, np.asarray(tables), strict=True)
+    )
+    return sorted(singles, key=lambda single: single.scopes[0, -1])
 
 
 def _chunks(array: np.ndarray) -> Iterator[np.ndarray]:

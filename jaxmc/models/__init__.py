@@ -1,6 +1,7 @@
 """What to sample: energies, their structure, and evidence."""
 
 from jaxmc.models.base import Model
+from jaxmc.models.bayesian_network import BayesianNetwork, bayesian_network
 from jaxmc.models.crystal import Crystal
 from jaxmc.models.factor_graph import FactorGraph, factor_graph
 from jaxmc.models.factors import FactorBlock, Factors
@@ -13,6 +14,7 @@ from jaxmc.models.spin_glass import spin_glass
 from jaxmc.models.voting import voting
 
 __all__ = [
+    "BayesianNetwork",
     "Crystal",
     "FactorBlock",
     "FactorGraph",
@@ -23,6 +25,7 @@ __all__ = [
     "MarkovLogic",
     "Model",
     "Potts",
+    "bayesian_network",
     "factor_graph",
     "ising",
     "ising_graph",

@@ -1,0 +1,162 @@
+"""Bayesian networks: factor graphs with names, and one conditional table for each variable."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmc.models.conditional_tables import MOST_PARENTS, ancestral_order, check_rows, log_block
+from jaxmc.models.evidence import EvidenceLike
+from jaxmc.models.factor_graph import FactorGraph, Scopes
+from jaxmc.models.factors import merge_blocks
+from jaxmc.models.names import Names, checked_names
+from jaxmc.support import checks
+from jaxmc.support.pytree import StaticArray, array_module, is_traced, static
+
+
+class BayesianNetwork(FactorGraph):
+    """E = -sum of log P(variable | parents), so Z at beta = 1 is the probability of the evidence.
+
+    Each scope lists the parents and then the child.
+    """
+
+    names: Names = static()
+    order: StaticArray = static()
+    """Every variable's index, each after those of its parents."""
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names, in the order of a configuration's entries."""
+        return self.names.variables
+
+    def index(self, variable: Any) -> int:
+        return self.names.index(variable)
+
+    def states(self, variable: str | int) -> tuple[str, ...]:
+        """The names of a variable's states. A configuration holds positions among them."""
+        return self.names.states[self.index(variable)]
+
+    def parents(self, variable: str | int) -> tuple[str, ...]:
+        block, row = self._places[self.index(variable)]
+        return tuple(self.variables[each] for each in self.structure.blocks[block].array[row, :-1])
+
+    def table(self, variable: str | int) -> Float[Any, "*parents states"]:
+        """P(variable | parents), with an axis for each parent and then the variable's own."""
+        block, row = self._places[self.index(variable)]
+        return array_module(self.log_tables).exp(self.log_tables[block][row])
+
+    def with_evidence(self, evidence: EvidenceLike) -> Self:
+        """The same network with these variables held, in place of any earlier evidence.
+
+        In `{variable: state}`, a string is always a name, even "0". An integer is a position, and
+        a state's may be traced. A boolean is the state spelt true or false.
+        """
+        if isinstance(evidence, Mapping):
+            states: dict[int, Any] = {}
+            for variable, state in evidence.items():
+                index = self.names.index(variable, "evidence")
+                if index in states:
+                    name = self.variables[index]
+                    raise ValueError(f"evidence must name each variable once, got {name} twice")
+                states[index] = self.names.state(variable, state)
+            evidence = states
+        return super().with_evidence(evidence)
+
+    def check_tables(self) -> None:
+        """Raise unless concrete rows are still distributions, as an optimiser's need not be."""
+        for scopes, log_tables in self.factor_blocks():
+            if not is_traced(log_tables):
+                with np.errstate(over="ignore"):
+                    check_rows(scopes, np.exp(np.asarray(log_tables, np.float64)), self.names)
+
+    def describe(self) -> str:
+        arcs = sum(scopes[:, :-1].size for scopes in self.scopes())
+        return f"Bayesian network of {self.size} variables and {arcs} arcs"
+
+    @functools.cached_property
+    def _places(self) -> np.ndarray:
+        """The block and the row of each variable's table."""
+        places = np.zeros((self.size, 2), np.int32)
+        for block, scopes in enumerate(self.scopes()):
+            places[scopes[:, -1], 0], places[scopes[:, -1], 1] = block, np.arange(len(scopes))
+        return places
+
+
+def bayesian_network(
+    tables: Mapping[str, Any],
+    parents: Mapping[str, Sequence[str]] | None = None,
+    *,
+    states: Mapping[str, Sequence[str]] | None = None,
+    evidence: EvidenceLike = None,
+) -> BayesianNetwork:
+    """The model whose probability at beta = 1 is the product of its conditional tables.
+
+    Args:
+        tables: each variable's probabilities, with an axis for each parent and then its own. A row
+            must sum to 1 within 0.001, and is rescaled. Variables are numbered in this order.
+        parents: the parents of each variable that has any, in the order of its table's axes.
+        states: the names of a variable's states; by default "0", "1" and so on.
+        evidence: variables held fixed, as `{variable: state}`.
+
+    >>> lawn = bayesian_network(
+    ...     {"Rain": [0.8, 0.2], "Grass": [[0.9, 0.1], [0.0, 1.0]]},
+    ...     parents={"Grass": ["Rain"]},
+    ...     states={"Rain": ["no", "yes"], "Grass": ["dry", "wet"]},
+    ...     evidence={"Grass": "wet"},
+    ... )
+    >>> lawn.index("Grass"), lawn.parents("Grass"), lawn.observed_states.tolist()
+    (1, ('Rain',), [1])
+    """
+    variables = checked_names("the keys of tables", _mapping("tables", tables))
+    if not variables:
+        raise ValueError("tables must have at least one variable")
+    parents, states = _mapping("parents", parents), _mapping("states", states)
+    arrays = [checks.real_array(f"the table of {name}", tables[name]) for name in variables]
+    pairs = zip(variables, arrays, strict=True)
+    names = Names(variables, tuple(_states(name, table, states) for name, table in pairs))
+    for argument, mapping in {"parents": parents, "states": states}.items():
+        for name in checked_names(f"the keys of {argument}", mapping):
+            names.index(name, f"each key of {argument}")
+    families = [_parents(name, parents, names) for name in variables]
+    order = ancestral_order(families, names)
+
+    sizes = [len(each) for each in names.states]
+    by_shape = defaultdict(list)
+    for child, (family, table) in enumerate(zip(families, arrays, strict=True)):
+        scope = [*family, child]
+        axes = f"an axis for each of {', '.join(variables[each] for each in scope)}"
+        shape = tuple(sizes[each] for each in scope)
+        checks.shape_among(f"the table of {variables[child]}", table, {shape: axes})
+        by_shape[shape].append(scope)
+    stack = array_module(arrays).stack
+    blocks = merge_blocks(
+        log_block(np.array(scopes), stack([arrays[scope[-1]] for scope in scopes]), names)
+        for scopes in by_shape.values()
+    )
+    structure = Scopes(StaticArray(sizes), tuple(StaticArray(block.scopes) for block in blocks))
+    log_tables = tuple(block.log_tables for block in blocks)
+    network = BayesianNetwork(None, structure, log_tables, names, StaticArray(order))
+    return network.with_evidence(evidence)
+
+
+def _mapping(argument: str, given: Any) -> Mapping[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f"{argument} must be a mapping from names, got {type(given).__name__}")
+    return given or {}
+
+
+def _states(name: str, table: Any, states: Mapping[str, Any]) -> tuple[str, ...]:
+    if not table.ndim or not table.size:
+        raise ValueError(f"the table of {name} must have an axis of states, got {table.shape}")
+    default = map(str, range(table.shape[-1]))
+    return checked_names(f"the states of {name}", states.get(name, default))
+
+
+def _parents(name: str, parents: Mapping[str, Any], names: Names) -> list[int]:
+    given = checked_names(f"the parents of {name}", parents.get(name, ()))
+    if len(given) > MOST_PARENTS:
+        raise ValueError(f"{name} must have at most {MOST_PARENTS} parents, got {len(given)}")
+    return [names.index(parent, f"each parent of {name}") for parent in given]

@@ -1,0 +1,65 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.exact import eliminate
+from jaxmc.models import bayesian_network
+from tests.models.networks import lawn
+
+ODD = ["0", "1", "<5", ">=7.5", "a b", " a", "a,b", "(0,1]", "x//y", "/*", "#", "été", "}", ";"]
+ODD += ["|", "table", "default", "property", "type", "Asy/Patch", "12+", "a/", "\\"]
+
+
+def random_network(seed):
+    generator = np.random.default_rng(seed)
+    names = generator.permutation(ODD)[: generator.integers(1, 7)].tolist()
+    states = {name: generator.permutation(ODD)[: generator.integers(1, 5)] for name in names}
+    parents = {
+        name: generator.permutation(names[:place])[: generator.integers(4)].tolist()
+        for place, name in enumerate(names)
+    }
+    tables = {}
+    for name in generator.permutation(names).tolist():
+        weights = generator.random([len(states[each]) for each in (*parents[name], name)]) ** 20
+        weights[..., 1:] *= generator.random(weights[..., 1:].shape) < 0.7
+        tables[name] = weights / weights.sum(axis=-1, keepdims=True)
+    return bayesian_network(tables, parents, states=states)
+
+
+def test_a_write_and_a_read_keep_names_and_tables(tmp_path):
+    for network in [*map(random_network, range(60)), bayesian_network({"A": [1 / 300] * 300})]:
+        jaxmc.save(network, tmp_path / "network.bif")
+        again = jaxmc.load(tmp_path / "network.bif")
+        assert again.names == network.names
+        for name in network.variables:
+            assert again.parents(name) == network.parents(name)
+            np.testing.assert_allclose(again.table(name), network.table(name), rtol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["lawn.bif", "lawn.uai"])
+def test_evidence_is_written_beside_the_network(tmp_path, name):
+    network = lawn({"Grass": "wet", "Hose": "0"})
+    jaxmc.save(network, tmp_path / name)
+    again = eliminate(jaxmc.load(tmp_path / name, evidence=tmp_path / f"{name}.evid"))
+    assert again.log_z == pytest.approx(eliminate(network).log_z)
+    np.testing.assert_allclose(again.marginals, eliminate(network).marginals)
+
+
+def test_uai_is_of_type_bayes_with_each_child_last_and_in_order(tmp_path):
+    jaxmc.save(lawn(), tmp_path / "lawn.uai")
+    lines = (tmp_path / "lawn.uai").read_text().splitlines()
+    assert lines[:8] == ["BAYES", "4", "2 2 3 2", "4", "3 3 2 0", "1 1", "2 1 2", "2 1 3"]
+
+
+def test_what_cannot_be_written_leaves_no_file(tmp_path):
+    with pytest.raises(TypeError, match="must be a Bayesian network"):
+        jaxmc.save(jaxmc.ising(3), tmp_path / "ising.bif")
+    with pytest.raises(ValueError, match="cannot spell"):
+        jaxmc.save(bayesian_network({'5"': [1.0]}), tmp_path / "inches.bif")
+    drifted = dataclasses.replace(lawn(), log_tables=tuple(t + 1 for t in lawn().log_tables))
+    for name in ("drifted.bif", "drifted.uai"):
+        with pytest.raises(ValueError, match=r"probabilities of Cloudy .* sum to 1"):
+            jaxmc.save(drifted, tmp_path / name)
+    assert not list(tmp_path.iterdir())
