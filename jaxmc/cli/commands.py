@@ -69,14 +69,15 @@ def marginals(
     json: options.Json = False,
 ) -> None:
     """Each variable's distribution, with standard errors."""
+    model = words.model()
     found = marginal.marginals(
         jax.random.key(seed),
-        words.model(),
+        model,
         beta,
         method=method,
         symmetry=symmetry,
-        query=query and [each for text in query for each in parse_variables(text)],
-        joint=[parse_variables(text) for text in joint or []],
+        query=query and [each for text in query for each in parse_variables(text, model)],
+        joint=[parse_variables(text, model) for text in joint or []],
         conditional=conditional,
         start=start,
         **given(chains=chains, sweeps=sweeps, warmup=warmup, time_limit=time_limit),

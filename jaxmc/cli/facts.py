@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxmc.exact import elimination_cost
 from jaxmc.kernels import gibbs_kernel
-from jaxmc.models import Factors, MarkovLogic, Model
+from jaxmc.marginal.labels import Labels
+from jaxmc.models import BayesianNetwork, Factors, MarkovLogic, Model
 from jaxmc.models.logic.clauses import HARD
 from jaxmc.partition.mixing import dobrushin
 from jaxmc.support import checks
@@ -15,6 +16,7 @@ from jaxmc.symmetry import describe_symmetry, find_orbits
 from jaxmc.symmetry.stand_ins import with_generic_weights
 
 _LARGEST_ORBITS = 8
+_NAMES_SHOWN = 4
 
 
 class Fact(NamedTuple):
@@ -40,6 +42,7 @@ def model_facts(model: Model, beta: float) -> list[Fact]:
         Fact("variables", model.size),
         Fact("observed", len(model.observed)),
         *logic,
+        *(_network_facts(model) if isinstance(model, BayesianNetwork) else []),
         Fact("max_states", model.max_states),
         Fact("factors", sum(map(len, scopes))),
         Fact("max_arity", max((block.shape[1] for block in scopes if len(block)), default=0)),
@@ -82,15 +85,29 @@ def _orbit_facts(model: Model) -> list[Fact]:
     orbits = find_orbits(model)
     firsts = np.unique(orbits.index, return_index=True)[1]
     largest = np.argsort(-orbits.size, kind="stable")[:_LARGEST_ORBITS]
-    name = model.structure.vocabulary.variable_name if isinstance(model, MarkovLogic) else str
+    labels = Labels.of(model)
     shown = {
-        name(firsts[each]): int(orbits.size[each]) for each in largest if orbits.size[each] > 1
+        labels.variable(firsts[each]).name: int(orbits.size[each])
+        for each in largest
+        if orbits.size[each] > 1
     }
     words = ", ".join(f"{size} like {first}" for first, size in shown.items())
     return [
         Fact("orbits", orbits.count),
         Fact("largest_orbits", shown, words or "none has two variables"),
         Fact("symmetry", describe_symmetry(model)),
+    ]
+
+
+def _network_facts(model: BayesianNetwork) -> list[Fact]:
+    held = zip(model.observed.tolist(), model.observed_states.tolist(), strict=True)
+    evidence = {model.variables[each]: model.states(each)[state] for each, state in held}
+    states = {name: list(model.states(name)) for name in model.variables}
+    first = [f"{name} ({', '.join(states[name])})" for name in model.variables[:_NAMES_SHOWN]]
+    rest = f", and {model.size - len(first)} more in --json" if model.size > len(first) else ""
+    return [
+        Fact("evidence", evidence, ", ".join(map("=".join, evidence.items())) or "none"),
+        Fact("states", states, ", ".join(first) + rest),
     ]
 
 

@@ -15,8 +15,8 @@ Model = Annotated[
     str,
     typer.Argument(
         metavar="MODEL",
-        help="A .uai or .mln file, or a lattice such as ising:64x64, potts:8x8, glass:8x8x8 "
-        "(couplings of +-J) or gaussian-glass:8x8.",
+        help="A .uai, .bif or .mln file, or a lattice such as ising:64x64, potts:8x8, "
+        "glass:8x8x8 (couplings of +-J) or gaussian-glass:8x8.",
     ),
 ]
 Coupling = Annotated[float | None, _lattice("--coupling", "A lattice's J.  [default: 1]")]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.formats import read_evidence
-from jaxmc.models import Model
+from jaxmc.models import BayesianNetwork, Model
 
 _ASSIGNMENT = re.compile(r"\s*([0-9]{1,18}(?:,[0-9]{1,18})*)\s*=\s*([+-]?[0-9]{1,18})\s*")
 _VARIABLE = re.compile(r'(?:[^,()"]|\((?:[^()"]|"[^"]*")*\))+')
@@ -35,8 +35,10 @@ def parse_betas(text: str) -> float | np.ndarray:
     )
 
 
-def parse_variables(text: str) -> list[Any]:
+def parse_variables(text: str, model: Model) -> list[Any]:
     """Indices, sites such as (2,5), and names, split at the commas outside parentheses."""
+    if isinstance(model, BayesianNetwork):  # Every word is a name, even "3".
+        return [text] if text in model.names else [word.strip() for word in text.split(",")]
     words = _VARIABLE.findall(text)
     if not words or ",".join(words) != text:
         raise ValueError(
@@ -50,15 +52,20 @@ def parse_evidence(items: list[str], model: Model) -> dict[int, int]:
     for item in items:
         for variable, value in _evidence_item(item, model).items():
             if merged.setdefault(variable, value) != value:
-                raise ValueError(
-                    f"--evidence gives variable {variable} both {merged[variable]} and {value}"
-                )
+                raise _contradiction(model, variable, merged[variable], value)
     return merged
 
 
 def given(**options: Any) -> dict[str, Any]:
     """The options that were set, so that the library's own defaults fill the rest."""
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _contradiction(model: Model, variable: int, *values: int) -> ValueError:
+    name, words = f"variable {variable}", map(str, values)
+    if isinstance(model, BayesianNetwork):
+        name, words = model.variables[variable], map(model.states(variable).__getitem__, values)
+    return ValueError(f"--evidence gives {name} both {' and '.join(words)}")
 
 
 def _variable(word: str) -> Any:
@@ -72,6 +79,8 @@ def _variable(word: str) -> Any:
 def _evidence_item(item: str, model: Model) -> dict[int, int]:
     if "=" not in item or Path(item).exists():
         return dict(read_evidence(item, model))
+    if isinstance(model, BayesianNetwork):
+        return _named_evidence(item, model)
     assignment = _ASSIGNMENT.fullmatch(item)
     if not assignment:
         raise ValueError(
@@ -80,3 +89,15 @@ def _evidence_item(item: str, model: Model) -> dict[int, int]:
     site, value = tuple(map(int, assignment[1].split(","))), int(assignment[2])
     observed = model.with_evidence({site if len(site) > 1 else site[0]: value}).observed
     return {int(observed[0]): value}
+
+
+def _named_evidence(item: str, model: BayesianNetwork) -> dict[int, int]:
+    """Either side may hold "=" itself, as in CO2Report=>=7.5."""
+    splits = [
+        (item[: sign.start()].strip(), item[sign.end() :].strip())
+        for sign in re.finditer("=", item)
+    ]
+    known = [(name, state) for name, state in splits if name in model.names]
+    valid = [(name, state) for name, state in known if state in model.states(name)]
+    name, state = (valid or known or splits)[0]
+    return {model.names.index(name, "--evidence"): model.names.state(name, state)}

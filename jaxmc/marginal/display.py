@@ -12,6 +12,7 @@ from jaxmc.support.table import Table, with_error
 
 _MOST_ROWS = 12
 _MOST_STATES = 5
+_MOST_NAMED_STATES = 8
 
 
 def overview(
@@ -22,22 +23,37 @@ def overview(
     notes: list[str],
 ) -> Table:
     """The first few states of the first few variables, at the first few betas."""
-    states, shown = labels.values[:_MOST_STATES], by_beta[:_MOST_ROWS]
+    shown = by_beta[:_MOST_ROWS]
     rows = list(itertools.islice(labels.rows(), _MOST_ROWS // len(shown)))
+    if labels.names:
+        states = max(len(labels.states(row)) for row in rows)
+        most, lines = _MOST_NAMED_STATES, _line_for_each_state
+        header = ["variable", "state", "P"]
+    else:
+        states, most, lines = len(labels.values), _MOST_STATES, _one_line
+        header = ["variable", *(f"P({state})" for state in labels.values[:most])]
     cells = []
     for (beta, probabilities, errors), row in itertools.product(shown, rows):
-        real = min(len(labels.states(row)), len(states))
-        numbers = map(with_error, *row_of(probabilities, errors, row, real))
-        cells.append([f"{beta:.6g}"] * batched + [row.name, *numbers] + [""] * (len(states) - real))
-    header = ["beta"] * batched + ["variable", *(f"P({state})" for state in states)]
+        real = labels.states(row)[:most]
+        numbers = map(with_error, *row_of(probabilities, errors, row, len(real)))
+        for line in lines(row.name, dict(zip(real, numbers, strict=True))):
+            cells.append([f"{beta:.6g}"] * batched + line + [""] * (len(header) - len(line)))
     counts = {
         "variables": (len(rows), labels.count),
-        "states": (len(states), len(labels.values)),
+        "states": (min(states, most), states),
         "betas": (len(shown), len(by_beta)),
     }
     cuts = [f"{some} of {total} {name}" for name, (some, total) in counts.items() if some < total]
     omitted = [f"showing {', '.join(cuts)}; the rest is in .probabilities"] if cuts else []
-    return Table(title, header, cells, omitted + notes)
+    return Table(title, ["beta"] * batched + header, cells, omitted + notes)
+
+
+def _one_line(name: str, numbers: dict[str, str]) -> list[list[str]]:
+    return [[name, *numbers.values()]]
+
+
+def _line_for_each_state(name: str, numbers: dict[str, str]) -> list[list[str]]:
+    return [["" if later else name, *pair] for later, pair in enumerate(numbers.items())]
 
 
 def by_name(labels: Labels, probabilities: np.ndarray, errors: np.ndarray) -> dict[str, Any]:

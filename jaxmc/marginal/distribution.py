@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmc.marginal.labels import Labels, Row
+from jaxmc.models.names import truth_name
 from jaxmc.support.pytree import PyTree, array_module, is_traced, static
 from jaxmc.support.table import Table, with_error
 
@@ -35,8 +36,11 @@ class Distribution(PyTree):
     def __getitem__(self, states: Any) -> Float[Any, "..."]:
         """The probability of these states, as in `["true"]`, `[True, False]` or `[-1, 1]`."""
         given = states if isinstance(states, tuple) else (states,)
-        names = [str(each).lower() if isinstance(each, bool) else str(each) for each in given]
-        if len(names) != len(self.states) or not all(map(tuple.__contains__, self.states, names)):
+        names = [
+            truth_name(each, known) if isinstance(each, bool | np.bool_) else str(each)
+            for each, known in zip(given, self.states, strict=False)
+        ]
+        if len(given) != len(self.states) or not all(map(tuple.__contains__, self.states, names)):
             expected = " and ".join(f"one of {', '.join(each)}" for each in self.states)
             raise KeyError(f"expected {expected}; got {states!r}")
         return self.probabilities[(..., *map(tuple.index, self.states, names))]

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.models import MarkovLogic, Model
+from jaxmc.models import BayesianNetwork, MarkovLogic, Model
 from jaxmc.models.evidence import flat_index
 from jaxmc.models.logic.vocabulary import Vocabulary, atom_name
+from jaxmc.models.names import Names
 from jaxmc.support.pytree import StaticArray
 
 _TRUTHS = ("false", "true")
@@ -26,7 +27,7 @@ class Row(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """A variable is called by its flat index and a state by its value, unless they are atoms.
+    """A variable is called by its flat index and a state by its value, unless they have names.
 
     `query` holds rows and the names of predicates, or is None for every variable.
     """
@@ -36,6 +37,7 @@ class Labels:
     values: tuple[str, ...]
     vocabulary: Vocabulary | None = None
     query: tuple[Row | str, ...] | None = None
+    names: Names | None = None
 
     @classmethod
     def of(cls, model: Model, query: Any = None) -> "Labels":
@@ -44,6 +46,8 @@ class Labels:
             vocabulary = model.structure.vocabulary
             names = tuple(predicate.name for predicate in vocabulary.open_predicates)
             labels = cls(model.shape, sizes, _TRUTHS, vocabulary, names)
+        elif isinstance(model, BayesianNetwork):
+            labels = cls(model.shape, sizes, (), names=model.names)
         else:
             values = tuple(str(model.values_of(state)) for state in range(model.max_states))
             labels = cls(model.shape, sizes, values)
@@ -63,17 +67,23 @@ class Labels:
         return itertools.chain.from_iterable(groups)
 
     def find(self, variable: Any) -> Row:
-        """From a flat index, a lattice site or an atom."""
+        """From a flat index, a lattice site, a name or an atom."""
+        if self.names:
+            return self.variable(self.names.index(variable))
         if not (isinstance(variable, str) and self.vocabulary):
             return self.variable(flat_index(variable, self.shape, "a query"))
         index, state = self.vocabulary.find(variable)
         return self._atom(index, state)
 
     def variable(self, index: int) -> Row:
+        if self.names:
+            return Row(self.names.variables[index], index)
         return Row(self.vocabulary.variable_name(index) if self.vocabulary else str(index), index)
 
     def states(self, row: Row) -> tuple[str, ...]:
         """The row's real states, without the padding."""
+        if self.names:
+            return self.names.states[row.variable]
         size = self.cardinalities.array[row.variable]
         if self.vocabulary and row.state is None:
             predicate = self.vocabulary.predicate_of(row.variable)
