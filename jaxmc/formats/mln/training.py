@@ -40,7 +40,7 @@ def load_training(
         if UNKNOWN in rows[:, -1]:
             raise ValueError(
                 f"database must be a complete world, but it marks an atom of {name} as unknown; "
-                "remove the `?`, and name that atom in fit's hidden"
+                "give it a value"
             )
     evidence = {name: rows if name in closed else rows[:0] for name, rows in world.items()}
     model = program.grounded(evidence, closed, split_weights)

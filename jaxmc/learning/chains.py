@@ -1,0 +1,62 @@
+"""Persistent chains on the sweep kernels, and the statistics that a likelihood's gradient needs."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, Key
+
+from jaxmc.kernels import Kernel
+from jaxmc.kernels.random_bits import chain_keys
+from jaxmc.learning.entries import entry_count, with_entries
+from jaxmc.learning.examples import energies
+from jaxmc.learning.parameters import Parameters, Vector
+from jaxmc.models import Model
+from jaxmc.sampling.kernel_names import KernelLike, ensemble_for
+from jaxmc.sampling.tempering.options import Tempering
+from jaxmc.support.pytree import PyTree, static
+
+# The check compares this many groups of chains, so its memory does not grow with their number.
+GROUPS = 32
+Spins = Int[Array, " chains *shape"]
+
+
+class Chains(PyTree):
+    """How to run the chains of a model whose parameters change at every step."""
+
+    kernel: Kernel
+    count: int = static()
+    sweeps: int = static()
+
+    @classmethod
+    def of(cls, model: Model, choice: KernelLike, count: int, sweeps: int) -> Self:
+        if isinstance(choice, Tempering):
+            raise ValueError('kernel must move one chain at a time: fit cannot use "tempering"')
+        # The start may suit a kernel that the learnt values will not, as equal couplings do.
+        generic = with_entries(model, np.linspace(1, 2, entry_count(model)))
+        kernel = ensemble_for(choice, [generic], 1).kernel
+        multiple = math.lcm(GROUPS, kernel.chain_multiple)
+        return cls(kernel, math.ceil(count / multiple) * multiple, sweeps)
+
+    def advance(self, key: Key[Array, ""], model: Model, spins: Spins) -> Spins:
+        kernel, seed = self.kernel, jax.random.bits(key, (2,), jnp.uint32)
+        prepared = kernel.prepare(model, jnp.ones(self.count))
+        chains, sweeps = (np.arange(each, dtype=np.uint32) for each in (self.count, self.sweeps))
+
+        def sweep(state: Any, number: Array) -> tuple[Any, None]:
+            return kernel.sweep(chain_keys(seed, number, chains), prepared, state), None
+
+        state, _ = jax.lax.scan(sweep, kernel.encode(model, spins), sweeps)
+        return kernel.decode(model, state).astype(spins.dtype)
+
+
+def mean_statistics(parameters: Parameters, spins: Spins) -> Vector:
+    """The mean of what each parameter multiplies in -E, which is linear in them."""
+
+    def total(vector: Vector) -> Array:
+        return -energies(parameters.model(vector), spins).sum()
+
+    # Whole numbers add up exactly, so the division comes last.
+    return jax.grad(total)(jnp.zeros(parameters.count)) / len(spins)

@@ -1,0 +1,92 @@
+"""Checking the data, and working through it in bounded memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxmc.learning.entries import arrays_of, flattened
+from jaxmc.models import Ising, MarkovLogic, Model
+from jaxmc.models.pairwise import Pairwise
+from jaxmc.support import checks
+from jaxmc.support.pytree import is_traced
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+def checked_examples(model: Model, data: ArrayLike) -> tuple[Int[Array, " examples *shape"], Any]:
+    """Configurations, and whether whatever was traced in the data and the model is valid."""
+    values = checks.real_array("data", data)
+    if not values.size:
+        raise ValueError(f"data must hold at least one example, got shape {values.shape}")
+    if values.shape[1:] != model.shape:
+        expected = ", ".join(map(str, model.shape))
+        advice = "; one example needs an axis too: data[None]" * (values.shape == model.shape)
+        raise ValueError(f"data must have shape (examples, {expected}), got {values.shape}{advice}")
+    values = values.reshape(len(values), model.size)
+    if not is_traced(values):
+        _check_values(model, values)
+    spins, differs, forbidden, has_numbers = _nearest(model, values)
+    if is_traced(spins):
+        return spins, has_numbers & ~differs.any() & ~forbidden.any()
+    if len(places := np.argwhere(differs)):
+        example, variable = places[0]
+        raise ValueError(
+            f"data must agree with the model's evidence, but example {example} gives variable "
+            f"{variable} the value {values[example, variable]:g}"
+        )
+    if not has_numbers:
+        raise ValueError("model must not have a parameter that is NaN or +inf")
+    if len(examples := np.flatnonzero(forbidden)):
+        raise ValueError(
+            f"data must be possible, but the model forbids {len(examples)} of {len(spins)} "
+            f"examples, first example {examples[0]}: it meets a -inf entry or breaks a hard formula"
+        )
+    return spins, True
+
+
+def each_example(function: Callable[[Any], Any], examples: Any, model: Model) -> Any:
+    """`vmap`, in pieces that also bound a gradient's memory."""
+    at_once = max(1, _ENTRIES_AT_ONCE // _work(model))
+    if len(jax.tree.leaves(examples)[0]) <= at_once:
+        return jax.vmap(function)(examples)
+    return jax.lax.map(jax.checkpoint(function), examples, batch_size=at_once)
+
+
+def energies(model: Model, spins: Array) -> Float[Array, " examples"]:
+    return each_example(model.energy, spins, model)
+
+
+def _work(model: Model) -> int:
+    """About how many entries the energy or the conditionals of one configuration touch."""
+    if isinstance(model, Pairwise):
+        terms = model.structure.bond_count
+    elif isinstance(model, MarkovLogic):
+        terms = sum(block.literals.array.size for block in model.structure.blocks)
+    else:
+        terms = sum(scopes.size for scopes in model.scopes())
+    return (model.size + terms) * model.max_states
+
+
+@jax.jit
+def _nearest(
+    model: Model, values: Float[Array, "examples variables"]
+) -> tuple[Array, Bool[Array, "examples variables"], Bool[Array, " examples"], Bool[Array, ""]]:
+    """The nearest configurations that are in range and keep the evidence, and what was wrong."""
+    states = jnp.clip(model.states_of(jnp.nan_to_num(values)), 0, model.cardinalities[None] - 1)
+    spins = model.clamp(model.values_of(states.astype(model.dtype)).reshape(-1, *model.shape))
+    differs = spins.reshape(values.shape) != values
+    has_numbers = jnp.all(flattened(arrays_of(model)) < jnp.inf)
+    return spins, differs, ~jnp.isfinite(energies(model, spins)), has_numbers
+
+
+def _check_values(model: Model, values: np.ndarray) -> None:
+    try:
+        model.check_values("data", np.arange(model.size), values)
+    except ValueError as error:
+        if isinstance(model, Ising) and np.isin(values, (0, 1)).all():
+            raise ValueError(f"{error}; for bits, pass 2 * data - 1") from None
+        raise

@@ -1,0 +1,87 @@
+"""What `fit` returns."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmc.learning.entries import arrays_of, flattened
+from jaxmc.learning.problems import EXPLANATIONS
+from jaxmc.models import MarkovLogic, Model
+from jaxmc.support.pytree import PyTree, is_traced, static
+from jaxmc.support.table import Table
+
+_MOST_FORMULAS, _MOST_VALUES = 20, 6
+
+
+class Trace(NamedTuple):
+    """One entry for each step, from before its update. After an early stop the last repeats."""
+
+    loss: Float[Any, "... steps"] | None
+    """For one example, with its share of the penalty. None for the likelihood: it needs log Z."""
+    gradient_norm: Float[Any, "... steps"]
+
+
+class Fit(PyTree):
+    """A learnt model, and how far to trust it."""
+
+    model: Model
+    """The model that was given, with the learnt parameters and the same evidence."""
+    trace: Trace
+    steps: Int[Any, "..."]
+    """How many steps were taken."""
+    problems: Int[Any, "..."]
+    """One bit for each reason why the fit is not converged; `notes` spells them out."""
+    method: str = static()
+    parameters: int = static()
+    """How many numbers the optimiser had, after tying."""
+
+    @property
+    def converged(self) -> Bool[Any, "..."]:
+        return self.problems == 0
+
+    @property
+    def notes(self) -> list[str]:
+        """Each problem in words with its remedy; after a `vmap`, those of any member."""
+        if is_traced(self):
+            raise TypeError("notes needs concrete values: return the result from jit or vmap first")
+        problems = np.asarray(self.problems)
+        return [text for bit, text in EXPLANATIONS.items() if (problems & bit.value).any()]
+
+    def __repr__(self) -> str:
+        is_plain = isinstance(self.problems, jax.Array | np.ndarray) and not is_traced(self)
+        return self._table().text() if is_plain else "Fit(...)"
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def _table(self) -> Table:
+        verdict = "converged" if np.all(self.converged) else "NOT converged"
+        if np.ndim(self.problems):
+            verdict = f"{np.sum(self.converged)} of {np.size(self.problems)} converged"
+        title = (
+            f"Fit by {self.method}, {verdict} "
+            f"(parameters {self.parameters}, steps {np.max(self.steps)})"
+        )
+        return Table(title, ["parameter", "learnt"], list(self._rows()), self.notes)
+
+    def _rows(self) -> Iterator[list[str]]:
+        arrays = arrays_of(self.model)
+        if isinstance(self.model, MarkovLogic) and len(self.model.formulas) <= _MOST_FORMULAS:
+            weights = np.moveaxis(np.asarray(self.model.weights), -1, 0)
+            for formula, weight in zip(self.model.formulas, weights, strict=True):
+                yield [formula, _summary(weight.ravel())]
+        else:
+            yield from ([name, _summary(flattened(array))] for name, array in arrays.items())
+
+
+def _summary(values: np.ndarray) -> str:
+    finite = values[values != -np.inf]
+    if len(values) <= _MOST_VALUES or not len(finite):
+        return ", ".join(f"{value:.4g}" for value in values[:_MOST_VALUES])
+    spread = f"{len(finite)} values from {finite.min():.4g} to {finite.max():.4g}"
+    return (
+        spread if len(finite) == len(values) else f"{spread}, {len(values) - len(finite)} of -inf"
+    )
