@@ -4,12 +4,13 @@ import graphlib
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmc.models.factors import FactorBlock
 from jaxmc.models.names import Names
-from jaxmc.support.pytree import array_module, is_traced
+from jaxmc.support.pytree import is_traced
 
 # Admits thirds written as 0.333.
 ROUNDING = 1.001e-3
@@ -64,13 +65,17 @@ def check_rows(scopes: np.ndarray, tables: np.ndarray, names: Names) -> None:
 
 def log_block(scopes: np.ndarray, tables: Any, names: Names) -> FactorBlock:
     """Logs of rows cleared of rounding. A traced row that is no distribution becomes NaN."""
-    xp = array_module(tables)
     if not is_traced(tables):
         check_rows(scopes, tables, names)
-    positive = tables > 0
-    # The inner `where` keeps the gradient at a zero from being NaN.
-    logs = xp.log(xp.where(positive, tables, 1) / tables.sum(axis=-1, keepdims=True))
-    logs = xp.where(is_distribution(tables)[..., None], xp.where(positive, logs, -np.inf), np.nan)
-    if not is_traced(logs):
+        with np.errstate(divide="ignore"):
+            logs = np.log(tables / tables.sum(axis=-1, keepdims=True))
         logs.setflags(write=False)
-    return FactorBlock(scopes, logs)
+        return FactorBlock(scopes, logs)
+    valid = is_distribution(tables)[..., None]
+    is_zero = valid & (tables == 0)
+    # A 1 in place of each zero keeps its gradient from being NaN.
+    shares = jnp.where(is_zero, 1, tables) / tables.sum(axis=-1, keepdims=True)
+    # The NaN is computed, as the log of a negative number: XLA on a CPU compiles
+    # exp(where(valid, logs, nan)) to arbitrary numbers.
+    logs = jnp.log(jnp.where(valid, shares, -1 - abs(tables)))
+    return FactorBlock(scopes, jnp.where(is_zero, -jnp.inf, logs))

@@ -15,7 +15,7 @@ from jaxmc.montecarlo import (
     importance_sample,
     likelihood_weighting,
 )
-from tests.models.networks import JOINT, chain, lawn
+from tests.models.networks import JOINT, TABLES, chain, lawn
 
 KEY, SAMPLES = jax.random.key(0), 40_000
 
@@ -79,17 +79,20 @@ def test_evidence_is_never_ignored():
 
 
 def test_impossible_evidence_raises_or_sets_a_status():
-    network = lawn({"Cloudy": "FALSE", "Rain": ">=5"})
+    network = lawn({"Grass": "wet", "Hose": "1"}, Hose=[[0, 1], [0, 1]])
     with pytest.raises(ValueError, match="evidence is impossible"):
-        likelihood_weighting(KEY, network, samples=200)
+        likelihood_weighting(KEY, network, samples=SAMPLES)
 
-    def given(rain):
-        held = network.with_evidence({"Cloudy": "FALSE", "Rain": rain})
+    def given(rain, scale):
+        hose = scale * jnp.array(TABLES["Hose"])
+        held = lawn({"Cloudy": "FALSE", "Rain": rain}, Hose=hose)
         return likelihood_weighting(KEY, held, samples=200)
 
-    result = jax.jit(jax.vmap(given))(jnp.arange(4))
-    assert result.problems.tolist() == [0, 0, Problem.NO_WEIGHT, Problem.NOT_FINITE]
-    np.testing.assert_allclose(np.exp(result.log_z[:3]), [0.36, 0.04, 0], rtol=1e-5)
+    # The last three have a state out of range, rows of zeros, and rows that sum to 2.
+    rains, scales = np.array([[0, 1, 2, 3, 0, 0], [1, 1, 1, 1, 0, 2]])
+    result = jax.jit(jax.vmap(given))(rains, scales)
+    assert result.problems.tolist() == [0, 0, Problem.NO_WEIGHT, *[Problem.NOT_FINITE] * 3]
+    np.testing.assert_allclose(np.exp(result.log_z), [0.36, 0.04, 0, *[np.nan] * 3], rtol=1e-5)
 
 
 def test_rows_that_are_no_longer_distributions_raise_or_show():
@@ -97,6 +100,17 @@ def test_rows_that_are_no_longer_distributions_raise_or_show():
     with pytest.raises(ValueError, match="sum to 1"):
         ancestral_sample(KEY, drifted, samples=2)
     assert (jax.jit(lambda each: ancestral_sample(KEY, each, samples=2))(drifted) == -1).all()
+
+
+def test_a_batch_of_keys_and_tables_under_jit():
+    def draw(key, cloudy):
+        return ancestral_sample(key, lawn(Cloudy=cloudy), samples=SAMPLES)
+
+    priors = np.array([[0.1, 0.9], [1, 0], [0, 0], [0.5, 0.6]])
+    draws = np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(KEY, 4), priors))
+    for each, prior in zip(draws[:2], priors, strict=False):
+        assert_frequencies(each, JOINT * (prior / TABLES["Cloudy"])[:, None, None])
+    assert (draws[2:] == -1).all()
 
 
 def test_new_values_and_longer_networks_add_no_program():
