@@ -113,13 +113,11 @@ def bayesian_network(
     variables = checked_names("the keys of tables", _mapping("tables", tables))
     if not variables:
         raise ValueError("tables must have at least one variable")
-    parents, states = _mapping("parents", parents), _mapping("states", states)
+    parents = _by_variable("parents", parents, variables)
+    states = _by_variable("states", states, variables)
     arrays = [checks.real_array(f"the table of {name}", tables[name]) for name in variables]
     pairs = zip(variables, arrays, strict=True)
     names = Names(variables, tuple(_states(name, table, states) for name, table in pairs))
-    for argument, mapping in {"parents": parents, "states": states}.items():
-        for name in checked_names(f"the keys of {argument}", mapping):
-            names.index(name, f"each key of {argument}")
     families = [_parents(name, parents, names) for name in variables]
     order = ancestral_order(families, names)
 
@@ -146,6 +144,15 @@ def _mapping(argument: str, given: Any) -> Mapping[str, Any]:
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{argument} must be a mapping from names, got {type(given).__name__}")
     return given or {}
+
+
+def _by_variable(argument: str, given: Any, variables: tuple[str, ...]) -> dict[str, Any]:
+    """The mapping with its keys spelt as `variables` spells them."""
+    given, known = _mapping(argument, given), Names(variables, ())
+    return {
+        variables[known.index(name, f"each key of {argument}")]: given[name]
+        for name in checked_names(f"the keys of {argument}", given)
+    }
 
 
 def _states(name: str, table: Any, states: Mapping[str, Any]) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import functools
 import numbers
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,10 +24,10 @@ class Names:
 
     @functools.cached_property
     def _indices(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.variables)}
+        return {composed(name): index for index, name in enumerate(self.variables)}
 
     def __contains__(self, name: str) -> bool:
-        return name in self._indices
+        return composed(name) in self._indices
 
     def index(self, variable: Any, argument: str = "a query") -> int:
         if not isinstance(variable, str):
@@ -36,7 +37,7 @@ class Names:
                 f"{argument} must name a variable of the network, got {shown(variable)} "
                 f"({suggestion(variable, self.variables)})"
             )
-        return self._indices[variable]
+        return self._indices[composed(variable)]
 
     def state(self, variable: Any, state: Any) -> Any:
         """The position of a state in evidence. A position, which may be traced, stays as it is."""
@@ -46,9 +47,12 @@ class Names:
         if isinstance(state, bool | np.bool_):
             state = truth_name(state, states)
         if isinstance(state, str):
-            if state not in states:
+            spellings = list(map(composed, states))
+            if composed(state) not in spellings:
                 raise ValueError(f"{wanted}, got {shown(state)} ({suggestion(state, states)})")
-            return states.index(state)
+            return spellings.index(composed(state))
+        if not isinstance(state, numbers.Real) and getattr(state, "shape", None) != ():
+            raise TypeError(f"{wanted} by name or position, got {type(state).__name__}")
         if getattr(state, "dtype", None) == np.bool_:
             raise TypeError(f"{wanted} by name or position, got an array of booleans")
         if isinstance(state, numbers.Real):
@@ -68,6 +72,11 @@ class Names:
 
     def __repr__(self) -> str:
         return f"Names({listed(self.variables)})"
+
+
+def composed(name: str) -> str:
+    """One spelling for an accent, which macOS and keyboards encode differently."""
+    return unicodedata.normalize("NFC", name)
 
 
 def truth_name(truth: Any, states: Sequence[str]) -> str:
@@ -99,13 +108,13 @@ def checked_names(argument: str, given: Any) -> tuple[str, ...]:
     """Distinct printable strings. One string stands for a list of itself."""
     if isinstance(given, set | frozenset) or not np.iterable(given):
         raise TypeError(f"{argument} must be a sequence of names, got {type(given).__name__}")
-    names: dict[str, None] = {}
+    names: dict[str, str] = {}
     for name in [given] if isinstance(given, str) else given:
         if not isinstance(name, str):
             raise TypeError(f"{argument} must be strings, got {name!r}")
         if not name or not name.isprintable():
             raise ValueError(f"{argument} must be printable and not empty, got {shown(name)}")
-        if name in names:
+        if composed(name) in names:
             raise ValueError(f"{argument} must be distinct, got {shown(name)} twice")
-        names[str(name)] = None
-    return tuple(names)
+        names[composed(name)] = str(name)
+    return tuple(names.values())

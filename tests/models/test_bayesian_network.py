@@ -74,6 +74,7 @@ def test_bad_evidence_is_named(evidence, message):
         ),
         ({"A": COPY}, {"parents": {"A": "A"}}, "no cycle, got A -> A"),
         ({"A": [1.5, -0.5]}, {}, "probabilities of A .* the entry -0.5"),
+        ({"A": [0, 0]}, {}, "probabilities of A .* a sum of 0$"),
         ({"A": [np.nan, 1]}, {}, "table of A must be finite"),
         ({"A": COIN, "B": [COIN, [0.5, 0.49]]}, {"parents": {"B": "A"}}, "B given A = 1 .* 0.99"),
         ({"A": COIN, "B": COPY}, {}, r"table of B must have shape \(2,\)"),
@@ -88,6 +89,21 @@ def test_bad_evidence_is_named(evidence, message):
 def test_bad_networks_are_refused_by_name(tables, options, message):
     with pytest.raises(ValueError, match=message):
         bayesian_network(tables, **options)
+
+
+@pytest.mark.parametrize("state", [None, ["wet"], np.array([1]), np.array(True)])
+def test_a_state_is_one_name_or_position(state):
+    with pytest.raises(TypeError, match="give Grass one of its states by name or position"):
+        lawn({"Grass": state})
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_both_encodings_of_an_accent_are_one_name(order):
+    own, other = ["\u00e9", "e\u0301"][::order]
+    network = bayesian_network({own: COIN}, states={other: ["a", own]}, evidence={other: other})
+    assert (network.variables, network.observed_states.tolist()) == ((own,), [1])
+    with pytest.raises(ValueError, match="must be distinct"):
+        bayesian_network({own: COIN, other: COIN})
 
 
 def test_new_evidence_and_tables_share_a_program():
@@ -105,7 +121,20 @@ def test_traced_tables_have_gradients_and_bad_ones_show():
     rain = jnp.array(TABLES["Rain"])
     gradient = jax.jit(jax.grad(energy))(rain)
     np.testing.assert_allclose(gradient, [[0, 0, 0], [1, -9, 1]], rtol=1e-5)
-    assert np.isnan(jax.jit(energy)(2 * rain))
+    assert np.isnan(jax.jit(jax.vmap(energy))(np.stack([2 * rain, 0 * rain]))).all()
+
+
+@pytest.mark.parametrize("states", [2, 3, 8])
+def test_a_bad_traced_row_stays_nan_once_compiled(states):
+    def table(rows):
+        return bayesian_network({"A": [0.25] * 4, "B": rows}, {"B": "A"}).table("B")
+
+    good = np.arange(states) / np.arange(states).sum()
+    rows = np.stack([good, 0 * good, 2 * good, 2 * good - 1 / states])
+    expected = np.stack([good, *[good * np.nan] * 3])
+    np.testing.assert_allclose(jax.jit(table)(rows), expected, rtol=1e-5)
+    batch = jax.jit(jax.vmap(table))(np.stack([rows] * 3))
+    np.testing.assert_allclose(batch, [expected] * 3, rtol=1e-5)
 
 
 def test_results_use_the_names():

@@ -12,8 +12,8 @@ from jaxmc.models.conditional_tables import NetworkError
 from jaxmc.models.names import shown, suggestion
 from jaxmc.support.errors import FormatError
 
-# One `default` can stand for any number of rows, so the file's size is no bound.
-MOST_ENTRIES = 2**25
+# One `default` can stand for any number of rows, so the file's size is no bound on memory.
+_MOST_UNWRITTEN = 2**23
 _MISSING = -1
 
 
@@ -45,16 +45,18 @@ class _Reader:
 
     def check_families(self) -> None:
         """Every name is declared, every variable has a table, and all tables fit in memory."""
-        total = 0
+        unwritten = 0
         for name, block in self.blocks.items():
             for member in (name, *block.parents):
                 if member not in self.variables:
                     found = f"{shown(member)} ({suggestion(member, list(self.variables))})"
                     raise self.scanner.error(block.position, "a declared variable", found)
-            total += math.prod(self._shape(name))
-            if total > MOST_ENTRIES:
-                expected = f"tables of at most {MOST_ENTRIES} entries in all"
-                raise self.scanner.error(block.position, expected, f"{total:.3g} with {name}'s")
+            written = sum(len(entry.values) for entry in block.entries)
+            unwritten += math.prod(self._shape(name)) - written
+            if unwritten > _MOST_UNWRITTEN:
+                expected = f"at most {_MOST_UNWRITTEN} table entries that are not written out"
+                found = f"{unwritten:.3g} with those of {name}"
+                raise self.scanner.error(block.position, expected, found)
         for name, variable in self.variables.items():
             if name not in self.blocks:
                 expected = f"a probability block for {name}"

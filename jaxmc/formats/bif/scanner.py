@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxmc.formats.text import malformed, read_text
 from jaxmc.models.conditional_tables import ROUNDING
-from jaxmc.models.names import shown
+from jaxmc.models.names import composed, shown
 from jaxmc.support.errors import FormatError
 
 _STRING = r'"[^"\n]*+"'
@@ -55,7 +55,7 @@ class Scanner:
         return found
 
     def name(self, expected: str) -> str:
-        name = self.token.strip('"')
+        name = composed(self.token.strip('"'))
         if "\ufffd" in name:
             raise self.unexpected(f"{expected} in UTF-8 or UTF-16 (save the file as UTF-8)")
         if self.token in _PUNCTUATION or not name or not name.isprintable():

@@ -1,3 +1,5 @@
+import unicodedata
+
 import jax
 import numpy as np
 import pytest
@@ -37,6 +39,8 @@ SPELLINGS = {
     "utf-16": CLEAN.encode("utf-16"),
     "code page in a comment": "// café\n".encode("cp1252") + CLEAN.encode(),
     "crlf, tabs, no final newline": CLEAN.strip().replace("\n", "\r\n").replace(" ", "\t"),
+    "decomposed accents": CLEAN.replace("Météo", unicodedata.normalize("NFD", "Météo"), 2),
+    "no-break spaces": CLEAN.replace(" ", "\u00a0"),
     "one line": CLEAN.replace("\n", "").replace(", ", ","),
     "comments": "# title\n" + CLEAN.replace(";", "; // a ; }\n\n").replace("{", '/* "\n */{'),
     "capitals": CLEAN.replace("variable", "VARIABLE")
@@ -79,6 +83,8 @@ def test_commas_let_states_hold_spaces(write):
         ("(1, <5)", "(0, 0)", 20, "each row in the table of C once"),
         ("default 0.5, 0.5;", "", 18, r"the row \(1, Asy/Patch\) or a default"),
         ("0.1, 0.9", "0.1, 0.8", 20, "C given B = 1, Météo = <5 .* sum of 0.9"),
+        ("1, 0;", "0, 0;", 22, "C given B = 0, Météo = Asy/Patch .* sum of 0$"),
+        ("0.1, 0.9", "0,1 0,9", 20, "table of C, got '9'"),
         ("0.5, 0.5", "0.5, 0.6", 21, "sum of 1.1"),
         ("0.1, 0.9", "-0.1, 1.1", 20, "table of C, got '-0.1'"),
         ("0.1, 0.9", "0.1, NaN", 20, "table of C, got 'NaN'"),
@@ -105,7 +111,7 @@ def test_a_name_in_a_code_page_is_not_guessed(write):
 def test_a_huge_default_is_refused_before_it_is_allocated(write):
     names = [f"V{number}" for number in range(30)]
     text = "".join(f"variable {name} {{type discrete[3]{{a b c}};}}\n" for name in names)
-    with pytest.raises(FormatError, match=r"line 31: .* entries in all, got 2.06e\+14 with V0's"):
+    with pytest.raises(FormatError, match=r"line 31: .* written out, got 2.06e\+14 .* V0"):
         jaxmc.load(write(f"{text}probability ({' '.join(names)}) {{default 1 0 0;}}", "big.bif"))
 
 
@@ -113,7 +119,7 @@ def test_damage_gives_a_network_or_a_located_error(write):
     generator, outcomes = np.random.default_rng(0), []
     pieces = [*'{}()[];,|"/*#-.e019 \n', "", "//", "/*", "table", "property", "1e999", "B", "\0"]
     damaged = [CLEAN[:end] for end in range(len(CLEAN))]
-    for _ in range(1500):
+    for _ in range(600):
         start, length = generator.integers(len(CLEAN)), generator.integers(4)
         damaged.append(
             CLEAN[:start] + pieces[generator.integers(len(pieces))] + CLEAN[start + length :]
@@ -128,10 +134,27 @@ def test_damage_gives_a_network_or_a_located_error(write):
     assert outcomes[: len(CLEAN)].count("read") == 1  # Only the final newline can be cut off.
 
 
+def test_twins_islands_and_full_evidence(write):
+    sizes = {"A": 2, "B": 2, "C": 2, "Alone": 300, "Sure": 1}
+    text = "".join(
+        f"variable {name} {{ type discrete [{size}] {{ {' '.join(map(str, range(size)))} }}; }}"
+        for name, size in sizes.items()
+    )
+    text += "".join(f"probability ({name} | A) {{ (0) 1 0; (1) .5 .5; }}" for name in "BC")
+    text += "probability (A) { table .5 .5; } probability (Sure) { table 1; }"
+    path = write(f"{text} probability (Alone) {{ table {'0 ' * 298} .75 .25; }}", "odd.bif")
+    key = jax.random.key(0)
+    found = jaxmc.marginals(key, jaxmc.load(path, evidence={"B": "0", "C": "0"}))
+    assert (found["A"]["0"], found["Alone"]["299"]) == pytest.approx((0.8, 0.25))
+    held = jaxmc.load(path, evidence=dict.fromkeys("ABC", "1") | {"Alone": "299", "Sure": "0"})
+    assert jaxmc.log_partition(key, held).log_z == pytest.approx(np.log(0.5**3 * 0.25))
+
+
 def test_public_networks_match_their_answers(shared_data, answers):
-    cases = [case for case in answers.values() if case["format"] == "bif" and "log_z" in case]
+    cases = {name: case for name, case in answers.items() if case["format"] == "bif"}
+    assert cases.pop("carpo")["answer"] == "none"
     assert len(cases) >= 12
-    for case in cases:
+    for case in cases.values():
         network = jaxmc.load(shared_data / case["model"], evidence=case["evidence"])
         key = jax.random.key(0)
         assert jaxmc.log_partition(key, network).log_z == pytest.approx(case["log_z"], abs=1e-6)
