@@ -64,7 +64,7 @@ def sum_indices(function: Callable[[Array], Any], count: int) -> Any:
         return [total.add(each.sum(axis=0)) for total, each in zip(sums, terms, strict=True)]
 
     sums = jax.lax.fori_loop(0, math.ceil(count / size), add, [Sum(zero, zero) for zero in zeros])
-    return structure.unflatten([each.total for each in sums])
+    return jax.tree.unflatten(structure, [each.total for each in sums])
 
 
 def _widest(jaxpr: Any) -> int:

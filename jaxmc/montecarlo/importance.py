@@ -42,9 +42,9 @@ def importance_sample(
     and a small effective sample size warn. Under `jit` or `vmap`, read `problems` instead.
 
     >>> import jaxmc
-    >>> result = importance_sample(jax.random.key(0), jaxmc.ising((4, 4)), beta=0.1, samples=10_000)
+    >>> result = importance_sample(jax.random.key(0), jaxmc.ising((4, 4)), beta=0.05, samples=9000)
     >>> print(f"{result.log_z:.1f} {result.converged}")
-    11.3 True
+    11.1 True
     """
     key, request = checks.key(key), Request.of(target, proposal, beta)
     samples = checks.integer("samples", samples, maximum=MOST_SAMPLES)

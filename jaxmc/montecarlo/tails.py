@@ -7,19 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+# Past this the weights have no variance, so a standard error means nothing. The customary 0.7 is
+# for Pareto-smoothed weights, and these are raw.
+LARGEST_SAFE_SHAPE = 0.5
 _SHORTEST_TAIL = 5
 _PRIOR_SHAPE, _PRIOR_COUNT = 0.5, 10
-# A Pareto tail of shape 0.7 has its 10 largest weights within a factor of 1.5 once in 1,600 runs.
+# A Pareto tail of shape 0.5 has its 10 largest weights within a factor of 1.5 once in 200 runs.
 _CROWD, _CROWD_RATIO = 10, 1.5
 
 
 class Tail(NamedTuple):
     shape: Float[Array, ""]
     is_heavy: Bool[Array, ""]
-
-
-def largest_safe_shape(samples: int) -> float:
-    return min(1 - 1 / math.log10(max(samples, 10)), 0.7)
 
 
 def fit_tail(log_weights: Float[Array, " samples"]) -> Tail:
@@ -32,6 +31,8 @@ def fit_tail(log_weights: Float[Array, " samples"]) -> Tail:
     if length < _SHORTEST_TAIL:
         return Tail(jnp.asarray(jnp.inf, float), jnp.asarray(False))
     largest = jax.lax.top_k(jax.lax.stop_gradient(log_weights), length + 1)[0]
+    # XLA would merge the slices below into top_k's own, and then sort all of the weights.
+    largest = jax.lax.optimization_barrier(largest)
     rounding = 16 * jnp.finfo(largest.dtype).eps * (1 + jnp.abs(largest[0]))
     top, cutoff = largest[:-1] - largest[0], largest[-1] - largest[0]
     count = jnp.sum(top > cutoff + rounding)
@@ -43,7 +44,7 @@ def fit_tail(log_weights: Float[Array, " samples"]) -> Tail:
     shape = jnp.where(count >= _SHORTEST_TAIL, shape, -jnp.inf)
     # The fit has no scale, so it also finds heavy tails in weights that crowd under a ceiling.
     has_ceiling = top[min(_CROWD, length) - 1] > -math.log(_CROWD_RATIO)
-    return Tail(shape, (shape > largest_safe_shape(samples)) & ~has_ceiling)
+    return Tail(shape, (shape > LARGEST_SAFE_SHAPE) & ~has_ceiling)
 
 
 def _zhang_stephens(excesses: Float[Array, " length"], count: Int[Array, ""]) -> Array:

@@ -16,7 +16,7 @@ from jaxmc.montecarlo.normalising import checked_log_weights, identity, normalis
 from jaxmc.montecarlo.problems import FATAL, Diagnosed, Problem, flags, report
 from jaxmc.montecarlo.proposal import as_function
 from jaxmc.montecarlo.resampling import resample
-from jaxmc.montecarlo.tails import fit_tail, largest_safe_shape
+from jaxmc.montecarlo.tails import LARGEST_SAFE_SHAPE, fit_tail
 from jaxmc.sampling.problems import FEWEST_EFFECTIVE_SAMPLES
 from jaxmc.support import checks
 from jaxmc.support.pytree import PyTree, is_traced
@@ -90,8 +90,7 @@ class WeightedSamples(Diagnosed, PyTree):
     def _explain(self, problem: Problem, run: tuple[int, ...]) -> str:
         note = super()._explain(problem, run)
         if problem is Problem.HEAVY_TAIL:
-            limit = largest_safe_shape(self.log_weights.shape[-1])
-            return f"Pareto k is {self.pareto_k[run]:.2f}, above {limit:.2f}: {note}"
+            return f"Pareto k is {self.pareto_k[run]:.2f}, above {LARGEST_SAFE_SHAPE}: {note}"
         if problem is Problem.NOT_FINITE:
             return f"at draw {np.argmin(np.asarray(self.log_weights[run]) < np.inf)}, {note}"
         return note
@@ -117,9 +116,12 @@ def _diagnose(log_weights: Float[Array, " samples"]) -> tuple[Array, Array, Arra
     doubts = flags(
         {Problem.HEAVY_TAIL: tail.is_heavy, Problem.FEW_SAMPLES: size < FEWEST_EFFECTIVE_SAMPLES}
     )
+    log_z = normalised.log_total - jnp.log(samples)
+    # A perfect proposal has no sampling error, but its log Z is still rounded.
+    rounding = jnp.finfo(log_z.dtype).eps * jnp.abs(log_z)
     return (
-        normalised.log_total - jnp.log(samples),
-        jnp.where(usable, error_from_squares(squares, samples), jnp.inf),
+        log_z,
+        jnp.where(usable, jnp.maximum(error_from_squares(squares, samples), rounding), jnp.inf),
         size,
         jnp.where(usable, tail.shape, jnp.inf),
         jnp.where(usable, doubts, normalised.problems),
