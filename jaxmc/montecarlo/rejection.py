@@ -1,0 +1,152 @@
+"""Rejection sampling."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxmc.models import Model
+from jaxmc.montecarlo.accepted import AcceptedSamples
+from jaxmc.montecarlo.batches import batch_size, empty_rows
+from jaxmc.montecarlo.independent import Independent
+from jaxmc.montecarlo.pairing import Pair, Request
+from jaxmc.montecarlo.problems import Problem, flags, report
+from jaxmc.montecarlo.proposal import Proposal, log_ratio
+from jaxmc.montecarlo.resampling import MOST_SAMPLES
+from jaxmc.support import checks
+
+_MOST_PROPOSALS = 2**31 - 2**16
+_SMALLEST_BATCH = 1024
+
+
+class _Trial(NamedTuple):
+    draw: Any
+    log_ratio: Float[Array, "..."]
+    is_accepted: Bool[Array, "..."]
+    is_above: Bool[Array, "..."]
+
+
+def rejection_sample(
+    key: Array,
+    target: Model | Callable[[Any], Any],
+    proposal: Any = None,
+    log_bound: ArrayLike | None = None,
+    *,
+    samples: int,
+    beta: ArrayLike | None = None,
+    max_proposals: int | None = None,
+) -> AcceptedSamples:
+    """Independent draws: accept each proposal with probability target / (bound * proposal).
+
+    Args:
+        key: a JAX random key.
+        target: as for `importance_sample`, like `proposal` and `beta`.
+        log_bound: at least log target - log proposal everywhere. It is derived for a model whose
+            proposal is uniform or an array of probabilities.
+        samples: the number of draws.
+        max_proposals: when to give up; by default 1,000 for each sample, and at least 10^6.
+
+    A proposal above the bound, a NaN or +inf density, or a target that is zero at every proposal
+    raises `ValueError`. Running out warns. Under `jit` or `vmap`, read `problems` instead.
+
+    >>> import jaxmc
+    >>> rejection_sample(jax.random.key(0), jaxmc.ising((2, 2)), beta=0.1, samples=5).draws.shape
+    (5, 2, 2)
+    """
+    key, request = checks.key(key), Request.of(target, proposal, beta)
+    samples = checks.integer("samples", samples, maximum=MOST_SAMPLES)
+    if max_proposals is None:
+        max_proposals = min(max(1000 * samples, 10**6), _MOST_PROPOSALS)
+    limit = checks.integer("max_proposals", max_proposals, samples, _MOST_PROPOSALS)
+    result = _rejection_sample(key, request, _checked_bound(log_bound, request), limit, samples)
+    report(result)
+    return result
+
+
+def _checked_bound(log_bound: Any, request: Request) -> Array | None:
+    if log_bound is None:
+        if isinstance(request.proposal, Proposal):
+            raise ValueError(
+                "log_bound is needed: one is derived only for a model whose proposal is uniform "
+                "or an array of probabilities"
+            )
+        return None
+    bound = checks.real_array("log_bound", log_bound)
+    checks.shape_among("log_bound", bound, {request.beta.shape: "for each beta", (): "one number"})
+    return jnp.broadcast_to(jnp.asarray(bound, float), request.beta.shape)
+
+
+@functools.partial(jax.jit, static_argnames="samples")
+def _rejection_sample(
+    key: Array, request: Request, log_bounds: Array | None, limit: Array, samples: int
+) -> AcceptedSamples:
+    def run(pair: Pair, beta: Array, log_bound: Any) -> AcceptedSamples:
+        if log_bound is None and isinstance(pair.proposal, Independent):
+            log_bound = pair.proposal.log_bound(beta)
+        return _collect(key, pair, log_bound, limit, samples)
+
+    return request.at_each_beta(run, log_bounds)
+
+
+def _collect(key: Array, pair: Pair, bound: Array, limit: Array, samples: int) -> AcceptedSamples:
+    trial = functools.partial(_trial, key, pair, bound)
+    size = batch_size(trial, max(samples, _SMALLEST_BATCH))
+
+    def goes_on(so_far: AcceptedSamples) -> Array:
+        is_sound = so_far.problems & Problem.NOT_FINITE.value == 0
+        # A derived bound of -inf proves that no proposal can be accepted.
+        has_hope = (bound > -jnp.inf) | (so_far.proposals == 0)
+        return (so_far.accepted < samples) & (so_far.proposals < limit) & is_sound & has_hope
+
+    def add_batch(so_far: AcceptedSamples) -> AcceptedSamples:
+        indices = so_far.proposals + jnp.arange(size, dtype=jnp.int32)
+        trials = jax.vmap(trial)(indices)
+        rows = so_far.accepted + jnp.cumsum(trials.is_accepted) - trials.is_accepted
+        # Nothing after the last draw counts, so the batch's size leaves no mark on the result.
+        counts = (indices < limit) & (rows < samples)
+        is_kept, ratios = counts & trials.is_accepted, jnp.where(counts, trials.log_ratio, -jnp.inf)
+        rows = jnp.where(is_kept, rows, samples)
+        found = {
+            Problem.NOT_FINITE: ~(jnp.all(ratios < jnp.inf) & (bound < jnp.inf)),
+            Problem.LOW_ENVELOPE: jnp.any(counts & trials.is_above),
+        }
+        return AcceptedSamples(
+            jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), so_far.draws, trials.draw),
+            so_far.accepted + is_kept.sum(dtype=jnp.int32),
+            so_far.proposals + counts.sum(dtype=jnp.int32),
+            bound,
+            jnp.maximum(so_far.largest_log_ratio, ratios.max()),
+            so_far.problems | flags(found),
+        )
+
+    none, lowest = jnp.int32(0), jnp.full((), -jnp.inf, bound.dtype)
+    start = AcceptedSamples(empty_rows(trial, samples).draw, none, none, bound, lowest, none)
+    result = jax.lax.while_loop(goes_on, add_batch, start)
+    problems = pair.problems | _verdict(result, samples)
+    return dataclasses.replace(result, problems=problems)
+
+
+def _verdict(result: AcceptedSamples, samples: int) -> Int[Array, ""]:
+    """A problem that explains running out is reported alone."""
+    not_finite = result.problems & Problem.NOT_FINITE.value != 0
+    return jnp.select(
+        [not_finite, result.largest_log_ratio == -jnp.inf],
+        [jnp.int32(Problem.NOT_FINITE), jnp.int32(Problem.NO_WEIGHT)],
+        result.problems | flags({Problem.RAN_OUT: result.accepted < samples}),
+    )
+
+
+def _trial(key: Array, pair: Pair, log_bound: Array, index: Array) -> _Trial:
+    draw_key, height_key = jax.random.split(jax.random.fold_in(key, index))
+    draw, log_target, log_proposal = pair.propose(draw_key)
+    ratio = log_ratio(log_target, log_proposal)
+    # A float32 uniform is 0 once in 2^23 draws, which would swamp a rare acceptance.
+    high, low = jax.random.bits(height_key, (2,), jnp.uint32).astype(float)
+    height = jnp.log((high + (low + 0.5) * 2.0**-32) * 2.0**-32)
+    # A bound that is exactly tight may be passed by rounding alone.
+    rounding = 8 * jnp.finfo(ratio.dtype).eps * (1 + jnp.abs(log_target) + jnp.abs(log_proposal))
+    return _Trial(draw, ratio, height <= ratio - log_bound, ratio - log_bound > rounding)
