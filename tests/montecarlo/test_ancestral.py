@@ -52,7 +52,11 @@ def test_many_states_one_state_and_zeros_at_both_ends():
 
 def test_likelihood_weighting_matches_elimination():
     network = lawn({"Grass": "wet", "Hose": "1"})
-    assert_matches_elimination(likelihood_weighting(KEY, network, samples=SAMPLES), network)
+    result = likelihood_weighting(KEY, network, samples=SAMPLES)
+    assert_matches_elimination(result, network)
+    _, cloudy, rain, _ = np.asarray(result.draws).T
+    likelihoods = np.array(TABLES["Hose"])[cloudy, 0] * np.array(TABLES["Grass"])[0, rain, 1]
+    np.testing.assert_allclose(np.exp(result.log_weights), likelihoods, rtol=1e-5)
 
 
 def test_likelihood_weighting_on_a_public_network(shared_data, answers):
