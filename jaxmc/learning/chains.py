@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, Key
+from jaxtyping import Array, Int
 
 from jaxmc.kernels import Kernel
-from jaxmc.kernels.random_bits import chain_keys
+from jaxmc.kernels.random_bits import Clock
 from jaxmc.learning.entries import entry_count, with_entries
 from jaxmc.learning.examples import energies
 from jaxmc.learning.parameters import Parameters, Vector
@@ -40,18 +40,21 @@ class Chains(PyTree):
         multiple = math.lcm(GROUPS, kernel.chain_multiple)
         return cls(kernel, math.ceil(count / multiple) * multiple, sweeps)
 
-    def advance(self, key: Key[Array, ""], model: Model, spins: Spins) -> Spins:
-        kernel, seed = self.kernel, jax.random.bits(key, (2,), jnp.uint32)
+    def advance(self, model: Model, spins: Spins, clock: Clock) -> tuple[Spins, Clock]:
+        kernel, chains = self.kernel, np.arange(self.count, dtype=np.uint32)
         prepared = kernel.prepare(model, jnp.ones(self.count))
-        chains, sweeps = (np.arange(each, dtype=np.uint32) for each in (self.count, self.sweeps))
 
-        def sweep(state: Any, number: Array) -> tuple[Any, None]:
-            return kernel.sweep(chain_keys(seed, number, chains), prepared, state), None
+        def sweep(_: int, carry: tuple[Any, Clock]) -> tuple[Any, Clock]:
+            state, clock = carry
+            return kernel.sweep(clock.keys(chains), prepared, state), clock.tick()
 
-        state, _ = jax.lax.scan(sweep, kernel.encode(model, spins), sweeps)
-        return kernel.decode(model, state).astype(spins.dtype)
+        state, clock = jax.lax.fori_loop(
+            0, self.sweeps, sweep, (kernel.encode(model, spins), clock)
+        )
+        return kernel.decode(model, state).astype(spins.dtype), clock
 
 
+@jax.jit
 def mean_statistics(parameters: Parameters, spins: Spins) -> Vector:
     """The mean of what each parameter multiplies in -E, which is linear in them."""
 

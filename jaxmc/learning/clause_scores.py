@@ -44,19 +44,16 @@ class ClauseScores(Scores):
         np.logical_or.at(satisfies, mention, matches ^ (literals & 1 > 0)[:, None])
         (formula, player), role = _pairs(formula_of_clause[clause], variable, size)
         (source, holder), stake = _pairs(sources[formula], player, size)
-        return cls(
-            satisfies, variable, clause, role, formula_of_clause, negated, formula, stake, holder, source
-        )  # fmt: skip
+        mentions = satisfies, variable, clause, role
+        return cls(*mentions, formula_of_clause, negated, formula, stake, holder, source)
 
     def features(self, states: Int[Array, " variables"]) -> Float[Array, "stakes states"]:
         """How many more groundings would hold."""
         present = states[self.variable_of_mention, None]
         supports = jnp.take_along_axis(self.satisfies, present.astype(jnp.int32), axis=1)
         supporters = _counts(supports, self.clause_of_mention, self.formula_of_clause)
-        broken = _counts(supporters == 0, self.formula_of_clause, self.negated)[
-            self.formula_of_role
-        ]
-        supporters = supporters[self.clause_of_mention]
+        broken = _counts(supporters == 0, self.formula_of_clause, self.negated)
+        broken, supporters = broken[self.formula_of_role], supporters[self.clause_of_mention]
         breaks, mends = (supporters == supports) & ~self.satisfies, supporters == 0
         change = _counts(breaks.astype(jnp.int32) - mends, self.role_of_mention, self.stake_of_role)
         gain = (broken + change == 0).astype(jnp.int32) - (broken == 0)

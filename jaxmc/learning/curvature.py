@@ -1,10 +1,13 @@
 """Whether a vector maximises the pseudo-likelihood, judged by the curvature of its total."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Int
 
+from jaxmc.kernels.random_bits import site_words
 from jaxmc.learning.examples import each_example
 from jaxmc.learning.parameters import Vector
 from jaxmc.learning.problems import Problem
@@ -20,8 +23,9 @@ _UNFINISHED_CHANGE, _SEPARATED_CHANGE = 0.4, 2.0
 _PROBES = 8
 
 
+@jax.jit
 def diagnose(
-    key: Key[Array, ""], objective: PseudoLikelihood, vector: Vector, tolerance: float
+    objective: PseudoLikelihood, vector: Vector, tolerance: float
 ) -> tuple[Int[Array, ""], Vector]:
     """The problems, and the part of the vector that the data does not hold back, if any.
 
@@ -31,7 +35,7 @@ def diagnose(
     slope, curvature = jax.linearize(
         lambda at: objective.count * jax.grad(objective.loss)(at), vector
     )
-    diagonal = _diagonal(key, objective, vector) + objective.count * objective.penalty
+    diagonal = _diagonal(objective, vector) + objective.count * objective.penalty
     ridge = _FLAT + 8 * jnp.finfo(vector.dtype).eps * diagonal
 
     def stiffened(direction: Vector) -> Vector:
@@ -54,20 +58,21 @@ def diagnose(
     return problems, jnp.where(is_flat, moves[1], 0)
 
 
-def _diagonal(key: Key[Array, ""], objective: PseudoLikelihood, vector: Vector) -> Vector:
+def _diagonal(objective: PseudoLikelihood, vector: Vector) -> Vector:
     """The Hessian's diagonal to within a small factor, as the variance of random gradients."""
 
-    def projection(log_odds: LogOdds, key: Array) -> Array:
+    def projection(probe: Array, log_odds: LogOdds, example: Array) -> Array:
         chances = jax.lax.stop_gradient(jax.nn.softmax(log_odds, axis=0))
-        noise = jnp.sqrt(chances) * jax.random.rademacher(key, chances.shape, chances.dtype)
+        places = jnp.arange(chances.size, dtype=jnp.uint32).reshape(chances.shape)
+        noise = jnp.sqrt(chances) * jnp.where(site_words((probe, example), places)[0] & 1, 1, -1)
         centred = noise - chances * noise.sum(axis=0, keepdims=True)
         return jnp.sum(centred * jnp.where(jnp.isneginf(log_odds), 0, log_odds))
 
-    def probe(key: Array) -> Vector:
-        keys = jax.random.split(key, objective.count)
-        return jax.grad(lambda vector: objective.each(projection, vector, keys).sum())(vector)
+    def gradient(probe: Array) -> Vector:
+        project, examples = functools.partial(projection, probe), jnp.arange(objective.count)
+        return jax.grad(lambda at: objective.each(project, at, examples).sum())(vector)
 
-    return jnp.mean(jax.lax.map(probe, jax.random.split(key, _PROBES)) ** 2, axis=0)
+    return jnp.mean(jax.lax.map(gradient, jnp.arange(_PROBES)) ** 2, axis=0)
 
 
 def _changes(

@@ -81,7 +81,7 @@ def minimise(
 
 
 def approximate(
-    estimate: Callable[[Vector, Any, Array], tuple[Array | None, Vector, Any]],
+    estimate: Callable[[Vector, Any], tuple[Array | None, Vector, Any]],
     start: Vector,
     memory: Any,
     optimizer: optax.GradientTransformation,
@@ -89,12 +89,12 @@ def approximate(
 ) -> tuple[Descent, Any]:
     """Follow noisy gradients, and average the second half of the iterates (Polyak and Ruppert).
 
-    `estimate(vector, memory, step)` gives the loss or None, the gradient, and the next memory.
+    `estimate(vector, memory)` gives the loss or None, the gradient, and the next memory.
     """
 
     def step(carry: Any, number: Array) -> tuple[Any, Trace]:
         point, mean, memory = carry
-        value, gradient, memory = estimate(point.vector, memory, number)
+        value, gradient, memory = estimate(point.vector, memory)
         point = _update(optimizer, point, gradient, **{} if value is None else {"value": value})
         mean += (point.vector - mean) / jnp.maximum(number - steps // 2 + 1, 1)
         return (point, mean, memory), Trace(value, jnp.linalg.norm(gradient))

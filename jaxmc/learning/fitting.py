@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike
@@ -12,10 +11,9 @@ from jaxmc.learning.chains import Chains
 from jaxmc.learning.descent import works_with
 from jaxmc.learning.entries import Learn, learnable, with_entries
 from jaxmc.learning.examples import checked_examples
-from jaxmc.learning.methods import Outcome, Settings, by_likelihood, by_pseudo_likelihood
+from jaxmc.learning.methods import Outcome, Settings, Task, by_likelihood, by_pseudo_likelihood
 from jaxmc.learning.parameters import Parameters
 from jaxmc.learning.problems import FATAL, Problem
-from jaxmc.learning.pseudo_likelihood import scores_for
 from jaxmc.learning.result import Fit
 from jaxmc.models import Model
 from jaxmc.sampling.irreducibility import may_be_reducible
@@ -85,17 +83,12 @@ def fit(
     l2, (spins, valid) = _checked_l2(l2), checked_examples(model, data)
     settings = _settings(optimizer, steps, batch_size, len(spins), is_sampled)
     parameters = Parameters.of(model, learn, symmetry)
-    task = key, parameters, spins, l2, tolerance
-
+    task = Task(key, parameters, spins, l2, tolerance)
     if is_sampled:
         sampler = Chains.of(parameters.start, kernel, chains, sweeps)
-        runaway: Any = np.zeros(parameters.count)
-        if is_traced(l2) or l2 == 0:
-            # Whatever separates the data for the likelihood does so here, where it is easy to find.
-            runaway = by_pseudo_likelihood(*task, scores_for(model), Settings())[1]
-        outcome = by_likelihood(*task, sampler, jnp.asarray(runaway), settings)
+        outcome = by_likelihood(task, settings, sampler)
     else:
-        outcome = by_pseudo_likelihood(*task, scores_for(model), settings)[0]
+        outcome, _ = by_pseudo_likelihood(task, settings)
 
     # The pseudo-likelihood, like a Gibbs chain, sees only what a change of one variable reaches.
     reducible = not (is_sampled and sampler.kernel.crosses_zeros) and may_be_reducible(model)

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+import numpy as np
+from jaxtyping import Array, Float, UInt32
 
+from jaxmc.kernels.random_bits import Clock
 from jaxmc.learning.chains import Chains, Spins, mean_statistics
 from jaxmc.learning.parameters import Parameters, Vector
 from jaxmc.support.pytree import PyTree
@@ -15,12 +16,14 @@ class Memory(NamedTuple):
     """What passes from step to step: the chains, and the range of their statistics so far."""
 
     spins: Spins
+    clock: Clock
     lowest: Vector
     highest: Vector
 
-    def after(self, spins: Spins, statistics: Float[Array, "rows parameters"]) -> "Memory":
+    def having_seen(self, statistics: Float[Array, "rows parameters"]) -> "Memory":
         lowest = jnp.minimum(self.lowest, statistics.min(axis=0))
-        return Memory(spins, lowest, jnp.maximum(self.highest, statistics.max(axis=0)))
+        highest = jnp.maximum(self.highest, statistics.max(axis=0))
+        return self._replace(lowest=lowest, highest=highest)
 
 
 class Likelihood(PyTree):
@@ -36,19 +39,23 @@ class Likelihood(PyTree):
     def of(cls, parameters: Parameters, chains: Chains, spins: Spins, l2: Array) -> Self:
         return cls(parameters, chains, spins, mean_statistics(parameters, spins), l2 / len(spins))
 
-    def begin(self, key: Key[Array, ""]) -> Memory:
+    def begin(self, seed: UInt32[Array, " 2"]) -> Memory:
         """The chains start from examples, which no zero forbids."""
-        rows = jax.random.randint(key, (self.chains.count,), 0, len(self.examples))
+        rows = np.arange(self.chains.count) * len(self.examples) // self.chains.count
         unseen = jnp.full_like(self.target, jnp.inf)
-        return Memory(self.examples[rows], unseen, -unseen)
+        return Memory(self.examples[rows], Clock.at_start(seed), unseen, -unseen)
+
+    def advance(self, vector: Vector, memory: Memory) -> Memory:
+        model = self.parameters.model(vector)
+        spins, clock = self.chains.advance(model, memory.spins, memory.clock)
+        return memory._replace(spins=spins, clock=clock)
 
     def gradient(self, vector: Vector, statistics: Vector) -> Vector:
         """Of minus the log likelihood of an example, given the model's mean statistics."""
         return statistics - self.target + self.penalty * vector
 
-    def estimate(self, key: Key[Array, ""], vector: Vector, memory: Memory, step: Array) -> Any:
+    def estimate(self, vector: Vector, memory: Memory) -> Any:
         """No loss, since log Z is unknown; the gradient; and the next memory."""
-        model = self.parameters.model(vector)
-        spins = self.chains.advance(jax.random.fold_in(key, step), model, memory.spins)
-        statistics = mean_statistics(self.parameters, spins)
-        return None, self.gradient(vector, statistics), memory.after(spins, statistics[None])
+        memory = self.advance(vector, memory)
+        statistics = mean_statistics(self.parameters, memory.spins)
+        return None, self.gradient(vector, statistics), memory.having_seen(statistics[None])

@@ -1,4 +1,4 @@
-"""Each method as one compiled program, from the start to the verdict."""
+"""Each method from the start to the verdict. Only the descent is compiled for each optimiser."""
 
 import dataclasses
 import functools
@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Int
 
+from jaxmc.kernels.random_bits import seed_of
 from jaxmc.learning import curvature, moments
 from jaxmc.learning.chains import Chains, Spins
 from jaxmc.learning.descent import Descent, approximate, falling_adam, minimise
-from jaxmc.learning.likelihood import Likelihood
+from jaxmc.learning.likelihood import Likelihood, Memory
 from jaxmc.learning.parameters import Parameters, Vector
 from jaxmc.learning.pseudo_likelihood import PseudoLikelihood
-from jaxmc.learning.scores import Scores
+from jaxmc.support.pytree import is_traced
 
 # In counts over all the data. It is far below any noise, and below what `curvature` calls flat.
 _NEGLIGIBLE_GRADIENT = 1e-3
@@ -29,64 +30,70 @@ class Settings(NamedTuple):
     batch_size: int | None = None
 
 
+class Task(NamedTuple):
+    key: Array
+    parameters: Parameters
+    spins: Spins
+    l2: Any
+    tolerance: float
+
+
 class Outcome(NamedTuple):
     descent: Descent
     problems: Int[Array, ""]
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def by_pseudo_likelihood(
-    key: Array,
-    parameters: Parameters,
-    spins: Spins,
-    l2: Array,
-    tolerance: float,
-    scores: Scores,
-    settings: Settings,
-) -> tuple[Outcome, Vector]:
+def by_pseudo_likelihood(task: Task, settings: Settings) -> tuple[Outcome, Vector]:
     """Also gives a direction that may separate the data, or zeros."""
-    (order_key, judge_key), (optimizer, steps, batch_size) = jax.random.split(key), settings
-    objective, start = PseudoLikelihood.of(parameters, scores, spins, l2), parameters.initial()
-    if batch_size is None:
-        negligible = jnp.minimum(_NEGLIGIBLE_GRADIENT, tolerance / 100) / len(spins)
-        descent = minimise(objective.loss, start, optimizer or optax.lbfgs(), steps, negligible)
+    objective = PseudoLikelihood.of(task.parameters, task.spins, task.l2)
+    if settings.batch_size is None:
+        negligible = min(_NEGLIGIBLE_GRADIENT, task.tolerance / 100) / objective.count
+        descent = _descend_exactly(objective, negligible, settings)
     else:
-        # Batches go round one cycle. Every example then counts alike, and their noise cancels.
-        order = jax.random.permutation(order_key, len(spins))
-
-        def estimate(vector: Vector, first: Array, _: Array) -> Any:
-            rows = order[(first + jnp.arange(batch_size)) % len(order)]
-            examples = jax.tree.map(lambda array: array[rows], objective.examples)
-            batch = dataclasses.replace(objective, examples=examples)
-            return *jax.value_and_grad(batch.loss)(vector), (first + batch_size) % len(order)
-
-        descent, _ = approximate(
-            estimate, start, jnp.int32(0), optimizer or falling_adam(steps), steps
-        )
-    problems, runaway = curvature.diagnose(judge_key, objective, descent.vector, tolerance)
+        descent = _descend_in_batches(task.key, objective, settings)
+    problems, runaway = curvature.diagnose(objective, descent.vector, task.tolerance)
     return Outcome(descent, problems), runaway
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def by_likelihood(
-    key: Array,
-    parameters: Parameters,
-    spins: Spins,
-    l2: Array,
-    tolerance: float,
-    chains: Chains,
-    runaway: Vector,
-    settings: Settings,
-) -> Outcome:
-    (start_key, descent_key, check_key), (optimizer, steps, _) = jax.random.split(key, 3), settings
-    objective = Likelihood.of(parameters, chains, spins, l2)
-    descent, memory = approximate(
-        functools.partial(objective.estimate, descent_key),
-        parameters.initial(),
-        objective.begin(start_key),
-        optimizer or falling_adam(steps),
-        steps,
+def by_likelihood(task: Task, settings: Settings, chains: Chains) -> Outcome:
+    if is_traced(task.l2) or task.l2 == 0:
+        # Data that is separable for the likelihood is so here too, where that is easy to find.
+        _, runaway = by_pseudo_likelihood(task, Settings())
+    else:
+        runaway = jnp.zeros(task.parameters.count)
+    objective = Likelihood.of(task.parameters, chains, task.spins, task.l2)
+    descent, memory = _descend_by_chains(seed_of(task.key), objective, settings)
+    problems = moments.diagnose(
+        objective, descent.vector, memory, runaway, task.tolerance, settings.steps
     )
-    vector = descent.vector
-    problems = moments.diagnose(check_key, objective, vector, memory, runaway, steps, tolerance)
     return Outcome(descent, problems)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _descend_exactly(objective: PseudoLikelihood, negligible: Array, settings: Settings) -> Descent:
+    start, optimizer = objective.parameters.initial(), settings.optimizer or optax.lbfgs()
+    return minimise(objective.loss, start, optimizer, settings.steps, negligible)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _descend_in_batches(key: Array, objective: PseudoLikelihood, settings: Settings) -> Descent:
+    """Batches go round one cycle. Every example then counts alike, and their noise cancels."""
+    (optimizer, steps, size), order = settings, jax.random.permutation(key, objective.count)
+
+    def estimate(vector: Vector, first: Array) -> Any:
+        rows = order[(first + jnp.arange(size)) % len(order)]
+        examples = jax.tree.map(lambda array: array[rows], objective.examples)
+        batch = dataclasses.replace(objective, examples=examples)
+        return *jax.value_and_grad(batch.loss)(vector), (first + size) % len(order)
+
+    start = objective.parameters.initial()
+    return approximate(estimate, start, jnp.int32(0), optimizer or falling_adam(steps), steps)[0]
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _descend_by_chains(
+    seed: Array, objective: Likelihood, settings: Settings
+) -> tuple[Descent, Memory]:
+    start, memory = objective.parameters.initial(), objective.begin(seed)
+    optimizer = settings.optimizer or falling_adam(settings.steps)
+    return approximate(objective.estimate, start, memory, optimizer, settings.steps)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Int
 from scipy import special
 
 from jaxmc.learning.chains import GROUPS, Spins, mean_statistics
@@ -37,19 +37,19 @@ class _Moments(NamedTuple):
         return _Moments(mean, self.variance + (square - self.variance) / count)
 
 
+@functools.partial(jax.jit, static_argnames="steps")
 def diagnose(
-    key: Key[Array, ""],
     objective: Likelihood,
     vector: Vector,
     memory: Memory,
     runaway: Vector,
-    steps: int,
     tolerance: float,
+    steps: int,
 ) -> Int[Array, ""]:
     """`steps` is the descent's length, and `runaway` a direction that may separate the data."""
     parameters, chains, target = objective.parameters, objective.chains, objective.target
     length, averaged = max(steps // 4, _FEWEST_STEPS), steps - steps // 2
-    memory, groups, reach = _watch(key, objective, vector, memory, runaway, length)
+    memory, groups, reach = _watch(objective, vector, memory, runaway, length)
     within, between = groups.variance.mean(axis=0), groups.mean.var(axis=0, ddof=1)
     rounding = 32 * jnp.finfo(vector.dtype).eps * (1 + jnp.abs(target))
     stuck = between > (LARGEST_R_HAT**2 - 1) * within + rounding**2
@@ -81,26 +81,26 @@ def diagnose(
 
 
 def _watch(
-    key: Array, objective: Likelihood, vector: Vector, memory: Memory, runaway: Vector, length: int
+    objective: Likelihood, vector: Vector, memory: Memory, runaway: Vector, length: int
 ) -> tuple[Memory, _Moments, Array]:
     """The moments over `length` steps after as many to warm up, and the chains' furthest gain.
 
     Half the groups start again from noise, to find modes that the others never saw.
     """
-    (start_key, key), parameters = jax.random.split(key), objective.parameters
-    half, model = objective.chains.count // 2, parameters.model(vector)
-    noise = model.clamp(hot_start(model, jax.random.split(start_key, half)))
-    memory = memory._replace(spins=memory.spins.at[half:].set(noise))
+    parameters, half = objective.parameters, objective.chains.count // 2
+    model, keys = parameters.start, memory.clock.keys(jnp.arange(half, dtype=jnp.uint32))
+    spins = memory.spins.at[half:].set(model.clamp(hot_start(model, keys)))
+    memory = memory._replace(spins=spins, clock=memory.clock.tick())
     statistics = jax.vmap(functools.partial(mean_statistics, parameters))
 
     def step(carry: Any, number: Array) -> tuple[Any, Array]:
         memory, groups = carry
-        spins = objective.chains.advance(jax.random.fold_in(key, number), model, memory.spins)
-        found = statistics(spins.reshape(GROUPS, -1, *model.shape))
+        memory = objective.advance(vector, memory)
+        found = statistics(memory.spins.reshape(GROUPS, -1, *model.shape))
         groups = groups.add(found, jnp.maximum(number - length + 1, 1))
         # Noise may start where a zero forbids it, outside the range of the statistics.
         seen = jnp.where(number < length, memory.lowest[None], found)
-        return (memory.after(spins, seen), groups), _gains(parameters, runaway, spins).max()
+        return (memory.having_seen(seen), groups), _gains(parameters, runaway, memory.spins).max()
 
     zeros = jnp.zeros((GROUPS, len(vector)))
     (memory, groups), reach = jax.lax.scan(

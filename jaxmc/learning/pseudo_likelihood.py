@@ -18,12 +18,6 @@ from jaxmc.support.pytree import PyTree
 LogOdds = Float[Array, "states variables"]
 
 
-def scores_for(model: Model) -> Scores:
-    if isinstance(model, MarkovLogic):
-        return ClauseScores.of(model)
-    return PairwiseScores() if isinstance(model, Pairwise) else Scores()
-
-
 class PseudoLikelihood(PyTree):
     parameters: Parameters
     scores: Scores
@@ -33,11 +27,9 @@ class PseudoLikelihood(PyTree):
     """Each example's share of `l2`."""
 
     @classmethod
-    def of(cls, parameters: Parameters, scores: Scores, spins: Array, l2: Array) -> Self:
-        model = parameters.start
-        states = model.states_of(spins.reshape(len(spins), model.size))
-        features = each_example(scores.features, states, model)
-        return cls(parameters, scores, (states, features), l2 / len(spins))
+    def of(cls, parameters: Parameters, spins: Array, l2: Array) -> Self:
+        scores = _scores_for(parameters.start)
+        return cls(parameters, scores, _prepared(parameters.start, scores, spins), l2 / len(spins))
 
     @property
     def count(self) -> int:
@@ -70,3 +62,15 @@ class PseudoLikelihood(PyTree):
         own = jnp.where(is_own & allowed, scores, 0).sum(axis=0, keepdims=True)
         possible = allowed & (candidates < choices[None])
         return jnp.where(is_own, 0, jnp.where(possible, scores - own, -jnp.inf))
+
+
+def _scores_for(model: Model) -> Scores:
+    if isinstance(model, MarkovLogic):
+        return ClauseScores.of(model)
+    return PairwiseScores() if isinstance(model, Pairwise) else Scores()
+
+
+@jax.jit
+def _prepared(model: Model, scores: Scores, spins: Array) -> tuple[Array, Any]:
+    states = model.states_of(spins.reshape(len(spins), model.size))
+    return states, each_example(scores.features, states, model)

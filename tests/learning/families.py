@@ -118,10 +118,13 @@ def _ising():
 
 
 def _potts():
-    def build(v):
-        return jaxmc.potts((2, 3), 3, v[0], v[1:], periodic=False, evidence={(0, 1): 2})
+    """A coupling for each orbit of the bonds of an open 2x3 lattice, and a field on each state."""
 
-    return Family(build, [0.6, 0.3, -0.2, 0.0])
+    def build(v):
+        down, across = [[v[0], v[1], v[0]], [0, 0, 0]], [[v[2], v[2], 0]] * 2
+        return jaxmc.potts((2, 3), 3, [down, across], v[3:], periodic=False)
+
+    return Family(build, [0.6, -0.5, 0.3, 0.3, -0.2, 0.0])
 
 
 def _tables():
@@ -138,17 +141,6 @@ def _logic():
     return Family(model.with_weights, [1.0, 0.7, -0.5, 0.4])
 
 
-def _grid():
-    """One coupling or field for each orbit of the open 3x3 lattice."""
-
-    def build(v):
-        down = np.array([[v[0], v[1], v[0]], [v[0], v[1], v[0]], [0, 0, 0]])
-        field = v[2:][np.add.outer([0, 1, 0], [0, 1, 0])]
-        return jaxmc.ising((3, 3), np.stack([down, down.T]), field, periodic=False)
-
-    return Family(build, [0.4, -0.3, 0.2, -0.1, 0.3])
-
-
 @functools.cache
 def family(name):
-    return dict(ising=_ising, potts=_potts, tables=_tables, logic=_logic, grid=_grid)[name]()
+    return {"ising": _ising, "potts": _potts, "tables": _tables, "logic": _logic}[name]()

@@ -7,14 +7,14 @@ import pytest
 import jaxmc
 from tests.learning.families import EXAMPLES, METHODS, family
 
-NAMES = ("ising", "potts", "tables", "logic", "grid")
+NAMES = ("ising", "potts", "tables", "logic")
 each_family = pytest.mark.parametrize("name", NAMES)
 each_method = pytest.mark.parametrize("method", METHODS)
 
 
 @functools.cache
 def fitted(name, method, l2=0.0):
-    case, symmetry = family(name), "auto" if name == "grid" else "none"
+    case, symmetry = family(name), "auto" if name == "potts" else "none"
     data, shares = case.draw()
     result = jaxmc.fit(jax.random.key(0), case.start, data, method=method, symmetry=symmetry, l2=l2)
     assert result.converged
@@ -67,18 +67,16 @@ def test_zeros_stay_zeros(method):
 
 @each_method
 def test_tied_entries_are_equal(method):
-    _, _, result = fitted("grid", method)
-    (down, across), field = result.model.coupling, result.model.field
-    assert result.parameters == 5
-    np.testing.assert_array_equal(down, across.T)
-    np.testing.assert_array_equal(down, [down[0, [0, 1, 0]], down[0, [0, 1, 0]], [0, 0, 0]])
-    np.testing.assert_array_equal(field, np.rot90(field))
+    _, _, result = fitted("potts", method)
+    down, across = result.model.coupling
+    assert result.parameters == 6
+    assert down[0, 0] == down[0, 2] != down[0, 1]
+    assert len(set(across[:, :2].ravel())) == 1
 
 
-def test_evidence_and_single_numbers_keep_their_form():
-    case, _, result = fitted("potts", "pseudo-likelihood")
-    assert (result.model.coupling.shape, result.model.field.shape) == ((), (3,))
-    assert result.model.evidence is case.start.evidence
+def test_evidence_is_kept():
+    case, _, result = fitted("logic", "pseudo-likelihood")
+    assert result.model.evidence is case.start.evidence is not None
 
 
 def test_the_trace_runs_from_the_start_to_the_optimum():

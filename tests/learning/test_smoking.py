@@ -1,0 +1,31 @@
+import jax
+import numpy as np
+from scipy import optimize, special
+
+import jaxmc
+
+
+def test_learnt_weights_are_written_and_read_back(answers, shared_data, tmp_path):
+    case = answers["alchemy_smoking_unweighted"]
+    program, database = shared_data / case["model"], shared_data / case["evidence_file"]
+    model, data = jaxmc.learning.load_training(program, database, given=["Friends"])
+    result = jaxmc.fit(jax.random.key(0), model, data)
+    assert result.converged
+
+    flipped = data ^ np.eye(model.size, dtype=data.dtype)
+    counts = np.asarray(jax.jit(model.true_groundings)(np.r_[data, flipped]), float)
+    margins = counts[:1] - counts[1:]
+    best = optimize.minimize(lambda w: -special.log_expit(margins @ w).sum(), [0.0, 0.0]).x
+    np.testing.assert_allclose(result.model.weights, best, atol=0.01)
+
+    jaxmc.save(result.model, path := tmp_path / "learnt.mln")
+    again = jaxmc.load(path, evidence=f"{path}.db")
+    assert again.formulas == model.formulas
+    np.testing.assert_array_equal(again.weights, result.model.weights)
+    written, read = jaxmc.exact.eliminate(result.model), jaxmc.exact.eliminate(again)
+    assert read.log_z == written.log_z
+    np.testing.assert_array_equal(read.marginals, written.marginals)
+
+    others = jaxmc.load(path, evidence=program.with_name("smoking-test.db"))
+    marginals = jaxmc.exact.eliminate(others).marginals
+    assert marginals[others.index("Smokes(John)"), 1] > marginals[others.index("Smokes(Lars)"), 1]
