@@ -1,1 +1,8 @@
-"""Deterministic approximations: mean field and belief propagation."""
+"""Inference as optimisation: mean field and belief propagation."""
+
+from jaxmc.variational.factorised.fitting import mean_field
+from jaxmc.variational.factorised.result import MeanField
+from jaxmc.variational.problems import Problem
+from jaxmc.variational.propagation.sum_product import Beliefs, belief_propagation
+
+__all__ = ["Beliefs", "MeanField", "Problem", "belief_propagation", "mean_field"]

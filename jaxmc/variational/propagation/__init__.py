@@ -1,0 +1,1 @@
+"""Sum-product: exact on forests, and loopy elsewhere."""
