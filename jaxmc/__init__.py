@@ -1,11 +1,13 @@
 """Fast sampling of discrete models, with answers that say how far they can be trusted."""
 
-from jaxmc import exact, kernels, plot, symmetry
+from jaxmc import exact, kernels, learning, montecarlo, plot, symmetry, variational
 from jaxmc.formats import load, markov_logic, save
 from jaxmc.kernels import Kernel
+from jaxmc.learning import Fit, fit
 from jaxmc.marginal import Marginals, QuotientChain, marginals, marginals_from_draws, quotient_chain
 from jaxmc.models import (
     Model,
+    bayesian_network,
     factor_graph,
     ising,
     ising_graph,
@@ -29,6 +31,7 @@ from jaxmc.support.pytree import static
 __all__ = [
     "CheckpointError",
     "Estimate",
+    "Fit",
     "FormatError",
     "IntractableError",
     "JaxmcWarning",
@@ -43,17 +46,21 @@ __all__ = [
     "Snapshot",
     "State",
     "Tempering",
+    "bayesian_network",
     "binder_crossing",
     "exact",
     "factor_graph",
+    "fit",
     "ising",
     "ising_graph",
     "kernels",
+    "learning",
     "load",
     "log_partition",
     "marginals",
     "marginals_from_draws",
     "markov_logic",
+    "montecarlo",
     "plot",
     "potts",
     "potts_graph",
@@ -65,5 +72,6 @@ __all__ = [
     "spin_glass",
     "static",
     "symmetry",
+    "variational",
     "voting",
 ]

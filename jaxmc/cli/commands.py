@@ -60,6 +60,9 @@ def marginals(
     conditional: Annotated[
         bool, typer.Option("--conditional", help="Average Gibbs conditionals, not indicators.")
     ] = False,
+    cutset: Annotated[
+        str | None, typer.Option(metavar="A,B", help="The variables that --method cutset samples.")
+    ] = None,
     chains: options.Chains = None,
     sweeps: options.Sweeps = None,
     warmup: options.Warmup = None,
@@ -79,6 +82,7 @@ def marginals(
         query=query and [each for text in query for each in parse_variables(text, model)],
         joint=[parse_variables(text, model) for text in joint or []],
         conditional=conditional,
+        cutset=cutset and parse_variables(cutset, model),
         start=start,
         **given(chains=chains, sweeps=sweeps, warmup=warmup, time_limit=time_limit),
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxmc.marginal import Marginals
 from jaxmc.marginal.distribution import Distribution
+from jaxmc.marginal.result import heading
 from jaxmc.support.table import Table, with_error
 
 
@@ -17,10 +18,9 @@ def print_json(payload: dict[str, Any]) -> None:
 def marginals_text(marginals: Marginals) -> str:
     """A line for each variable."""
     payload = marginals.to_dict()
-    verdict = "converged" if payload["converged"] else "NOT converged"
-    lines = [f"Marginals by {payload['method']}, {verdict}, over {payload['orbits']} orbits"]
-    if payload["method"] == "exact":
-        lines = ["Exact marginals"]
+    lines = [heading(marginals)]
+    if payload["sweeps"]:
+        lines[0] += f", over {payload['orbits']} orbits"
     width = max(map(len, payload["marginals"]))
     for variable, probabilities in payload["marginals"].items():
         errors = payload["standard_errors"][variable]

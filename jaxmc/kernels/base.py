@@ -29,7 +29,7 @@ class Kernel(PyTree, abc.ABC):
 
     @property
     def crosses_zeros(self) -> bool:
-        """Whether it can reach every allowed configuration, whatever zeros the model has."""
+        """Whether it is known to reach every allowed configuration, despite the model's zeros."""
         return False
 
     def prepare(self, model: Model, beta: Float[Array, " chains"]) -> Any:

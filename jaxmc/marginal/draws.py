@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
+from jaxmc.marginal.conditionals import conditionals_of
 from jaxmc.marginal.estimator import Estimator, checked_flag
 from jaxmc.marginal.joint import checked_tuples
 from jaxmc.marginal.labels import Labels
@@ -63,7 +64,8 @@ def marginals_from_draws(
     checks.shape_among("beta", beta, {(): "one number; use jax.vmap for more"})
     draws, conditional = _checked_draws(model, draws), checked_flag(conditional)
     labels, tuples = Labels.of(model, query), checked_tuples(model, joint)
-    estimator = Estimator.of(model, symmetry, labels, tuples, conditional)
+    conditionals = conditionals_of(model) if conditional else None
+    estimator = Estimator.of(model, symmetry, labels, tuples, conditionals)
     observers = Thermodynamics(model.size), estimator.observers
     report, watched = _replay(estimator.model, observers, draws, beta)
     if not is_traced(report) and report["problems"] & Problem.NOT_FINITE.value:

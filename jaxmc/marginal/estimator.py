@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.marginal.certainty import possible_states
-from jaxmc.marginal.conditionals import conditionals_of
+from jaxmc.marginal.conditionals import Conditionals
 from jaxmc.marginal.frequencies import frequency_observer
 from jaxmc.marginal.joint import JointFrequencies, Tuples, labelled, possible_entries
 from jaxmc.marginal.labels import Labels
@@ -38,7 +38,12 @@ class Estimator:
 
     @classmethod
     def of(
-        cls, model: Model, symmetry: Symmetry, labels: Labels, tuples: Tuples, conditional: bool
+        cls,
+        model: Model,
+        symmetry: Symmetry,
+        labels: Labels,
+        tuples: Tuples,
+        conditionals: Conditionals | None,
     ) -> "Estimator":
         model = with_fresh_views(model)
         orbits, possible = find_orbits(model, symmetry), possible_states(model)
@@ -47,9 +52,9 @@ class Estimator:
         # Orbits nearly as large as the kinds show that by themselves.
         if (kinds := _kinds(model)) and 2 * kinds.count < orbits.count:
             observers["overall"] = frequency_observer(model, kinds)
-        if conditional:
+        if conditionals is not None:
             observers["conditionals"] = ConditionalFrequencies(
-                model, conditionals_of(model), possible, orbits
+                model, conditionals, possible, orbits
             )
         joint = []
         if tuples:

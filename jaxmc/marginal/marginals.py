@@ -6,6 +6,8 @@ from typing import Any
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
+from jaxmc.marginal.approximate import APPROXIMATIONS, approximate_marginals
+from jaxmc.marginal.conditionals import conditionals_of
 from jaxmc.marginal.estimator import Estimator, checked_flag
 from jaxmc.marginal.exact import exact_marginals, is_cheap
 from jaxmc.marginal.joint import checked_tuples
@@ -20,7 +22,7 @@ from jaxmc.sampling.placement import apart_from_ambient_mesh
 from jaxmc.support import checks
 from jaxmc.symmetry import Symmetry, find_orbits
 
-METHODS = ("auto", "exact", "gibbs", "tempering", "mc-sat")
+METHODS = ("auto", "exact", "gibbs", "tempering", "mc-sat", "cutset", *APPROXIMATIONS)
 
 
 @apart_from_ambient_mesh
@@ -32,6 +34,7 @@ def marginals(
     method: str = "auto",
     symmetry: Symmetry = "auto",
     conditional: bool = False,
+    cutset: Iterable[Any] | None = None,
     joint: Iterable[Iterable[Any]] | None = None,
     query: Any = None,
     chains: int | None = None,
@@ -57,14 +60,18 @@ def marginals(
         model: the model, with its evidence.
         beta: an inverse temperature, or a vector of them, which adds a first axis to the results.
         method: "exact" eliminates variables. "gibbs" samples, as do "tempering", for several modes,
-            and "mc-sat", for hard constraints. "auto" eliminates if the model and beta are concrete
-            and that takes a second or two. Otherwise it uses Gibbs, or MC-SAT where the hard
-            formulas of a Markov logic network may trap Gibbs.
+            "mc-sat", for hard constraints, and "cutset", which integrates most variables exactly.
+            "mean-field" and "bp" approximate, and are not `converged` unless "bp" is on a forest.
+            "auto" eliminates if the model and beta are concrete and that takes a second or two.
+            Otherwise it uses Gibbs, or MC-SAT where the hard formulas of a Markov logic network
+            may trap Gibbs.
         symmetry: "auto" for the symmetries that can be found, "none" for the standard estimator,
             or a list of permutations of the variables, which are verified. Sampled probabilities
             are averaged over their orbits (Niepert's Rao-Blackwell estimator).
         conditional: whether to average each variable's Gibbs conditional in place of its
             indicator. Joint tables always count indicators.
+        cutset: the variables that `method="cutset"` samples; by default those of
+            `montecarlo.find_cutset`.
         joint: tuples of variables whose joint distributions are wanted, in `result.joint`; at
             most 256 of them, with 2^16 entries in all.
         query: the variables, atoms or predicates to print and to put in `to_dict()`; by default
@@ -97,10 +104,20 @@ def marginals(
     options = SamplingOptions(chains, sweeps, warmup, start, kernel, mesh, time_limit, progress)
     options.check(model, betas)
     labels, tuples = Labels.of(model, query), checked_tuples(model, joint)
+    if cutset is not None and method != "cutset":
+        raise ValueError(f'cutset must go with method="cutset", not {method!r}')
     if method == "exact" or (method == "auto" and is_cheap(model, betas, tuples)):
         return exact_marginals(model, betas, find_orbits(model, symmetry), labels, tuples)
-    options = options.for_method(method, model)
-    estimator = Estimator.of(model, symmetry, labels, tuples, conditional)
-    result = sampled_marginals(key, betas, estimator, options)
+    if method in APPROXIMATIONS:
+        if tuples:
+            raise ValueError(f"joint needs an exact method or a sampler, not {method!r}")
+        orbits = find_orbits(model, symmetry)
+        result = approximate_marginals(key, model, betas, method, orbits, labels)
+    else:
+        options = options.for_method(method, model, cutset)
+        smoothed = conditional or method == "cutset"
+        conditionals = conditionals_of(model, options.kernel) if smoothed else None
+        estimator = Estimator.of(model, symmetry, labels, tuples, conditionals)
+        result = sampled_marginals(key, betas, estimator, options)
     warn_if_doubtful(result, stacklevel=4)
     return result

@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxmc.models import MarkovLogic, Model
+from jaxmc.montecarlo.cutset import CutsetGibbs
 from jaxmc.sampling.irreducibility import may_be_reducible
 from jaxmc.sampling.kernel_names import checked_kernel
 from jaxmc.sampling.placement import checked_mesh
@@ -33,15 +36,19 @@ class SamplingOptions(NamedTuple):
         """What the result calls the sampler. A kernel of the user's own counts as Gibbs."""
         if isinstance(self.kernel, Tempering):
             return "tempering"
+        if isinstance(self.kernel, CutsetGibbs):
+            return "cutset"
         return self.kernel if isinstance(self.kernel, str) else "gibbs"
 
-    def for_method(self, method: str, model: Model) -> "SamplingOptions":
+    def for_method(self, method: str, model: Model, cutset: Any) -> "SamplingOptions":
         """With the method's kernel. "auto" takes MC-SAT if hard formulas may trap Gibbs."""
         if method == "tempering" and self.method != method:
             return self._replace(kernel=Tempering(kernel=self.kernel))
         is_default = isinstance(self.kernel, str) and self.kernel == "gibbs"
-        if method == "mc-sat" and not is_default and self.method != method:
-            raise ValueError(f'method="mc-sat" takes no other kernel, got {self.kernel!r}')
+        if method in ("mc-sat", "cutset") and not is_default and self.method != method:
+            raise ValueError(f'method="{method}" takes no other kernel, got {self.kernel!r}')
+        if method == "cutset":
+            return self._replace(kernel=CutsetGibbs.for_model(model, _as_mask(model, cutset)))
         may_choose = method == "auto" and is_default and isinstance(model, MarkovLogic)
         if method == "mc-sat" or (may_choose and may_be_reducible(model)):
             return self._replace(kernel="mc-sat")
@@ -60,3 +67,13 @@ class SamplingOptions(NamedTuple):
             checks.positive("time_limit", self.time_limit)
         checked_kernel(self.kernel)
         checked_mesh(self.mesh)
+
+
+def _as_mask(model: Model, cutset: Any) -> np.ndarray | None:
+    if cutset is None:
+        return None
+    if isinstance(cutset, str) or not np.iterable(cutset):
+        raise TypeError(f"cutset must be a list of variables, got {cutset!r}")
+    mask = np.zeros(model.size, bool)
+    mask[[model.index(variable) for variable in cutset]] = True
+    return mask

@@ -12,13 +12,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmc.marginal.display import by_name, finite, overview
 from jaxmc.marginal.distribution import Distribution, row_of
 from jaxmc.marginal.labels import Labels
-from jaxmc.marginal.trust import explain
+from jaxmc.marginal.trust import ModeProblem, explain
 from jaxmc.sampling import Ladder
 from jaxmc.support.errors import JaxmcWarning
 from jaxmc.support.pytree import PyTree, is_traced, static
 from jaxmc.support.table import Table
 
 _MOST_JOINTS = 4
+_NOT_SAMPLED = ("exact", "mean-field", "bp")
 
 
 class Marginals(PyTree):
@@ -122,13 +123,11 @@ class Marginals(PyTree):
         return "".join(each.html() for each in self._tables())
 
     def _title(self) -> str:
-        if self.method == "exact":
-            return "Exact marginals"
-        verdict = "converged" if np.all(self.converged) else "NOT converged"
+        if self.method in _NOT_SAMPLED:
+            return heading(self)
         return (
-            f"Marginals by {self.method}, {verdict} (sweeps {np.min(self.sweeps)}, orbits "
-            f"{self.orbits}, R-hat {np.max(self.r_hat):.3f}, "
-            f"ESS {np.min(self.effective_sample_size):.0f})"
+            f"{heading(self)} (sweeps {np.min(self.sweeps)}, orbits {self.orbits}, "
+            f"R-hat {np.max(self.r_hat):.3f}, ESS {np.min(self.effective_sample_size):.0f})"
         )
 
     def _stop_notes(self) -> list[str]:
@@ -157,9 +156,21 @@ class Marginals(PyTree):
             )
 
 
+def heading(result: Marginals) -> str:
+    if result.method == "exact":
+        return "Exact marginals"
+    verdict = "converged" if np.all(result.converged) else "NOT converged"
+    return f"Marginals by {result.method}, {'approximate' if _as_asked(result) else verdict}"
+
+
+def _as_asked(result: Marginals) -> bool:
+    """Whether all that is wrong is that an approximation was chosen."""
+    return bool(np.all(np.asarray(result.problems) == ModeProblem.APPROXIMATE))
+
+
 def warn_if_doubtful(result: Marginals, stacklevel: int = 3) -> None:
     """For a public function to call, so that the warning names its caller's line."""
-    if not is_traced(result) and result.notes:
+    if not is_traced(result) and result.notes and not _as_asked(result):
         verdict = "converged, but were" if np.all(result.converged) else "did not converge:"
         warnings.warn(
             f"the marginals {verdict} {'. '.join(result.notes)}", JaxmcWarning, stacklevel

@@ -22,6 +22,10 @@ class ModeProblem(enum.IntFlag):
     MISSED = 1 << 16
     UNCHECKED = 1 << 17
     BIASED = 1 << 18
+    APPROXIMATE = 1 << 19
+    UNSETTLED = 1 << 20
+    NO_SOLUTION = 1 << 21
+    ONE_OPTIMUM = 1 << 22
 
 
 _EXPLANATIONS = {
@@ -33,6 +37,19 @@ _EXPLANATIONS = {
     ModeProblem.BIASED: (
         "the states' frequencies differ from their mean conditionals, so the draws do not follow "
         "this model at this beta; check both, and the sampler"
+    ),
+    ModeProblem.APPROXIMATE: (
+        "this is an approximation, whose error is unknown and may be large; a sampler gives errors"
+    ),
+    ModeProblem.UNSETTLED: (
+        "the iteration reached no fixed point; jaxmc.variational takes more iterations and damping"
+    ),
+    ModeProblem.NO_SOLUTION: (
+        "no allowed configuration was found, so the probabilities mean nothing: the evidence may "
+        "be impossible, or a traced parameter is NaN"
+    ),
+    ModeProblem.ONE_OPTIMUM: (
+        "restarts found different optima, so the probabilities describe one mode of several"
     ),
 }
 

@@ -14,12 +14,14 @@ def entropy_bounds(
     least, most = np.zeros(len(betas)), np.full(len(betas), log_configurations)
     for index in np.flatnonzero((betas != 0) & np.isfinite(lower)):
         ratios = others / betas[index]
-        distinct = ratios != 1
-        ratios, there = ratios[distinct], ceilings[distinct]
+        usable = (ratios != 1) & np.isfinite(ceilings)
+        ratios, there = ratios[usable], ceilings[usable]
         # A chord from across beta = 0 rises with log Z here, so it must allow for the largest.
         here = np.where(ratios < 0, upper[index], lower[index])
         heights = here - (there - here) / (ratios - 1)
         least[index] = heights[ratios > 1].max(initial=0.0)
         most[index] = heights[ratios < 1].min(initial=log_configurations)
     at_zero = betas == 0
-    return np.where(at_zero, lower, least), np.where(at_zero, upper, np.maximum(most, least))
+    upper = np.minimum(upper, log_configurations)
+    least, most = np.where(at_zero, lower, least), np.where(at_zero, upper, most)
+    return least, np.maximum(most, least)

@@ -16,6 +16,7 @@ from jaxmc.partition.mixing import checked_norm
 from jaxmc.partition.paired.methods import by_paired_product
 from jaxmc.partition.request import Findings, Request
 from jaxmc.partition.result import LogPartition
+from jaxmc.partition.variational import by_bethe, by_mean_field
 from jaxmc.sampling.placement import apart_from_ambient_mesh
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_staged, with_fresh_views
@@ -25,6 +26,8 @@ METHODS: dict[str, Callable[[Array, Model, np.ndarray, Request], Findings]] = {
     "exact": by_elimination,
     "anneal": by_annealing,
     **{name: functools.partial(by_paired_product, name) for name in _PAIRED_METHODS},
+    "mean-field": by_mean_field,
+    "bethe": by_bethe,
 }
 
 
@@ -56,7 +59,8 @@ def log_partition(
         delta: the chance of missing it.
         method: "exact" eliminates variables; "anneal" encloses Z between forward and reverse
             annealing; "super", "parallel" and "kolmogorov" are paired products over a TPA
-            schedule, for small hot models; "auto" eliminates where that is cheap, or anneals.
+            schedule, for small hot models; "mean-field" gives a lower bound and "bethe" an
+            approximation; "auto" eliminates where that is cheap, or anneals.
         relaxation_bound: Lambda in [0, 1), a bound on the L2 operator norm of one sweep at every
             beta from 0 to the target, for models where none can be proved. It cannot be checked,
             so an answer that uses it is "conditional".
@@ -99,6 +103,9 @@ def log_partition(
     for name in ("log_z", "lower", "upper", "status"):
         column = [getattr(answer, name) for answer in answers]
         columns[name] = np.array(column) if betas.ndim else column[0]
+    for side, unbounded in (("lower", -np.inf), ("upper", np.inf)):
+        if answers[0].status == "estimate" and np.all(columns[side] == unbounded):
+            columns[side] = None
     energies = functools.partial(np.array, [answer.beta_energy for answer in answers])
     if method == "exact":
         energies = functools.partial(beta_energy, model, betas.reshape(-1))

@@ -20,7 +20,8 @@ class LogPartition:
     Attributes:
         status: "exact"; "certified" (with probability 1 - delta, log Z is in [lower, upper] and
             within ln(1 + epsilon) of `log_z`); "conditional" (the same, if the relaxation bound
-            that was given holds); or "bounded" (the interval holds but is wider than asked).
+            that was given holds); "bounded" (the interval holds but is wider than asked); or
+            "estimate" (no guarantee, and a side that has no bound is None).
         spin_updates: every single-variable update that was run, warm-up and tuning included.
         notes: what was assumed, and what would tighten the interval.
     """
@@ -45,7 +46,7 @@ class LogPartition:
 
     @property
     def free_energy_bounds(self) -> tuple[Any, Any]:
-        ends = self._free_energy(self.lower), self._free_energy(self.upper)
+        ends = [self._free_energy(side) for side in self._sides()]
         return np.minimum(*ends), np.maximum(*ends)
 
     @functools.cached_property
@@ -78,13 +79,13 @@ class LogPartition:
         return {name: plain(getattr(self, name)) for name in names}
 
     def table(self) -> Table:
-        columns = map(np.atleast_1d, (self.beta, self.log_z, self.lower, self.upper, self.status))
+        columns = map(np.atleast_1d, (self.beta, self.log_z, *self._sides(), self.status))
         rows = [
             [f"{beta:.6g}", *(f"{log:.{10 if status == 'exact' else 6}f}" for log in logs), status]
             for beta, *logs, status in zip(*columns, strict=True)
         ]
         title = f"log Z by method {self.method}"
-        if self.method != "exact":
+        if self.method != "exact" and not np.all(np.equal(self.status, "estimate")):
             title += (
                 f", epsilon {self.epsilon:g}, delta {self.delta:g}, "
                 f"{self.spin_updates:.3g} spin updates"
@@ -102,11 +103,19 @@ class LogPartition:
     def _repr_html_(self) -> str:
         return self.table().html()
 
+    def _sides(self) -> tuple[Any, Any]:
+        """`lower` and `upper`, with an infinity for None."""
+        infinity = np.full(np.shape(self.beta), np.inf)
+        return (
+            -infinity if self.lower is None else self.lower,
+            infinity if self.upper is None else self.upper,
+        )
+
     def _free_energy(self, log_z: Any) -> Any:
         return -np.asarray(log_z) / np.where(np.equal(self.beta, 0), np.nan, self.beta)
 
     def _convex_entropy_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        betas, lower, upper = map(np.ravel, (self.beta, self.lower, self.upper))
+        betas, lower, upper = map(np.ravel, (self.beta, *self._sides()))
         return entropy_bounds(betas, lower, upper, self._log_configurations)
 
     def _like_beta(self, values: np.ndarray) -> Any:

@@ -1,9 +1,11 @@
-"""A sufficient test that single-site updates can reach every allowed configuration."""
+"""Sufficient tests that a sampler can reach every allowed configuration."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxmc.models import FactorGraph, Factors, Model
 from jaxmc.models.logic.network import MarkovLogic
@@ -27,6 +29,27 @@ def may_be_reducible(model: Model) -> Any:
         return False
     factors = model.factors()
     return not _safe_states(factors, supported_states(factors)).any(axis=1).all()
+
+
+def knots_of(model: Model) -> np.ndarray:
+    """A label for each set of variables that zeros tie together and that has no safe states.
+
+    Other variables get -1. The allowed configurations are a product over these sets, so a sampler
+    that redraws each as a whole can reach them all. Traced tables may tie anything.
+    """
+    if not isinstance(model, FactorGraph | MarkovLogic):
+        return np.full(model.size, -1)
+    if is_traced(model):
+        return np.zeros(model.size, int)
+    factors, links = model.factors(), [np.zeros((2, 0), int)]
+    for scopes, tables in factors.blocks:
+        hard = scopes[(tables == -np.inf).reshape(len(scopes), -1).any(axis=1)]
+        links.append(np.stack([hard[:, :-1].ravel(), hard[:, 1:].ravel()]))
+    ends = tuple(np.concatenate(links, axis=1).astype(np.int32))
+    graph = sparse.csr_array((np.ones(len(ends[0]), bool), ends), (model.size, model.size))
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    unsafe = ~_safe_states(factors, supported_states(factors)).any(axis=1)
+    return np.where(np.isin(labels, labels[unsafe]), labels, -1)
 
 
 def supported_states(factors: Factors) -> np.ndarray:

@@ -30,7 +30,7 @@ _EXPLANATIONS = {
         "may be impossible), or a traced parameter is NaN; raise warmup or give a feasible start"
     ),
     Problem.REDUCIBLE: (
-        "zeros or hard formulas may cut the state space into parts that single-site updates "
+        "zeros or hard formulas may cut the state space into parts that this sampler's updates "
         'cannot cross; use an exact method, or "mc-sat"'
     ),
     Problem.CHAINS_DISAGREE: (

@@ -1,0 +1,57 @@
+"""Marginals from mean field and belief propagation, which have no error to report."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmc import variational
+from jaxmc.marginal.certainty import possible_states
+from jaxmc.marginal.labels import Labels
+from jaxmc.marginal.result import Marginals
+from jaxmc.marginal.trust import ModeProblem
+from jaxmc.models import Model
+from jaxmc.symmetry import Orbits
+from jaxmc.variational import Problem
+
+APPROXIMATIONS = ("mean-field", "bp")
+_FAILED = Problem.IMPOSSIBLE | Problem.INFEASIBLE | Problem.INVALID
+
+
+def approximate_marginals(
+    key: Array, model: Model, betas: Any, method: str, orbits: Orbits, labels: Labels
+) -> Marginals:
+    found: variational.Beliefs | variational.MeanField
+    if method == "bp":
+        found = variational.belief_propagation(model, betas)
+        is_exact, multimodal = found.exact, jnp.bool_(False)
+    else:
+        found = variational.mean_field(key, model, betas)
+        is_exact, multimodal = False, found.multimodal
+    reasons = {
+        ModeProblem.APPROXIMATE: not is_exact,
+        ModeProblem.UNSETTLED: found.problems & Problem.UNSETTLED.value,
+        ModeProblem.NO_SOLUTION: found.problems & _FAILED.value,
+        ModeProblem.ONE_OPTIMUM: multimodal,
+    }
+    problems = sum(jnp.where(holds, jnp.int32(bit), 0) for bit, holds in reasons.items())
+    possible = possible_states(model).reshape(*model.shape, -1)
+    uncertain = possible & (possible.sum(axis=-1, keepdims=True) > 1)
+    shape = found.probabilities.shape
+    failed = jnp.reshape(found.problems & _FAILED.value, betas.shape + (1,) * possible.ndim) != 0
+    unknown = failed | jnp.broadcast_to(uncertain & (not is_exact), shape)
+    return Marginals(
+        probabilities=found.probabilities,
+        standard_errors=jnp.where(unknown, jnp.nan, 0.0),
+        joint=(),
+        beta=betas,
+        r_hat=np.full(betas.shape, 1.0 if is_exact else np.nan),
+        effective_sample_size=np.full(betas.shape, np.inf if is_exact else np.nan),
+        problems=problems,
+        sweeps=np.zeros((), np.int32),
+        orbits=orbits.count,
+        method=method,
+        stopped_by=None,
+        _labels=labels,
+    )
