@@ -1,0 +1,1 @@
+"""Variational and Monte Carlo methods against exact answers."""
