@@ -60,3 +60,9 @@ def test_bethe_has_no_bounds():
     assert found.log_z == pytest.approx(16 * np.log(2) + 32 * np.log(np.cosh(0.2)), abs=1e-12)
     assert found.free_energy_bounds == (-np.inf, np.inf)
     assert "bounds nothing" in repr(found)
+
+
+def test_bethe_leaves_the_symmetric_saddle_of_a_cold_model():
+    found = jaxmc.log_partition(KEY, TORUS, [0.2, 0.8], method="bethe")
+    # It describes one of the two ordered phases.
+    assert found.log_z[1] + np.log(2) == pytest.approx(eliminate(TORUS, 0.8).log_z, abs=0.01)

@@ -66,7 +66,7 @@ def belief_propagation(
     >>> import jaxmc
     >>> beliefs = belief_propagation(jaxmc.ising((4, 4), field=0.1), beta=0.2)
     >>> print(f"{beliefs.log_z:.2f} {beliefs.converged} {beliefs.exact}")
-    11.73 True False
+    11.74 True False
     """
     model, betas = check_model(model), checks.betas(beta)
     if not 0 <= checks.number("damping", damping) < 1:
