@@ -20,11 +20,17 @@ benchmark: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.memory
 	$(BIN)/python -m experiments.benchmarks.logic
+	$(BIN)/python -m experiments.benchmarks.propagation
+	$(BIN)/python -m experiments.benchmarks.particles
 
 quick-experiments: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.benchmarks.speed --quick
 	$(BIN)/python -m experiments.benchmarks.memory --quick
 	$(BIN)/python -m experiments.benchmarks.logic --quick
+	$(BIN)/python -m experiments.benchmarks.propagation --quick
+	$(BIN)/python -m experiments.benchmarks.particles --quick
+	$(BIN)/python -m experiments.lecture.pitfalls --quick
+	$(BIN)/python -m experiments.lecture.temperatures --quick
 	$(BIN)/python -m experiments.partition.certify --quick
 	$(BIN)/python -m experiments.partition.coverage --quick
 	$(BIN)/python -m experiments.partition.figures --quick

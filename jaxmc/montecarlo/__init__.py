@@ -2,6 +2,7 @@
 
 from jaxmc.montecarlo.accepted import AcceptedSamples
 from jaxmc.montecarlo.ancestral import ancestral_proposal, ancestral_sample, likelihood_weighting
+from jaxmc.montecarlo.cutset import find_cutset
 from jaxmc.montecarlo.expectation import Expectation
 from jaxmc.montecarlo.filtered import Filtered
 from jaxmc.montecarlo.importance import importance_sample
@@ -23,6 +24,7 @@ __all__ = [
     "WeightedSamples",
     "ancestral_proposal",
     "ancestral_sample",
+    "find_cutset",
     "importance_sample",
     "likelihood_weighting",
     "particle_filter",
