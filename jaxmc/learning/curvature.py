@@ -1,6 +1,7 @@
 """Whether a vector maximises the pseudo-likelihood, judged by the curvature of its total."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,15 @@ from jaxmc.sampling.problems import flags
 # a half. Below it the log odds are past 4.6, and a ridge of this strength takes half of that back.
 _FLAT = 0.01
 _UNFINISHED_CHANGE, _SEPARATED_CHANGE = 0.4, 2.0
-_PROBES = 8
+_PROBES, _ITERATIONS = 8, 100
+
+
+class _Effect(NamedTuple):
+    """A move's squared length in standard errors, and its extremes on any log odds in the data."""
+
+    square: Float[Array, ""]
+    rise: Float[Array, ""]
+    fall: Float[Array, ""]
 
 
 @jax.jit
@@ -29,28 +38,30 @@ def diagnose(
 ) -> tuple[Int[Array, ""], Vector]:
     """The problems, and the part of the vector that the data does not hold back, if any.
 
-    The Newton decrement is the squared length of the step to the optimum, in the standard errors
-    that the curvature implies. It bounds the step of every combination of the parameters.
+    Settled means that a Newton step is shorter than `tolerance`, in the standard errors that the
+    curvature implies. No combination of the parameters then moves by more of its own.
     """
     slope, curvature = jax.linearize(
         lambda at: objective.count * jax.grad(objective.loss)(at), vector
     )
     diagonal = _diagonal(objective, vector) + objective.count * objective.penalty
     ridge = _FLAT + 8 * jnp.finfo(vector.dtype).eps * diagonal
+    scale = jax.lax.rsqrt(diagonal + ridge)
 
-    def stiffened(direction: Vector) -> Vector:
-        return curvature(direction) + ridge * direction
+    def scaled(direction: Vector) -> Vector:
+        return scale * (curvature(scale * direction) + ridge * scale * direction)
 
-    def solve(force: Vector) -> tuple[Vector, Array, tuple[Array, Array]]:
-        move, _ = cg(stiffened, force, tol=1e-4, maxiter=200, M=lambda r: r / (diagonal + ridge))
-        left = force - stiffened(move)
-        # An upper bound however early the solver stopped, as no curvature is below the ridge.
-        decrement = jnp.sum((force + left) * move + left**2 / ridge)
-        return move, decrement, _changes(objective, vector, move)
+    def solve(problem: tuple[Vector, Array]) -> tuple[Vector, Array, _Effect]:
+        force, negligible = scale * problem[0], problem[1]
+        solution, _ = cg(scaled, force, tol=1e-3, atol=negligible, maxiter=_ITERATIONS)
+        unsolved, move = jnp.sum((force - scaled(solution)) ** 2), scale * solution
+        return move, unsolved, _effect(objective, vector, move)
 
-    moves, decrements, (rises, falls) = jax.lax.map(solve, jnp.stack([slope, ridge * vector]))
-    is_near = (decrements[0] <= tolerance**2) & (jnp.maximum(rises, falls)[0] < _UNFINISHED_CHANGE)
-    is_flat = (jnp.maximum(rises, falls)[1] > _SEPARATED_CHANGE) & (objective.penalty == 0)
+    forces = jnp.stack([slope, ridge * vector]), jnp.array([tolerance / 100, 0])
+    moves, unsolved, (squares, rises, falls) = jax.lax.map(solve, forces)
+    changes = jnp.maximum(rises, falls)
+    is_near = (squares[0] + unsolved[0] <= tolerance**2) & (changes[0] < _UNFINISHED_CHANGE)
+    is_flat = (changes[1] > _SEPARATED_CHANGE) & (objective.penalty == 0)
     # Weights that overshot are flat too, but there a move helps some examples and harms others.
     separable = is_flat & (rises[1] < falls[1] / 2)
     settled = is_near & ~is_flat
@@ -75,16 +86,16 @@ def _diagonal(objective: PseudoLikelihood, vector: Vector) -> Vector:
     return jnp.mean(jax.lax.map(gradient, jnp.arange(_PROBES)) ** 2, axis=0)
 
 
-def _changes(
-    objective: PseudoLikelihood, vector: Vector, move: Vector
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The most that the move raises, and lowers, any state's log odds against an example's."""
+def _effect(objective: PseudoLikelihood, vector: Vector, move: Vector) -> _Effect:
+    """From the log odds, so that rounding along a redundant parameter counts for nothing."""
     before, after = (objective.parameters.model(each) for each in (vector, vector + move))
 
-    def extremes(example: tuple[Array, Array]) -> tuple[Array, Array]:
+    def of_one(example: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         old, new = (objective.log_odds(model, *example) for model in (before, after))
-        change = jnp.where(jnp.isneginf(old), 0, new - old)
-        return change.max(), -change.min()
+        change, chances = jnp.where(jnp.isneginf(old), 0, new - old), jax.nn.softmax(old, axis=0)
+        centred = change - jnp.sum(chances * change, axis=0, keepdims=True)
+        return jnp.sum(chances * centred**2), change.max(), -change.min()
 
-    rises, falls = each_example(extremes, objective.examples, before)
-    return rises.max(), falls.max()
+    variances, rises, falls = each_example(of_one, objective.examples, before)
+    prior = objective.count * objective.penalty * jnp.sum(move**2)
+    return _Effect(variances.sum() + prior, rises.max(), falls.max())

@@ -12,7 +12,7 @@ from jaxmc.learning.parameters import Vector
 from jaxmc.learning.result import Trace
 
 # A line search that improves neither the loss nor the gradient this often has run out of digits.
-_PATIENCE = 10
+_PATIENCE = 5
 
 
 class Descent(NamedTuple):
@@ -52,7 +52,8 @@ def minimise(
     steps: int,
     negligible: Float[Array, ""],
 ) -> Descent:
-    """Follow exact gradients, and rest once all their entries are `negligible`."""
+    """Follow exact gradients, and rest once all their entries are `negligible` or rounding."""
+    negligible = jnp.maximum(negligible, 4 * jnp.finfo(start.dtype).eps)
     patience = steps if works_with(optimizer, value=1.0) else _PATIENCE
 
     def advance(carry: Any) -> Any:

@@ -15,6 +15,8 @@ from jaxmc.support import checks
 from jaxmc.support.pytree import is_traced
 
 _ENTRIES_AT_ONCE = 2**22
+# A gradient adds its terms one by one, which in float32 drifts over many more than this.
+_EXAMPLES_AT_ONCE = 2**11
 
 
 def checked_examples(model: Model, data: ArrayLike) -> tuple[Int[Array, " examples *shape"], Any]:
@@ -50,7 +52,7 @@ def checked_examples(model: Model, data: ArrayLike) -> tuple[Int[Array, " exampl
 
 def each_example(function: Callable[[Any], Any], examples: Any, model: Model) -> Any:
     """`vmap`, in pieces that also bound a gradient's memory."""
-    at_once = max(1, _ENTRIES_AT_ONCE // _work(model))
+    at_once = min(max(1, _ENTRIES_AT_ONCE // _work(model)), _EXAMPLES_AT_ONCE)
     if len(jax.tree.leaves(examples)[0]) <= at_once:
         return jax.vmap(function)(examples)
     return jax.lax.map(jax.checkpoint(function), examples, batch_size=at_once)

@@ -52,3 +52,16 @@ def test_value_and_gradient_from_clauses():
 def test_value_and_gradient_in_pieces(monkeypatch):
     monkeypatch.setattr(examples, "_ENTRIES_AT_ONCE", 22 * 16)
     assert_agrees_with_enumeration(family("ising"))
+
+
+def test_the_gradient_keeps_its_digits_over_many_sorted_examples():
+    case, count = family("tables"), 2**17
+    data, shares = case.draw(examples=count)
+    parameters = Parameters.of(case.build(case.planted), None, "none")
+    objective = PseudoLikelihood.of(parameters, data[np.lexsort(data.T)], 0.0)
+    gradient = jax.jit(lambda each: jax.grad(each.loss)(each.parameters.initial()))(objective)
+    expected = shares @ case.objective("pseudo-likelihood", case.planted, shares)[1]
+    # The data's own noise in an entry is about 0.4 / sqrt(count). This is a tenth of that.
+    np.testing.assert_allclose(
+        gradient, expected[case.statistics.any(axis=0)], atol=0.04 / count**0.5
+    )
