@@ -41,7 +41,7 @@ class Chains(PyTree):
         return cls(kernel, math.ceil(count / multiple) * multiple, sweeps)
 
     def advance(self, model: Model, spins: Spins, clock: Clock) -> tuple[Spins, Clock]:
-        kernel, chains = self.kernel, np.arange(self.count, dtype=np.uint32)
+        kernel, chains = self.kernel, jnp.arange(self.count, dtype=jnp.uint32)
         prepared = kernel.prepare(model, jnp.ones(self.count))
 
         def sweep(_: int, carry: tuple[Any, Clock]) -> tuple[Any, Clock]:

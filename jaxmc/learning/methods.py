@@ -79,6 +79,7 @@ def _descend_exactly(objective: PseudoLikelihood, negligible: Array, settings: S
 def _descend_in_batches(key: Array, objective: PseudoLikelihood, settings: Settings) -> Descent:
     """Batches go round one cycle. Every example then counts alike, and their noise cancels."""
     (optimizer, steps, size), order = settings, jax.random.permutation(key, objective.count)
+    assert size is not None
 
     def estimate(vector: Vector, first: Array) -> Any:
         rows = order[(first + jnp.arange(size)) % len(order)]

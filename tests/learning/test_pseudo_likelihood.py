@@ -61,7 +61,7 @@ def test_the_gradient_keeps_its_digits_over_many_sorted_examples():
     objective = PseudoLikelihood.of(parameters, data[np.lexsort(data.T)], 0.0)
     gradient = jax.jit(lambda each: jax.grad(each.loss)(each.parameters.initial()))(objective)
     expected = shares @ case.objective("pseudo-likelihood", case.planted, shares)[1]
-    # The data's own noise in an entry is about 0.4 / sqrt(count). This is a tenth of that.
+    # The data's own noise in an entry is about 0.4 / sqrt(count). This is a hundredth of that.
     np.testing.assert_allclose(
-        gradient, expected[case.statistics.any(axis=0)], atol=0.04 / count**0.5
+        gradient, expected[case.statistics.any(axis=0)], atol=0.004 / count**0.5
     )
