@@ -24,17 +24,20 @@ def read_evidence(path: PathLike, model: Model) -> dict[int, int]:
     cardinalities = check_model(model).cardinalities
     tokens = Tokens(checked_path("path", path))
     count, start = _read_count(tokens)
-    states: dict[int, int] = {}
-    for position in range(start, start + 2 * count, 2):
-        last = len(cardinalities) - 1
+    variables, states = tokens.integers(tokens.span(start, 2 * count)).reshape(count, 2).T
+    _, firsts, group = np.unique(variables, return_index=True, return_inverse=True)
+    earlier, last = states[firsts[group]], len(cardinalities) - 1
+    highest = cardinalities[variables.clip(0, last)] - 1
+    wrong = (variables < 0) | (variables > last) | (states < 0) | (states > highest)
+    for pair in np.flatnonzero(wrong | (states != earlier))[:1].tolist():
+        position = start + 2 * pair
         variable = tokens.integer(position, f"a variable from 0 to {last}", 0, last)
-        last = int(cardinalities[variable]) - 1
-        expected = f"a state from 0 to {last} for variable {variable}"
-        state = tokens.integer(position + 1, expected, 0, last)
-        if states.setdefault(variable, state) != state:
-            expected = f"state {states[variable]} for variable {variable}, as given earlier"
-            raise tokens.error(position + 1, expected)
-    return {variable: int(model.values_of(state)) for variable, state in states.items()}
+        if wrong[pair]:
+            expected = f"a state from 0 to {highest[pair]} for variable {variable}"
+        else:
+            expected = f"state {earlier[pair]} for variable {variable}, as given earlier"
+        raise tokens.error(position + 1, expected)
+    return dict(zip(variables.tolist(), model.values_of(states).tolist(), strict=True))
 
 
 def write_with_evidence(model: Model, path: Path, text: Iterable[str]) -> None:

@@ -26,3 +26,8 @@ MOST_FORMULAS = 2**16
 MOST_PREDICATES = 2**16
 MOST_TYPES = 2**12
 MOST_RANGE_CONSTANTS = 2**22
+
+
+def most_states(variables: int) -> int:
+    """Of any one among this many variables."""
+    return min(MOST_STATES, MOST_PADDED_STATES // variables)

@@ -10,14 +10,17 @@ import numpy as np
 from jaxmc.formats.text import malformed, read_text
 from jaxmc.support.errors import FormatError
 
-_COMMENT = re.compile(r"^[^\S\n]*[cC](?!\S).*", re.MULTILINE)
+_COMMENT = re.compile(r"^[^\S\n]*+(?:[cC](?!\S)|%).*|(?<!\S)(?:#|//).*", re.MULTILINE)
+_COMMENT_MARKS = "cC%#/"
 _MOST_DIGITS = 18
 
 
 class Tokens:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._text = _COMMENT.sub("", read_text(path))
+        self._text = read_text(path)
+        if any(mark in self._text for mark in _COMMENT_MARKS):  # Far quicker than the pattern.
+            self._text = _COMMENT.sub("", self._text)
         self.words = self._text.split()
 
     def __len__(self) -> int:

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.formats import limits
 from jaxmc.formats.tokens import Tokens
 from jaxmc.formats.weights import parse_logs
 from jaxmc.models import FactorGraph, factor_graph
-from jaxmc.support.checks import LARGEST_COUNT
 
-_MOST_IN_SCOPE = 32
 _LARGEST_LOG = float(np.finfo(np.float32).max)
 
 
@@ -35,10 +34,12 @@ def read_uai(path: Path) -> FactorGraph:
 
 
 def _read_cardinalities(tokens: Tokens) -> np.ndarray:
-    count = tokens.integer(1, f"the number of variables (1 to {LARGEST_COUNT})", 1, LARGEST_COUNT)
+    most = limits.MOST_VARIABLES
+    count = tokens.integer(1, f"the number of variables (1 to the limit of {most:,})", 1, most)
     cardinalities = tokens.integers(tokens.span(2, count))
-    for variable in _first((cardinalities < 1) | (cardinalities > LARGEST_COUNT)):
-        expected = f"the cardinality (1 to {LARGEST_COUNT}) of variable {variable} of {count}"
+    most = limits.most_states(count)
+    for variable in _first((cardinalities < 1) | (cardinalities > most)):
+        expected = f"the cardinality (1 to the limit of {most:,}) of variable {variable} of {count}"
         raise tokens.error(2 + variable, expected)
     return cardinalities
 
@@ -47,7 +48,7 @@ def _read_scopes(tokens: Tokens, position: int, size: int) -> tuple[_Scopes, int
     """The scopes that start at `position` with their number, and the position after them."""
     count = tokens.integer(position, "the number of factors")
     position += 1
-    most = min(size, _MOST_IN_SCOPE)
+    most = min(size, limits.MOST_IN_SCOPE)
     positions: list[int] = []
     bounds = [0]
     for factor in range(count):
@@ -84,12 +85,18 @@ def _read_tables(
     # The extra place is the end of the file, which is wrong if a table should still be going.
     wrong = np.r_[~((np.abs(logs) <= _LARGEST_LOG) | (logs == -np.inf)), len(logs) < end]
     present = headers <= len(logs)
-    wrong[headers[present]] = tokens.integers(position + headers[present]) != sizes[present]
+    declared = tokens.integers(position + headers[present])
+    wrong[headers[present]] = (declared != sizes[present]) | (declared > limits.MOST_TABLE_ENTRIES)
     for offset in _first(wrong):
         factor = np.searchsorted(headers, offset, side="right") - 1
         scope = scopes.variables[scopes.bounds[factor] : scopes.bounds[factor + 1]]
         size = math.prod(cardinalities[scope].tolist())
-        if offset == headers[factor]:
+        if size > limits.MOST_TABLE_ENTRIES:
+            expected = (
+                f"a table within the limit of {limits.MOST_TABLE_ENTRIES:,} entries (the scope of "
+                f"factor {factor} needs {size:,})"
+            )
+        elif offset == headers[factor]:
             expected = f"{size}, the table size of factor {factor} with the scope {scope.tolist()}"
         else:
             entry = offset - headers[factor]

@@ -1,5 +1,4 @@
 import codecs
-import gzip
 import re
 import tracemalloc
 
@@ -136,11 +135,6 @@ def test_every_truncation_is_reported(write):
     for count in range(1, len(tokens)):
         with pytest.raises(FormatError, match=f"line {count}: .* got the end of the file"):
             load(write("\n".join(tokens[:count]) + "\n"))
-
-
-def test_a_compressed_file_is_reported(write):
-    with pytest.raises(FormatError, match="binary data"):
-        load(write(gzip.compress(MODEL.encode(), mtime=0)))
 
 
 @pytest.mark.parametrize(

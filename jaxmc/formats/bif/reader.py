@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxmc.formats import limits
 from jaxmc.formats.bif.scanner import Scanner
 from jaxmc.formats.bif.syntax import Entry, Probability, read_blocks
 from jaxmc.models import BayesianNetwork, bayesian_network
@@ -12,13 +13,12 @@ from jaxmc.models.conditional_tables import NetworkError
 from jaxmc.models.names import shown, suggestion
 from jaxmc.support.errors import FormatError
 
-# One `default` can stand for any number of rows, so the file's size is no bound on memory.
-_MOST_UNWRITTEN = 2**23
 _MISSING = -1
 
 
 def read_bif(path: Path) -> BayesianNetwork:
     reader = _Reader(path)
+    reader.check_variables()
     reader.check_families()
     filled = {name: reader.fill(name) for name in reader.variables}
     try:
@@ -43,6 +43,13 @@ class _Reader:
             for name, variable in self.variables.items()
         }
 
+    def check_variables(self) -> None:
+        most = limits.most_states(len(self.variables))
+        for name, (position, states) in self.variables.items():
+            if len(states) > most:
+                expected = f"states of {name} within the limit of {most:,}"
+                raise self.scanner.error(position, expected, f"{len(states):,}")
+
     def check_families(self) -> None:
         """Every name is declared, every variable has a table, and all tables fit in memory."""
         unwritten = 0
@@ -52,11 +59,15 @@ class _Reader:
                     found = f"{shown(member)} ({suggestion(member, list(self.variables))})"
                     raise self.scanner.error(block.position, "a declared variable", found)
             written = sum(len(entry.values) for entry in block.entries)
-            unwritten += math.prod(self._shape(name)) - written
-            if unwritten > _MOST_UNWRITTEN:
-                expected = f"at most {_MOST_UNWRITTEN} table entries that are not written out"
+            entries = math.prod(self._shape(name))
+            unwritten += entries - written
+            if unwritten > (most := limits.MOST_UNWRITTEN_ENTRIES):
+                expected = f"at most {most:,} table entries that are not written out"
                 found = f"{unwritten:.3g} with those of {name}"
                 raise self.scanner.error(block.position, expected, found)
+            if entries > (most := limits.MOST_TABLE_ENTRIES):
+                expected = f"a table of {name} within the limit of {most:,} entries"
+                raise self.scanner.error(block.position, expected, f"{entries:,}")
         for name, variable in self.variables.items():
             if name not in self.blocks:
                 expected = f"a probability block for {name}"

@@ -1,5 +1,6 @@
 """A cursor over a BIF file. It never goes back, and counts lines only to report an error."""
 
+import contextlib
 import re
 from pathlib import Path
 
@@ -13,8 +14,13 @@ _WORD = r'[^\s{}();,|"]++'
 _STRING_OR_COMMENT = re.compile(
     rf"({_STRING})|//[^\n]*+|^[^\S\n]*+#[^\n]*+|/\*.*?(?:\*/|(\Z))", re.DOTALL | re.MULTILINE
 )
-_SPACE = re.compile(r"\s*+")
-_TOKEN = re.compile(rf"{_STRING}|{_WORD}|.|")
+_NAMELESS = re.compile(
+    rf"{_STRING_OR_COMMENT.pattern}|\bproperty\s(?:{_STRING}|[^;}}\n])*+",
+    _STRING_OR_COMMENT.flags | re.IGNORECASE,
+)
+_TOKEN = re.compile(rf"\s*+({_STRING}|{_WORD}|.|)")
+# A shortcut for the lists that make up nearly all of a large file: ASCII words parted by commas.
+_PLAIN_NAMES = re.compile(r"([\w.<>=+/-]++(?:, *+[\w.<>=+/-]++)*+) *+([)}])", re.ASCII)
 _NUMBERS = re.compile(r"(?:[\s,]*+[0-9eE.+-]++(?![^\s,;}]))*+[\s,]*+")
 _NUMBER = re.compile(r"[^\s,]+")
 # Real files leave out a property's semicolon, so a line that starts another statement ends it too.
@@ -30,7 +36,7 @@ class Scanner:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._text = read_text(path)
+        self._text = read_text(path, _NAMELESS)
         self._text = _STRING_OR_COMMENT.sub(self._without_comment, self._text)
         self._move_to(0)
 
@@ -65,6 +71,9 @@ class Scanner:
 
     def names(self, end: str, expected: str, count: int | None = None) -> list[str]:
         """Names up to `end`. Commas or spaces part them, or commas alone if that gives `count`."""
+        if (plain := _PLAIN_NAMES.match(self._text, self.position)) and plain[2] == end:
+            self._move_to(plain.end())
+            return plain[1].replace(" ", "").split(",")
         groups: list[list[str]] = [[]]
         while not self.accept(end):
             if self.accept(","):
@@ -78,14 +87,11 @@ class Scanner:
         """Numbers parted by commas or spaces, up to a semicolon."""
         expected = f"a probability from 0 to 1 or ';' in the table of {variable}"
         run = self.match(_NUMBERS, expected)
-        values = []
-        for word in _NUMBER.finditer(self._text, *run.span()):
-            try:
-                values.append(float(word[0]))
-            except ValueError:
-                values.append(-1.0)
-            if not 0 <= values[-1] <= 1 + ROUNDING:
-                raise self.error(word.start(), expected, shown(word[0]))
+        values = _probabilities(run[0])
+        if values is None:
+            words = _NUMBER.finditer(self._text, *run.span())
+            word = next(each for each in words if _probabilities(each[0]) is None)
+            raise self.error(word.start(), expected, shown(word[0]))
         if not self.accept(";"):
             raise self.unexpected(expected)
         return values
@@ -109,12 +115,19 @@ class Scanner:
         return self.error(self.position, expected, found)
 
     def _move_to(self, position: int) -> None:
-        space = _SPACE.match(self._text, position)
-        token = space and _TOKEN.match(self._text, space.end())
-        assert token  # Both patterns match the empty string.
-        self.position, self.token = token.start(), token[0]
+        token = _TOKEN.match(self._text, position)
+        assert token  # The pattern matches the empty string.
+        self.position, self.token = token.start(1), token[1]
 
     def _without_comment(self, found: re.Match[str]) -> str:
         if found[2] is not None:
             raise self.error(found.start(), "'*/' to close this comment", "the end of the file")
         return found[1] or " " + "\n" * found[0].count("\n")
+
+
+def _probabilities(text: str) -> list[float] | None:
+    with contextlib.suppress(ValueError):
+        values = list(map(float, text.replace(",", " ").split()))
+        if not values or (min(values) >= 0 and max(values) <= 1 + ROUNDING):
+            return values
+    return None

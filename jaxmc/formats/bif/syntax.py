@@ -5,6 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from jaxmc.formats.bif.scanner import Scanner
+from jaxmc.formats.limits import MOST_VARIABLES
 from jaxmc.models.conditional_tables import MOST_PARENTS
 from jaxmc.models.names import listed, shown
 
@@ -46,6 +47,8 @@ def read_blocks(scanner: Scanner) -> tuple[dict[str, Variable], dict[str, Probab
             name = scanner.name("the name of a variable")
             if name in variables:
                 raise scanner.error(start, f"one declaration of {name}", "a second")
+            if len(variables) == MOST_VARIABLES:
+                raise scanner.error(start, f"at most {MOST_VARIABLES:,} variables", "more")
             variables[name] = Variable(start, _variable(scanner, name))
         elif scanner.accept("probability"):
             name, parents = _family(scanner)

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxmc.formats.mln.signature import Signature, not_a_constant
-from jaxmc.formats.mln.syntax import Document, is_variable
-from jaxmc.formats.text import PathLike, read_text
+from jaxmc.formats.mln.syntax import Document, is_variable, read_document
+from jaxmc.formats.text import PathLike
 from jaxmc.models.logic.network import UNKNOWN
 from jaxmc.models.logic.vocabulary import Predicate, atom_name
 from jaxmc.support.errors import FormatError
@@ -20,10 +20,8 @@ from jaxmc.support.errors import FormatError
 LogicEvidence: TypeAlias = PathLike | Mapping[str, Any] | Sequence["LogicEvidence"] | None
 
 # A shortcut past the parser, for the lines that make up nearly all of a large file.
-_CONSTANT = r'(?:[A-Z][\w\'-]*|-?[0-9]+|"[^"\n\ufffd,]*")'
-_PLAIN_FACT = re.compile(
-    rf"\s*([!?]?)([A-Za-z]\w*)\(\s*({_CONSTANT}(?:\s*,\s*{_CONSTANT})*)\s*\)\s*"
-)
+_CONSTANT = r'(?:[A-ZÀ-ÖØ-Þ][\w\'-]*|-?[0-9]+|"[^"\n,]*")'
+_PLAIN_FACT = re.compile(rf"\s*([!?]?)(\w+)\s*\(\s*({_CONSTANT}(?:\s*,\s*{_CONSTANT})*)\s*\)\s*")
 _VALUES = {"!": 0, "": 1, "?": UNKNOWN}
 _SIGNS = {"false": "!", "0": "!", "true": "", "1": "", "none": "?", "unknown": "?"}
 
@@ -103,7 +101,7 @@ def _documents(evidence: LogicEvidence, name: str) -> Iterator[Document]:
     if isinstance(evidence, str) and not _is_path(evidence):
         yield Document(f"<{name}>", evidence)
     elif isinstance(evidence, str | os.PathLike):
-        yield Document(str(evidence), read_text(Path(evidence)))
+        yield read_document(Path(evidence))
     elif isinstance(evidence, Mapping):
         yield Document(f"<{name}>", "\n".join(map(_line, evidence, evidence.values())))
     elif isinstance(evidence, list | tuple):

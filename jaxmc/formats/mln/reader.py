@@ -1,26 +1,30 @@
 """Read a Markov logic program and its evidence, and ground them."""
 
+import itertools
 import math
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxmc.formats.limits import MOST_FORMULAS, MOST_PREDICATES
 from jaxmc.formats.mln.arithmetic import weight_of
 from jaxmc.formats.mln.database import Database, LogicEvidence
 from jaxmc.formats.mln.signature import Signature
-from jaxmc.formats.mln.syntax import Document
+from jaxmc.formats.mln.syntax import Document, read_document
 from jaxmc.formats.mln.templates import Template
-from jaxmc.formats.text import read_text
 from jaxmc.models import MarkovLogic
 from jaxmc.models.logic.formulas import Rule
 from jaxmc.models.logic.grounding import ground
-from jaxmc.models.logic.limits import MOST_FORMULAS
 from jaxmc.models.logic.network import UNKNOWN
 from jaxmc.models.logic.normal_form import split_among_clauses
 from jaxmc.models.logic.vocabulary import Vocabulary
-from jaxmc.support.errors import FormatError, IntractableError
+from jaxmc.support.errors import IntractableError
+
+# The end of a line that surely ends a formula or a declaration.
+_LAST_LINE = re.compile(r"(?:\)|(?<!\.)\.)[^\S\n]*+\n\s*+(?![\^),}vV<=])")
 
 
 def markov_logic(
@@ -63,7 +67,7 @@ def markov_logic(
 def read_mln(
     path: Path, evidence: LogicEvidence, closed_world: Iterable[str], split_weights: bool
 ) -> MarkovLogic:
-    return _network(Document(str(path), read_text(path)), evidence, closed_world, split_weights)
+    return _network(read_document(path), evidence, closed_world, split_weights)
 
 
 class Program:
@@ -71,10 +75,7 @@ class Program:
 
     def __init__(self, document: Document) -> None:
         self.document, self.signature = document, Signature()
-        try:
-            self.templates = _read_program(document.without_comments(), self.signature)
-        except RecursionError:
-            raise FormatError(f"{document.name}: a formula is nested too deeply") from None
+        self.templates = _read_program(document.without_comments(), self.signature)
         self._own_constants = tuple(map(len, self.signature.constants))
 
     def closed(self, argument: str, names: Iterable[str]) -> tuple[str, ...]:
@@ -91,7 +92,7 @@ class Program:
                     f"{argument} names the undeclared predicate {name!r}; "
                     f"expected some of {', '.join(declared)}"
                 )
-        return tuple(name for name in declared if name in {*names, *self.signature.starred})
+        return tuple(filter({*names, *self.signature.starred}.__contains__, declared))
 
     def grounded(
         self, facts: Mapping[str, np.ndarray], closed: tuple[str, ...], split_weights: bool
@@ -118,6 +119,7 @@ def _network(
 
 
 def _read_program(document: Document, signature: Signature) -> list[Template]:
+    _require_few_statements(document)
     statements: list[Any] = document.parse("program").children
     for statement in statements:
         if statement.data == "domain":
@@ -133,6 +135,14 @@ def _read_program(document: Document, signature: Signature) -> list[Template]:
             weight = None if period else weight_of(written, document) if written else math.nan
             templates.append(Template(tree, weight, signature, document))
     return templates
+
+
+def _require_few_statements(document: Document) -> None:
+    """Counting is far quicker than parsing."""
+    ends = _LAST_LINE.finditer(document.text)
+    for end in itertools.islice(ends, MOST_FORMULAS + MOST_PREDICATES, None):
+        expected = f"expected at most {MOST_FORMULAS:,} formulas and {MOST_PREDICATES:,} predicates"
+        raise document.error_at(document.text, end.start(), f"{expected}, which are the limits")
 
 
 def _require_variables(vocabulary: Vocabulary, document: Document) -> None:

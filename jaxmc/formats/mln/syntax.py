@@ -2,13 +2,24 @@
 
 import functools
 import re
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import lark
 
+from jaxmc.formats.limits import MOST_NESTING
+from jaxmc.formats.text import blank, read_text, tidied
 from jaxmc.support.errors import FormatError
 
-_STRING_OR_COMMENT = re.compile(r'"[^"\n]*"|//.*|/\*(?s:.*?)\*/')
+# A `#` that starts a line starts a comment, unless it may be another program's directive.
+_STRING_OR_COMMENT = re.compile(
+    r'("[^"\n]*+")|//.*|/\*(?s:.*?)(?:\*/|(\Z))|^[^\S\n]*+#(?!\w|[^\S\n]*+include\s*+["<]).*',
+    re.MULTILINE,
+)
+# What a terminal would obey, what reorders the text around it, and a byte that had no reading.
+_NO_TEXT = re.compile(r"[\0-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffd]")
+# Some of the patterns below take time quadratic in the length of the line.
+_LONGEST_EXPLAINED = 1000
 
 # What other Markov logic programs accept, as it looks on a line that fails to parse.
 _UNSUPPORTED = {
@@ -32,6 +43,7 @@ _UNSUPPORTED_IN_EVIDENCE = {
     r"^\s*[-+]?[\d.]+\s+!?\w+\(": "probabilities on evidence",
     r"=\s*\{": "domain declarations in evidence",
 }
+_NOT_UTF8 = "this line has bytes that are no letters; save the file as UTF-8"
 _WORDS = {
     "_END": "the end of the line",
     "_OR": "'v'",
@@ -58,15 +70,41 @@ class Document(NamedTuple):
     def error(self, at: lark.Token | lark.UnexpectedInput, problem: str) -> FormatError:
         return FormatError(f"{self.place(at.line)}, column {at.column}: {problem}")
 
+    def require(self, at: lark.Token, count: int, most: int, things: str) -> None:
+        if count > most:
+            raise self.error(at, f"expected at most {most:,} {things}, which is the limit")
+
+    def require_shallow(self, tree: Any, at: lark.Token) -> None:
+        """Without recursion, so that whatever walks the tree afterwards may use it."""
+        pending = [(tree, 0)]
+        while pending:
+            node, depth = pending.pop()
+            if isinstance(node, lark.Tree) and node.data not in ("atom", "equality"):
+                # A quantifier has a level for each of its variables.
+                depth += len(node.children) - 2 if node.data == "quantified" else 1
+                self.require(at, depth, MOST_NESTING, "levels of nesting")
+                pending += [(child, depth) for child in node.children]
+
     def without_comments(self) -> "Document":
-        """Blanks take their place, so that lines and columns stay as they were."""
+        """Blanks take their place. Quoted strings are checked on the way."""
+        text = tidied(self.text)
 
-        def blank(match: re.Match[str]) -> str:
-            found = match[0]
-            return found if found[0] == '"' else re.sub(r".", " ", found)
+        def kept(match: re.Match[str]) -> str:
+            if match[2] is not None:
+                raise self.error_at(text, match.start(), "this comment is never closed")
+            if match[1] and (found := _NO_TEXT.search(text, *match.span())):
+                problem = f"expected printable text in a quoted string, got {found[0]!r}"
+                raise self.error_at(
+                    text, found.start(), _NOT_UTF8 if found[0] == "\ufffd" else problem
+                )
+            return match[1] or blank(match[0])
 
-        text = self.text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-        return self._replace(text=_STRING_OR_COMMENT.sub(blank, text) if "/" in text else text)
+        is_plain = not any(mark in text for mark in '/#"')
+        return self._replace(text=text if is_plain else _STRING_OR_COMMENT.sub(kept, text))
+
+    def error_at(self, text: str, position: int, problem: str) -> FormatError:
+        line, column = text.count("\n", 0, position) + 1, position - text.rfind("\n", 0, position)
+        return FormatError(f"{self.place(line)}, column {column}: {problem}")
 
     def parse(self, start: str) -> lark.Tree:
         """`start` is a rule of the grammar. The text must be without comments."""
@@ -82,19 +120,23 @@ class Document(NamedTuple):
             failure.line, failure.column = len(lines), len(lines[-1]) + 1
         line = self.text.split("\n")[failure.line - 1]
         rest = line[failure.column - 1 :]
-        if rest.startswith("/*"):
-            return self.error(failure, "this comment is never closed")
         if "\ufffd" in line:
-            return self.error(failure, "this line is not valid UTF-8; save the file as UTF-8")
+            return self.error(failure, _NOT_UTF8)
         unsupported = (_UNSUPPORTED_IN_EVIDENCE if start == "fact" else {}) | _UNSUPPORTED
         for pattern, feature in unsupported.items():
-            if re.search(pattern, re.sub(r'"[^"]*"', "S", line)):
+            if len(line) <= _LONGEST_EXPLAINED and re.search(
+                pattern, re.sub(r'"[^"]*"', "S", line)
+            ):
                 return self.error(failure, f"jaxmc does not support {feature}")
         found = repr(rest.split()[0][:20]) if rest.strip() else _WORDS["_END"]
         accepted = failure.interactive_parser.accepts() - {"$END"}
         expected = sorted(_WORDS.get(name) or _spelling(name) for name in accepted)
         choices = " or ".join(filter(None, [", ".join(expected[:-1]), *expected[-1:]]))
         return self.error(failure, f"expected {choices}, got {found}")
+
+
+def read_document(path: Path) -> Document:
+    return Document(str(path), read_text(path, _STRING_OR_COMMENT))
 
 
 def is_variable(term: str) -> bool:

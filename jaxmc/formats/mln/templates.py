@@ -7,13 +7,12 @@ from typing import Any
 
 import lark
 
+from jaxmc.formats import limits
 from jaxmc.formats.mln.signature import Signature
 from jaxmc.formats.mln.syntax import Document, is_variable
 from jaxmc.models.logic import formulas
 from jaxmc.models.logic.formulas import Atom, Compound, Formula, Rule, Term, Variable, negation
 
-# Each `<=>` doubles the normal form.
-_MOST_EQUIVALENCES = 12
 _CONNECTIVES = {"conjunction": formulas.AND, "disjunction": formulas.OR, "negation": formulas.NOT}
 
 
@@ -30,10 +29,16 @@ class Template:
         self._per_constant: list[Variable] = []
         self._signs: list[tuple[bool, ...]] = []
         self._equivalences = 0
+        start = _first_token(tree)
+        self.location = document.place(start.line)
+        document.require_shallow(tree, start)
         self._formula = self._read(tree, {})
+        document.require(
+            start, len(self._signs), limits.MOST_ATOMS_IN_FORMULA, "atoms in a formula"
+        )
+        free = sum(not variable.scope for variable in self._mentions)
+        document.require(start, free, limits.MOST_ARGUMENTS, "free variables in a formula")
         self._type_equalities()
-        tokens = tree.scan_values(lambda value: isinstance(value, lark.Token))
-        self.location = document.place(next(tokens).line)
 
     def count(self) -> int:
         return math.prod(map(len, [*self._signs, *self._choices()]))
@@ -68,8 +73,7 @@ class Template:
             problem = "programs group `A => B => C` differently, so add parentheses"
             raise self._document.error(symbols[1], problem)
         self._equivalences += symbols.count(formulas.IFF)
-        if self._equivalences > _MOST_EQUIVALENCES:
-            raise self._document.error(symbols[0], f"expected at most {_MOST_EQUIVALENCES} `<=>`")
+        self._document.require(symbols[0], self._equivalences, limits.MOST_EQUIVALENCES, "`<=>`")
         for symbol, part in zip(symbols, tree.children[2::2], strict=True):
             formula = Compound(str(symbol), (formula, self._read(part, scope)))
         return formula
@@ -111,6 +115,8 @@ class Template:
     def _term(self, word: lark.Token, scope: Mapping[str, Variable]) -> Term:
         if not is_variable(word):
             return str(word)
+        if "-" in word:  # The grammar knows only ASCII's lower case.
+            raise self._document.error(word, "jaxmc does not support arithmetic on terms")
         variable = scope.get(str(word), Variable(str(word)))
         self._mentions.setdefault(variable, word)
         return variable
@@ -124,13 +130,22 @@ class Template:
 
     def _type_equalities(self) -> None:
         """Equal terms have one type, which may reach a variable through a chain of equalities."""
-        for symbol, left, right in self._equalities * len(self._equalities):
-            for known, other in (left, right), (right, left):
-                if isinstance(known, Variable) and known in self._domains:
-                    self._give_type(other, self._domains[known], symbol)
+        typed = None
+        while typed != len(self._domains):
+            typed = len(self._domains)
+            for symbol, left, right in self._equalities:
+                for known, other in (left, right), (right, left):
+                    if isinstance(known, Variable) and known in self._domains:
+                        self._give_type(other, self._domains[known], symbol)
         for variable, word in self._mentions.items():
             if variable not in self._domains:
                 raise self._document.error(word, f"{word} is in no predicate, so it has no type")
+
+
+def _first_token(tree: Any) -> lark.Token:
+    while isinstance(tree, lark.Tree):
+        tree = next(child for child in tree.children if child is not None)
+    return tree
 
 
 def _instance(formula: Formula, signs: Iterator[bool], chosen: Mapping[Term, str]) -> Formula:

@@ -8,8 +8,6 @@ from jaxmc.models.logic.normal_form import COUNTLESS
 from jaxmc.models.logic.vocabulary import Vocabulary
 from jaxmc.support.errors import IntractableError
 
-MOST_CONSTANTS = 2**22
-MOST_FORMULAS = 2**16
 MOST_ATOMS = 2**24
 MOST_LITERALS = 2**27
 # One grounding is built whole, with several working copies.

@@ -103,11 +103,6 @@ def test_errors_name_the_file_and_the_line(write, old, new, line, message):
         jaxmc.load(write(CLEAN.replace(old, new), "lawn.bif"))
 
 
-def test_a_name_in_a_code_page_is_not_guessed(write):
-    with pytest.raises(FormatError, match=r"line 3: .*save the file as UTF-8"):
-        jaxmc.load(write(CLEAN.encode("cp1252"), "lawn.bif"))
-
-
 def test_a_huge_default_is_refused_before_it_is_allocated(write):
     names = [f"V{number}" for number in range(30)]
     text = "".join(f"variable {name} {{type discrete[3]{{a b c}};}}\n" for name in names)

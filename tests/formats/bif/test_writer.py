@@ -2,20 +2,27 @@ import dataclasses
 
 import numpy as np
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 import jaxmc
 from jaxmc.exact import eliminate
 from jaxmc.models import bayesian_network
+from jaxmc.models.names import composed
 from tests.models.networks import lawn
 
 ODD = ["0", "1", "<5", ">=7.5", "a b", " a", "a,b", "(0,1]", "x//y", "/*", "#", "été", "}", ";"]
 ODD += ["|", "table", "default", "property", "type", "Asy/Patch", "12+", "a/", "\\"]
+LETTERS = st.characters(categories=["L", "M", "N", "P", "S"], exclude_characters='"\ufffd')
+NAMES = st.sampled_from(ODD) | st.text(LETTERS, min_size=1, max_size=4).map(composed)
 
 
-def random_network(seed):
-    generator = np.random.default_rng(seed)
-    names = generator.permutation(ODD)[: generator.integers(1, 7)].tolist()
-    states = {name: generator.permutation(ODD)[: generator.integers(1, 5)] for name in names}
+@st.composite
+def networks(draw):
+    generator = np.random.default_rng(draw(st.integers(0, 2**32)))
+    distinct = st.lists(NAMES, min_size=1, max_size=5, unique=True)
+    names = draw(distinct)
+    states = {name: draw(distinct) for name in names}
     parents = {
         name: generator.permutation(names[:place])[: generator.integers(4)].tolist()
         for place, name in enumerate(names)
@@ -28,14 +35,18 @@ def random_network(seed):
     return bayesian_network(tables, parents, states=states)
 
 
-def test_a_write_and_a_read_keep_names_and_tables(tmp_path):
-    for network in [*map(random_network, range(60)), bayesian_network({"A": [1 / 300] * 300})]:
-        jaxmc.save(network, tmp_path / "network.bif")
-        again = jaxmc.load(tmp_path / "network.bif")
-        assert again.names == network.names
-        for name in network.variables:
-            assert again.parents(name) == network.parents(name)
-            np.testing.assert_allclose(again.table(name), network.table(name), rtol=1e-13)
+@settings(derandomize=True, database=None, deadline=None, max_examples=60)
+@given(network=networks())
+@example(network=bayesian_network({"A": [1 / 300] * 300}))
+@example(network=bayesian_network({name: np.eye(len(ODD))[0] for name in ODD}, states={"0": ODD}))
+def test_a_write_and_a_read_keep_names_and_tables(tmp_path_factory, network):
+    path = tmp_path_factory.mktemp("round_trip") / "network.bif"
+    jaxmc.save(network, path)
+    again = jaxmc.load(path)
+    assert again.names == network.names
+    for name in network.variables:
+        assert again.parents(name) == network.parents(name)
+        np.testing.assert_allclose(again.table(name), network.table(name), rtol=1e-13)
 
 
 @pytest.mark.parametrize("name", ["lawn.bif", "lawn.uai"])

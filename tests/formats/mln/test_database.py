@@ -37,8 +37,7 @@ def test_files_from_windows(write, encoding):
 
 def test_a_code_page_never_merges_two_constants(write):
     facts = write('S("Zoë")\n!S("Zoé")'.encode("cp1252"), "facts.db")
-    with pytest.raises(jaxmc.FormatError, match=r"line 1.*save the file as UTF-8"):
-        jaxmc.markov_logic(PROGRAM, evidence=facts)
+    assert held(jaxmc.markov_logic(PROGRAM, evidence=facts)) == {'S("Zoë")': 1, 'S("Zoé")': 0}
 
 
 def test_evidence_does_not_close_a_predicate():

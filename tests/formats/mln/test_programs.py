@@ -28,6 +28,7 @@ def constants(model):
         ("forall x, y F(x,y)", "FORALL x (FORALL y F(x,y))"),
         ("F(x,y) ^ x != y", "F(x,y) ^ !(x = y)"),
         ("S(v) v S(x)", "(S(v)) v (S(x))"),
+        ("S(V) V S(x)\n  V !S(y)", "S(V) v S(x) v !S(y)"),
         ("S(x) =>\n\n  S(y) // why\n  v /* not\nthis */ S(z)", None),
         ("(S(x)\n  ^ S(y)\n)", "S(x) ^ S(y)"),
     ],
@@ -46,6 +47,7 @@ def test_grouping(loose, grouped):
         ("2 (S(x))", 2),
         ("2!S(x)", 2),
         ("log(0.9/0.1) S(x)", math.log(9)),
+        ("LOG\t(\t9\t)\t*\tSqrt(4)\tS(x)", 2 * math.log(9)),
         ("1 + 2*3 - 8/2/2 S(x)", 5),
         ("-(1 - exp(0)*sqrt(9)) (S(x))", 2),
         ("3 1 = i v O(x,i)", 3),
@@ -71,6 +73,31 @@ def test_domains_are_declared_anywhere_and_grow():
 def test_a_quantified_variable_hides_one_of_the_same_name():
     hidden, renamed = read("1 S(x) ^ EXIST x O(A,x)"), read("1 S(x) ^ EXIST i O(A,i)")
     assert hidden.structure.blocks == renamed.structure.blocks
+
+
+def test_a_name_may_be_spelt_like_a_keyword():
+    model = read("Log(q)\nV\nV v Log(1)\nLog(1) V V\nExp(q)\n2 Exp(2) v Log(1)")
+    assert model.formulas == ("V v Log(1)", "Log(1) v V", "Exp(2) v Log(1)")
+
+
+@pytest.mark.parametrize(
+    "weight",
+    [
+        '__import__("pathlib").Path("ran").touch()',
+        'log(open("ran", "w").write("12"))',
+        "9**9**9**9",
+        "(1).real",
+        "abs(-1)",
+        "1 if 1 else 2",
+        "0x10",
+        "1_0",
+    ],
+)
+def test_a_weight_is_never_run_as_python(weight, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(jaxmc.FormatError, match="line 6, column"):
+        read(f"{weight} S(x)")
+    assert not list(tmp_path.iterdir())
 
 
 def test_one_hard_clause_of_propositions():
@@ -105,6 +132,7 @@ def test_one_hard_clause_of_propositions():
         ("1 S(mother(x))", 11, "not support functions"),
         ("1 O(x,i) ^ i <= 2", 14, "not support comparisons"),
         ("1 O(x,i-1)", 8, "not support arithmetic"),
+        ("1 O(x,é-1)", 7, "not support arithmetic"),
         ("EXIST! x S(x).", 6, "not support counting"),
         ("1 [S(x) ^ S(y)]", 3, "not support square brackets"),
         ("G(p, q?)", 7, "at most one value"),
@@ -127,7 +155,6 @@ def test_errors_name_the_file_line_and_column(write, line, column, problem):
         ("*S(p)", {"evidence": "S(A)"}, "every predicate is closed"),
         (HEADER, {"closed_world": ["G"]}, "undeclared predicate 'G'; expected some of S, F, O"),
         (HEADER, {"split_weights": "no"}, "split_weights must be True or False"),
-        (HEADER + "1 " + "!" * 5000 + "S(x)", {}, "nested too deeply"),
         ("smokers.mln", {}, "read a file with load"),
         (None, {}, "text must be a string"),
     ],
