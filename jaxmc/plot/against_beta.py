@@ -14,7 +14,7 @@ from jaxmc.sampling.crossing import binder_crossing
 from jaxmc.sampling.curves import Curve, curve_of, curves_of
 from jaxmc.sampling.disorder_average import DisorderAverage
 from jaxmc.support.errors import JaxmcWarning
-from jaxmc.support.table import with_error
+from jaxmc.support.table import printable, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +77,7 @@ def sweep_figure(run: Any, model: Model | None = None) -> "Figure":
         ax.legend().remove()
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys))
     if model is not None:
-        figure.suptitle(model.describe())
+        figure.suptitle(_literal(model.describe()))
     return figure
 
 
@@ -89,7 +89,7 @@ def binder(runs: Mapping[Any, Any], ax: "Axes | None" = None, quantity: str = "b
     curves = [curve_of(f"runs[{size!r}]", runs[size], quantity) for size in sizes]
     ax = axes_or_new(ax)
     for size, curve in zip(sizes, curves, strict=True):
-        _draw(ax, curve, f"L = {size}", "o-")
+        _draw(ax, curve, _literal(f"L = {size}"), "o-")
     if len(sizes) > 1:
         _mark_crossing(ax, runs[sizes[-2]], runs[sizes[-1]], quantity)
     ax.set(xlabel=_BETA, ylabel=_label(quantity))
@@ -109,8 +109,13 @@ def _mark_crossing(ax: "Axes", smaller: Any, larger: Any, quantity: str) -> None
 
 def _label(quantity: str) -> str:
     observer, _, name = quantity.rpartition(".")
-    words = _LABELS.get(name, name)
-    return (f"{observer}: {words}" if observer else words).replace("_", " ")
+    words = _LABELS.get(name, _literal(name))
+    return (f"{_literal(observer)}: {words}" if observer else words).replace("_", " ")
+
+
+def _literal(text: str) -> str:
+    """matplotlib would take whatever lies between two dollar signs for mathematics."""
+    return printable(text).replace("$", r"\$")
 
 
 def _draw(ax: "Axes", curve: Curve, label: str, style: str) -> None:

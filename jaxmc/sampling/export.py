@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.support.files import atomic_write
+from jaxmc.support.table import printable
 
 NPZ_FORMAT = 1
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def write_csv(path: str | os.PathLike[str], rows: list[dict[str, Any]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, rows[0], lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
+    grid = [list(rows[0]), *([row[name] for name in rows[0]] for row in rows)]
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, cells) for cells in grid)
     with atomic_write(path) as file:
         file.write(text.getvalue().encode())
 
@@ -44,6 +45,13 @@ def write_npz(path: str | os.PathLike[str], results: Any, **extra: Any) -> None:
 def realisation_numbers(run: Any) -> np.ndarray:
     """The realisation behind each entry of `run.energy`."""
     return np.indices(run.energy.shape)[max(np.ndim(run.sweeps) - 1, 0)]
+
+
+def _inert(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    return "'" * cell.lstrip().startswith(_FORMULA_STARTS) + printable(cell)
 
 
 def _plain(leaf: Any) -> np.ndarray:

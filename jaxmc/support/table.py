@@ -16,11 +16,11 @@ class Table:
     """Lines of fact under the rows, where `notes` are warnings."""
 
     def text(self) -> str:
-        grid = [self.header, *self.rows]
+        grid = [list(map(printable, cells)) for cells in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in grid]
         notes = (f"note: {note}" for note in self.notes)
-        return "\n".join([self.title, *lines, *self.footer, *notes])
+        return "\n".join(map(printable, [self.title, *lines, *self.footer, *notes]))
 
     def html(self) -> str:
         def row(cells: list[str], tag: str) -> str:
@@ -30,6 +30,13 @@ class Table:
         notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self.notes)
         footer = "".join(f"<p>{html.escape(line)}</p>" for line in self.footer)
         return f"<table><caption>{html.escape(self.title)}</caption>{body}</table>{footer}{notes}"
+
+
+def printable(text: str) -> str:
+    """With every control character spelt out, so that a terminal shows it and does not obey it."""
+    if text.isprintable():
+        return text
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def with_error(value: float, error: float) -> str:

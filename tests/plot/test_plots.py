@@ -10,6 +10,7 @@ import jaxmc
 from jaxmc import plot
 from jaxmc.exact import eliminate
 from jaxmc.plot.reference import exact_curve
+from jaxmc.sampling.diagnostics import Estimate
 from tests.sampling.cases import exact_observables
 from tests.sampling.replay import cumulant_run, made_up_run
 from tests.sampling.studies import CHAINS, COUPLINGS, REALISATIONS, first_run, mapped_run, ring
@@ -86,6 +87,14 @@ def test_the_sweep_figure_averages_realisations_and_renders():
     assert len(blank.axes) == 4
     blank.savefig(io.BytesIO(), dpi=20)
     assert settings == dict(matplotlib.rcParams.find_all("font|axes|lines|figure"))
+
+
+def test_a_name_is_never_taken_for_mathematics():
+    name = r"$\nonsense^$ in \$" + "\x1b"
+    run = made_up_run(0.3, observed={name: Estimate(*np.ones(len(Estimate._fields)))})
+    ax = plot.binder({name: run}, quantity=f"{name}.mean")
+    ax.figure.savefig(io.BytesIO(), dpi=20)  # Parsing the name would raise.
+    assert ax.get_ylabel() == r"\$\nonsense^\$ in \\$\x1b: mean"
 
 
 def test_binder_marks_the_crossing_of_the_largest_sizes():
