@@ -78,12 +78,13 @@ def rows(side: int, iterations: int, rounds: int, failures: list[str]) -> Iterat
         if not difference < LARGEST_DIFFERENCE:
             failures.append(f"{name}'s beliefs differ by {difference:.2g}")
         each_iteration = statistics.median(each[name] for each in times) / iterations
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
         yield {
             "Code": name,
             "Building, s": f"{built[name][0]:.3f}",
             "First call, s": f"{first[name][0]:.1f}",
             "Iteration, ms": f"{1000 * each_iteration:.2f}",
-            "Over jaxmc": f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
+            "Over jaxmc": f"{statistics.median(ratios):.2f} ({spread})",
             "Largest difference": f"{difference:.1g}",
         }
 

@@ -72,13 +72,17 @@ def ancestry_of(network: BayesianNetwork) -> Ancestry:
     sound = [is_distribution(each).all() for each in probabilities]
     sound.append(jnp.all((held >= 0) & (held < network.cardinalities)))
     return Ancestry(
-        *map(jnp.asarray, (network.order.array, parents, strides, starts, network.cardinalities)),
+        order=jnp.asarray(network.order.array),
+        parents=jnp.asarray(parents),
+        strides=jnp.asarray(strides),
+        starts=jnp.asarray(starts),
+        cardinalities=jnp.asarray(network.cardinalities),
         held=jnp.where(is_observed, held, _FREE),
         thresholds=jnp.concatenate([_thresholds(each).ravel() for each in probabilities]),
         valid=jnp.stack(sound).all(),
         max_states=network.max_states,
         dtype=network.dtype,
-    )  # type: ignore[misc]
+    )
 
 
 def _thresholds(probabilities: Float[Array, "*rows states"]) -> Float[Array, "*rows states"]:

@@ -15,6 +15,8 @@ from jaxmc.support.pytree import PyTree
 from jaxmc.support.table import with_error
 
 _MOST_PRINTED = 4
+# In units of the smallest normal number, below which the errors would be flushed to zero.
+_SMALLEST_SCALE = 1e6
 
 
 class Expectation(Diagnosed, PyTree):
@@ -77,7 +79,11 @@ def estimate(
         sum_indices(squared_residuals, samples),
     )
     not_finite = (normalised.problems == 0) & ~all_finite(means_found)
-    return Expectation(means_found, errors, problems | flags({Problem.NOT_FINITE: not_finite}))
+    underflows = (normalised.problems == 0) & (
+        scale < _SMALLEST_SCALE * jnp.finfo(scale.dtype).tiny
+    )
+    found = flags({Problem.NOT_FINITE: not_finite, Problem.COARSE: underflows})
+    return Expectation(means_found, errors, problems | found)
 
 
 def error_from_squares(squares: Array, samples: int) -> Array:

@@ -11,7 +11,7 @@ from jaxmc.montecarlo.batches import empty_rows, map_indices, take
 from jaxmc.montecarlo.filtered import FEWEST_EFFECTIVE_PARTICLES, Filtered, History
 from jaxmc.montecarlo.normalising import all_finite, normalise, weighted_mean
 from jaxmc.montecarlo.observations import all_nan
-from jaxmc.montecarlo.problems import Problem, flags
+from jaxmc.montecarlo.problems import Problem, flags, is_coarse
 from jaxmc.montecarlo.resampling import draw_indices
 from jaxmc.montecarlo.state_space import Mover, multiply
 from jaxmc.support.pytree import PyTree, static
@@ -53,6 +53,7 @@ class Filter(PyTree):
         )
         failed = last.problems != 0
         collapsed = ~failed & (steps.effective_sample_size.min() < FEWEST_EFFECTIVE_PARTICLES)
+        coarse = ~failed & is_coarse(steps.log_likelihood).any()
         return Filtered(
             log_likelihood=steps.log_likelihood.sum(),
             step_log_likelihoods=steps.log_likelihood,
@@ -64,7 +65,8 @@ class Filter(PyTree):
             log_weights=_unless_failed(last.problems, last.log_shares),
             history=steps.history,
             failed_step=jnp.where(failed, jnp.argmax(steps.problems != 0), -1),
-            problems=last.problems | flags({Problem.FEW_SAMPLES: collapsed}),
+            problems=last.problems
+            | flags({Problem.FEW_SAMPLES: collapsed, Problem.COARSE: coarse}),
         )
 
     def _step(self, key: Array, cloud: _Cloud, inputs: Any) -> tuple[_Cloud, _Record]:

@@ -56,6 +56,8 @@ class Filtered(Diagnosed, PyTree):
                 "estimates from there on may be far off; raise particles, or give a proposal that "
                 "looks at the observation"
             )
+        if problem is Problem.COARSE:
+            return super()._explain(problem, run)
         reason = (
             "every weight is zero: the observation is impossible, or no particle could explain it"
             if problem is Problem.NO_WEIGHT

@@ -59,7 +59,8 @@ def all_finite(tree: Any) -> Array:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool))
 
 
-def checked_log_weights(log_weights: Any) -> Float[Array, " samples"]:
+def checked_log_weights(log_weights: Any, relative: bool = False) -> Float[Array, " samples"]:
+    """Where only `relative` sizes matter, concrete ones are shifted before they lose digits."""
     array = jnp.asarray(log_weights) if is_traced(log_weights) else np.asarray(log_weights)
     if array.dtype.kind not in "iu" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"log_weights must hold real numbers, got {array.dtype}")
@@ -67,6 +68,8 @@ def checked_log_weights(log_weights: Any) -> Float[Array, " samples"]:
         raise ValueError(
             f"log_weights must be one non-empty vector (vmap for more), got shape {array.shape}"
         )
+    if relative and not is_traced(array) and np.isfinite(peak := array.max()):
+        array = np.asarray(array, np.float64) - float(peak)
     return jnp.asarray(array, float)
 
 

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
@@ -24,6 +25,7 @@ class Problem(enum.IntFlag):
     FEW_SAMPLES = enum.auto()
     UNCOVERED = enum.auto()
     RAN_OUT = enum.auto()
+    COARSE = enum.auto()
 
 
 FATAL = Problem.NOT_FINITE | Problem.NO_WEIGHT | Problem.LOW_ENVELOPE
@@ -51,7 +53,18 @@ _EXPLANATIONS = {
         "model may never be drawn; mix it with the uniform distribution"
     ),
     Problem.RAN_OUT: "the proposals ran out; raise max_proposals, or use a tighter envelope",
+    Problem.COARSE: (
+        "the log weights are so far from 0 that rounding distorts them, or that Z underflows; "
+        "take a constant out of the log density, or enable float64"
+    ),
 }
+_LARGEST_ROUNDING = 0.02
+
+
+def is_coarse(log_weight: Array) -> Bool[Array, "..."]:
+    """Whether numbers of this size are too far apart to serve as log weights."""
+    spacing = jnp.finfo(log_weight.dtype).eps * jnp.abs(log_weight)
+    return jnp.isfinite(spacing) & (spacing > _LARGEST_ROUNDING)
 
 
 def flags(conditions: dict[Any, Any]) -> Int[Array, "..."]:

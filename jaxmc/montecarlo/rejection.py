@@ -14,7 +14,7 @@ from jaxmc.montecarlo.accepted import AcceptedSamples
 from jaxmc.montecarlo.batches import batch_size, empty_rows
 from jaxmc.montecarlo.independent import Independent
 from jaxmc.montecarlo.pairing import Pair, Request
-from jaxmc.montecarlo.problems import Problem, flags, report
+from jaxmc.montecarlo.problems import Problem, flags, is_coarse, report
 from jaxmc.montecarlo.proposal import Proposal, log_ratio
 from jaxmc.montecarlo.resampling import MOST_SAMPLES
 from jaxmc.support import checks
@@ -136,7 +136,13 @@ def _verdict(result: AcceptedSamples, samples: int) -> Int[Array, ""]:
     return jnp.select(
         [not_finite, result.largest_log_ratio == -jnp.inf],
         [jnp.int32(Problem.NOT_FINITE), jnp.int32(Problem.NO_WEIGHT)],
-        result.problems | flags({Problem.RAN_OUT: result.accepted < samples}),
+        result.problems
+        | flags(
+            {
+                Problem.RAN_OUT: result.accepted < samples,
+                Problem.COARSE: is_coarse(result.largest_log_ratio),
+            }
+        ),
     )
 
 

@@ -65,7 +65,7 @@ def resample(
     >>> resample(jax.random.key(0), jnp.log(jnp.array([1, 0, 3])), samples=4).tolist()
     [0, 2, 2, 2]
     """
-    key, log_weights = checks.key(key), checked_log_weights(log_weights)
+    key, log_weights = checks.key(key), checked_log_weights(log_weights, relative=True)
     count = checks.integer(
         "samples", len(log_weights) if samples is None else samples, maximum=MOST_SAMPLES
     )

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxmc.montecarlo.batches import take
 from jaxmc.montecarlo.expectation import Expectation, error_from_squares, estimate
 from jaxmc.montecarlo.normalising import checked_log_weights, identity, normalise
-from jaxmc.montecarlo.problems import FATAL, Diagnosed, Problem, flags, report
+from jaxmc.montecarlo.problems import FATAL, Diagnosed, Problem, flags, is_coarse, report
 from jaxmc.montecarlo.proposal import as_function
 from jaxmc.montecarlo.resampling import resample
 from jaxmc.montecarlo.tails import LARGEST_SAFE_SHAPE, fit_tail
@@ -69,8 +69,11 @@ class WeightedSamples(Diagnosed, PyTree):
         integral against the target as given, which is Z times the expectation.
         """
         result = _expectation(self, as_function("function", function), bool(self_normalised))
-        if not is_traced(result) and np.any(np.asarray(result.problems) & FATAL.value):
-            report(result)
+        # The weights' own doubts were reported when they were made.
+        if not is_traced(result):
+            problems = np.asarray(result.problems)
+            if np.any(problems & (FATAL.value | ~np.asarray(self.problems))):
+                report(result)
         return result
 
     def resample(
@@ -114,7 +117,11 @@ def _diagnose(log_weights: Float[Array, " samples"]) -> tuple[Array, Array, Arra
     usable, size = normalised.problems == 0, normalised.effective_sample_size
     squares = jnp.square(jnp.exp(normalised.log_shares) - 1 / samples).sum()
     doubts = flags(
-        {Problem.HEAVY_TAIL: tail.is_heavy, Problem.FEW_SAMPLES: size < FEWEST_EFFECTIVE_SAMPLES}
+        {
+            Problem.HEAVY_TAIL: tail.is_heavy,
+            Problem.FEW_SAMPLES: size < FEWEST_EFFECTIVE_SAMPLES,
+            Problem.COARSE: is_coarse(normalised.log_total),
+        }
     )
     log_z = normalised.log_total - jnp.log(samples)
     # A perfect proposal has no sampling error, but its log Z is still rounded.

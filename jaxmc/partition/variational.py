@@ -11,6 +11,8 @@ from jaxmc.partition.answer import Answer
 from jaxmc.partition.request import Findings, Request
 from jaxmc.variational import Beliefs, belief_propagation, mean_field
 
+# Two runs that settle on one fixed point still differ by their last steps.
+_SAME_FIXED_POINT = 1e-6
 _ONE_SIDED = "mean field gives a lower bound that always holds, and log Z may be far above it"
 _ON_A_FOREST = "the model is a forest, on which the Bethe approximation is exact"
 _WITH_CYCLES = "the Bethe approximation bounds nothing, and may be far off on either side"
@@ -37,7 +39,9 @@ def _highest_fixed_point(key: Array, model: Model, beta: float) -> Beliefs:
     if uniform.exact:
         return uniform
     leaning = belief_propagation(model, beta, start=mean_field(key, model, beta).probabilities)
-    return max(uniform, leaning, key=lambda each: (bool(each.converged), float(each.log_z)))
+    if leaning.converged != uniform.converged:
+        return leaning if leaning.converged else uniform
+    return leaning if leaning.log_z > uniform.log_z + _SAME_FIXED_POINT else uniform
 
 
 def _estimates(log_z: np.ndarray, lower: np.ndarray, entropy: ArrayLike) -> list[Answer]:

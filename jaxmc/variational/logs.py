@@ -1,5 +1,7 @@
 """Arithmetic on logarithms in which -inf gives no NaN, in values or in derivatives."""
 
+import functools
+import math
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -9,28 +11,50 @@ from jaxtyping import Array, Float
 
 Axes: TypeAlias = int | tuple[int, ...]
 
+_MOST_UNROLLED, _SHORTEST_UNROLLED_ROW = 8, 256
+
 
 def finite_part(log_values: Array) -> Array:
     return jnp.where(jnp.isneginf(log_values), 0.0, log_values)
 
 
+def fold(combine: Any, values: Array, axis: Axes) -> Array:
+    """Reduce with `jnp.add` or `jnp.maximum`, and keep the axes.
+
+    Over a few long rows, elementwise operations are many times faster on a CPU than a reduction.
+    """
+    axes = (axis,) if isinstance(axis, int) else axis
+    terms = math.prod(values.shape[each] for each in axes)
+    if terms > _MOST_UNROLLED or values.size < terms * _SHORTEST_UNROLLED_ROW:
+        return (jnp.sum if combine is jnp.add else jnp.max)(values, axes, keepdims=True)
+    for each in axes:
+        rows = (jax.lax.index_in_dim(values, row, each) for row in range(values.shape[each]))
+        values = functools.reduce(combine, rows)
+    return values
+
+
 def below_peak(log_values: Array) -> Array:
     """Shifted so that the largest along the first axis is 0, unless all are -inf."""
-    return log_values - finite_part(log_values.max(axis=0, keepdims=True))
+    return log_values - finite_part(fold(jnp.maximum, log_values, 0))
 
 
 def log_sum_exp(log_values: Array, axis: Axes) -> Array:
-    peak = jax.lax.stop_gradient(log_values.max(axis=axis, keepdims=True))
-    total = jnp.exp(log_values - finite_part(peak)).sum(axis=axis)
-    return jnp.log(jnp.where(total == 0, 1.0, total)) + peak.squeeze(axis)
+    peak, _, total = _exponentials(log_values, axis)
+    return jnp.squeeze(jnp.log(total) + peak, axis)
 
 
 def normalised(log_values: Array, axis: Axes) -> Array:
     """Probabilities in proportion to the exponentials, or zeros where all are -inf."""
-    peak = jax.lax.stop_gradient(log_values.max(axis=axis, keepdims=True))
+    _, weights, total = _exponentials(log_values, axis)
+    return weights / total
+
+
+def _exponentials(log_values: Array, axis: Axes) -> tuple[Array, Array, Array]:
+    """The peak, the weights relative to it, and their total, or 1 where that is 0."""
+    peak = jax.lax.stop_gradient(fold(jnp.maximum, log_values, axis))
     weights = jnp.exp(log_values - finite_part(peak))
-    total = weights.sum(axis=axis, keepdims=True)
-    return weights / jnp.where(total == 0, 1.0, total)
+    total = fold(jnp.add, weights, axis)
+    return peak, weights, jnp.where(total == 0, 1.0, total)
 
 
 def surprise(probabilities: Array) -> Array:

@@ -20,18 +20,23 @@ class Problem(enum.IntFlag):
     IMPOSSIBLE = 2
     INFEASIBLE = 4
     INVALID = 8
+    COARSE = 16
 
 
 _EXPLANATIONS = {
     Problem.UNSETTLED: "no fixed point was reached; {remedy}",
     Problem.IMPOSSIBLE: "the evidence is impossible, or the model allows no configuration",
     Problem.INFEASIBLE: (
-        "no restart found an allowed configuration, so the bound is -inf; raise restarts or "
-        "iterations, and check that the evidence is possible"
+        "no restart found an allowed configuration, so the bound is -inf and all else is unknown; "
+        "raise restarts or iterations, and check that the evidence is possible"
     ),
     Problem.INVALID: (
         "beta times the model's parameters is NaN or overflows, or an observed value or the "
         "start is out of range"
+    ),
+    Problem.COARSE: (
+        "the log weights in use are so large that rounding them may move the beliefs; write a "
+        "forbidden entry as -inf, take out any huge constant, or enable float64"
     ),
 }
 

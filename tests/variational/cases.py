@@ -1,5 +1,7 @@
 """Small models whose structure is shared, so that they share compiled programs."""
 
+import itertools
+
 import numpy as np
 
 import jaxmc
@@ -32,3 +34,14 @@ def triangle(table, ends=(0, 0)):
     """A ring of three, with two more variables that are observed and tied to its first."""
     factors = [([[0, 1], [1, 2], [2, 0]], table), ([[0, 3], [0, 4]], EQUAL)]
     return jaxmc.factor_graph([2] * 5, factors, evidence=dict(zip((3, 4), ends, strict=True)))
+
+
+def wide_model(seed, zeros=0.0, scale=0.5):
+    """Eight variables that all interact, one of them observed. All ones is always allowed."""
+    random, sizes, factors = np.random.default_rng(seed), np.array([2, 3, 2, 3, 3, 2, 2, 2]), []
+    for scope in [*itertools.combinations(range(8), 2), (4, 0, 1)]:
+        table = scale * random.normal(size=sizes[list(scope)])
+        forbidden = random.random(table.shape) < zeros / 3
+        forbidden[(1,) * len(scope)] = False
+        factors.append((scope, np.where(forbidden, -np.inf, table)))
+    return jaxmc.factor_graph(sizes, factors, evidence={7: 1})

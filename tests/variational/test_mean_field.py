@@ -60,6 +60,11 @@ def test_the_bound_is_never_above_log_z_and_a_subgraph_raises_it(scale, zeros):
         np.testing.assert_allclose(naive.lower_bound(model), expected, atol=1e-5 * max(scale, 1))
 
 
+def test_rounding_in_a_long_sum_does_not_lift_the_bound():
+    model = jaxmc.factor_graph([2], [(np.zeros((10_000, 1), int), np.log([0.9, 0.45]))])
+    assert mean_field(KEY, model).log_z <= 10_000 * np.log(0.9)
+
+
 def test_a_spanning_forest_of_a_forest_is_exact():
     model = random_model(FOREST, 0, scale=2.0, zeros=0.2)
     found, exact = mean_field(KEY, model, subgraph="forest"), eliminate(model)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +47,7 @@ def test_a_random_tree_matches_elimination():
 def test_a_torus_follows_the_bethe_lattice():
     """Every message of a regular graph is the same, and solves one equation."""
     betas, field = np.array([0.2, 0.5]), 0.1
-    found = belief_propagation(jaxmc.ising((6, 6), field=field), betas)
+    found = belief_propagation(jaxmc.ising((16, 16), field=field), betas)
     assert found.converged.all()
     assert not found.exact
     for row, beta in enumerate(betas):
@@ -58,7 +60,9 @@ def test_a_torus_follows_the_bethe_lattice():
         site = 2 * np.cosh(cavity + pull(cavity))
         up = (1 + np.tanh(cavity + pull(cavity))) / 2
         np.testing.assert_allclose(found.probabilities[row, ..., 1], up, atol=1e-4)
-        np.testing.assert_allclose(found.log_z[row] / 36, 2 * np.log(bond) - 3 * np.log(site), 1e-5)
+        np.testing.assert_allclose(
+            found.log_z[row] / 256, 2 * np.log(bond) - 3 * np.log(site), 1e-5
+        )
 
 
 @pytest.mark.parametrize("bonds", [3, 5], ids=["chain", "loopy"])
@@ -128,6 +132,15 @@ def test_impossible_evidence_raises_or_has_a_status():
     assert found.problems.tolist() == [Problem.IMPOSSIBLE, 0]
     assert found.log_z.tolist() == [-np.inf, 0]
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(found))
+
+
+def test_weights_that_float32_cannot_resolve_are_flagged():
+    """The first variable's two huge factors cancel, and take every small term's digits along."""
+    model = two_nodes(0.0, -2.0, 0.0)
+    tables = np.array([[0, -1e8], [0, -2]]), np.array([[[-1e8, -1e8], [0, 0]]])
+    found = belief_propagation(dataclasses.replace(model, log_tables=tables))
+    assert found.problems == Problem.COARSE
+    assert belief_propagation(two_nodes(-1e8, -2.0, 0.0)).converged
 
 
 def test_a_traced_nan_has_a_status():

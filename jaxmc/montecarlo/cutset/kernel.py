@@ -1,5 +1,6 @@
 """Blocked Gibbs sampling whose last block is everything outside a cutset."""
 
+import math
 from typing import Any, Self
 
 import jax
@@ -17,7 +18,8 @@ from jaxmc.sampling.irreducibility import knots_of
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import static
 
-# What each zero costs a chain that has yet to find an allowed configuration.
+# What each zero costs a chain that has yet to find an allowed configuration, beyond the log of the
+# number of configurations that could outvote it.
 _VIOLATION_PENALTY = 12.0
 
 
@@ -25,7 +27,8 @@ class CutsetGibbs(Kernel):
     """Moves the cutset, and then draws the rest exactly.
 
     The cutset moves within a narrow block of its own, together with as many other variables as
-    fit. Any of it that does not fit there is left to single-site updates.
+    fit. Any of it that does not fit there is left to single-site updates. It is planned from the
+    model's zeros as well as its structure, so it serves that one model.
     """
 
     singly: FactorGraphGibbs | None
@@ -85,7 +88,8 @@ def _redraw(block: Block, model: Model, entries: Array, key: Array, beta: Any, s
     """A chain inside the support never leaves it; one outside heeds the zeros alone."""
     states = model.states_of(spins.reshape(-1).astype(jnp.int32))
     slices = block.slices(entries, states)
-    searching = jnp.where(jnp.isneginf(slices), -_VIOLATION_PENALTY, 0.0)
+    penalty = _VIOLATION_PENALTY + len(block.variables) * math.log(model.max_states)
+    searching = jnp.where(jnp.isneginf(slices), -penalty, 0.0)
     slices = jnp.where(model.energy(spins) < jnp.inf, temper(slices, beta), searching)
     drawn = model.values_of(block.redrawn(key, slices, states))
     return drawn.astype(spins.dtype).reshape(spins.shape)

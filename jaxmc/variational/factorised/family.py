@@ -22,7 +22,7 @@ class Tables(NamedTuple):
     own: Float[Array, "states variables"]
     """The factors of one variable, with -inf for the states it does not have."""
     cut: list[Float[Array, "*states factors"]]
-    kept: list[Float[Array, "factors *states"]]
+    kept: list[Float[Array, " factors *states"]]
     constant: Float[Array, ""]
 
 
@@ -43,6 +43,8 @@ class Family(NamedTuple):
     """When in a sweep each variable is updated. No cut factor joins two of one step."""
     groups: list[tuple[int, np.ndarray]]
     """Each number of states, and the variables that have it."""
+    own_factors: np.ndarray
+    """How many factors each variable has to itself."""
 
     def split(self, free: Conditioned) -> Tables:
         states = np.arange(free.cardinalities.max())[:, None]
@@ -72,7 +74,9 @@ def plan_family(free: Conditioned, edges: np.ndarray) -> Family:
     fields = [np.flatnonzero(sizes == count)[:, None] for count in np.unique(sizes)]
     cliques = plan_cliques(sizes, [*kept, *fields]) if kept else None
     groups = [(int(sizes[each[0, 0]]), each[:, 0]) for each in fields]
-    return Family(tree_of, cuts, cliques, step_of, groups)
+    alone = [scopes[:, 0] for scopes, _ in free.blocks if scopes.shape[1] == 1]
+    own_factors = np.bincount(np.concatenate([np.zeros(0, int), *alone]), minlength=size)
+    return Family(tree_of, cuts, cliques, step_of, groups, own_factors)
 
 
 def _sorted_rows(tree_of: np.ndarray, scopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +71,10 @@ def rounding_allowance(
     beliefs, _ = beliefs_and_entropy(family, tables, fields)
     terms = mean_log(jax.tree.leaves(beliefs), jax.tree.leaves(magnitudes))
     terms += jnp.sum(beliefs.own * jnp.abs(finite_part(fields))) + fields.size
+    # A variable's own factors are added one by one, and each addition rounds.
+    terms += (
+        jnp.sum(beliefs.own * finite_part(magnitudes.own) * family.own_factors[None]) / _ROUNDING
+    )
     # Exact inference takes each table's largest entry off, and adds them back.
     peaks = (table.reshape(len(table), -1).max(axis=1) for table in tables.kept)
     terms += total(jnp.abs(finite_part(peak)) for peak in peaks)
@@ -84,7 +88,8 @@ def best_fields(
     fields = tables.own
     for (scopes, due), whole in zip(family.cuts, tables.cut, strict=True):
         for place, rows in enumerate(due):
-            table, variables = whole, scopes
+            table: Array = whole
+            variables: Any = scopes
             if step is not None:
                 chosen = jnp.asarray(rows)[step]
                 table = jnp.take(whole, chosen, axis=-1, mode="clip")

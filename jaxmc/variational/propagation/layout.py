@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.kernels.tiles import gather_rows
+from jaxmc.variational.logs import fold
 
 
 class Layout(NamedTuple):
@@ -37,7 +38,9 @@ class Layout(NamedTuple):
     def received(self, messages: Float[Array, " entries"]) -> Float[Array, " slots"]:
         """The sum of the messages to each slot."""
         padded = jnp.append(messages, 0.0)
-        sums = [gather_rows(padded, jnp.asarray(inbox)).sum(axis=0) for inbox in self.inboxes]
+        sums = [
+            fold(jnp.add, gather_rows(padded, jnp.asarray(each)), 0)[0] for each in self.inboxes
+        ]
         return gather_rows(jnp.concatenate(sums), jnp.asarray(self.order))
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.kernels.tiles import gather_rows
@@ -102,7 +103,7 @@ def _update(layout: Layout, potentials: _Potentials, messages: Array) -> Array:
 
 def _first_messages(layout: Layout, potentials: _Potentials, start: Array) -> Array:
     """What the factors would send to variables so distributed. A guess must forbid nothing."""
-    real = layout.slots.T < len(layout.order)
+    real = np.less(layout.slots.T, len(layout.order))
     guess = start[real.nonzero()]
     logs = jnp.log(jnp.maximum(guess, jnp.finfo(guess.dtype).eps))
     return _send(potentials, _at_targets(layout, logs))

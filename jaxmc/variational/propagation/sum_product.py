@@ -15,10 +15,12 @@ from jaxmc.models.factors import FactorBlock
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_traced, static
 from jaxmc.variational.derivatives import stationary_value
-from jaxmc.variational.logs import mean_log, surprise, total
+from jaxmc.variational.logs import finite_part, mean_log, surprise, total
 from jaxmc.variational.problems import Problem, first_problem, is_invalid, raise_if_meaningless
 from jaxmc.variational.propagation.messages import Schedule, propagate
 from jaxmc.variational.result import Approximation, checked_tolerance, for_each_beta, padded
+
+_LARGEST_ROUNDING = 1e-2
 
 
 class Beliefs(Approximation):
@@ -112,7 +114,12 @@ def _solve_one(model: Model, beta: Array, schedule: Schedule, start: Array | Non
         jnp.any(each.reshape(len(each), -1).sum(1) == 0) for each in (probabilities, *beliefs)
     ]
     impossible = jnp.stack([jnp.isneginf(free.constant), *emptied]).any()
-    found = {Problem.INVALID: invalid, Problem.IMPOSSIBLE: impossible, Problem.UNSETTLED: ~settled}
+    found = {
+        Problem.INVALID: invalid,
+        Problem.IMPOSSIBLE: impossible,
+        Problem.COARSE: _is_coarse(tables, beliefs, log_z if exact else None),
+        Problem.UNSETTLED: ~settled,
+    }
 
     def if_possible(array: Array) -> Array:
         return jnp.where(impossible, 0.0, array)
@@ -127,6 +134,16 @@ def _solve_one(model: Model, beta: Array, schedule: Schedule, start: Array | Non
         factor_beliefs=tuple(map(if_possible, _with_evidence(model, blocks, list(beliefs)))),
         exact=exact,
     )
+
+
+def _is_coarse(tables: list[Array], beliefs: Any, exact_log_z: Array | None) -> Array:
+    """Whether an entry that matters, or on a forest a message's whole part, has lost its digits."""
+    too_large, peaks = jnp.bool_(False), jnp.zeros(())
+    epsilon = jnp.finfo(peaks.dtype).eps
+    for table, belief in zip(tables, beliefs, strict=True):
+        too_large |= epsilon * jnp.max(belief * jnp.abs(finite_part(table))) > _LARGEST_ROUNDING
+        peaks += finite_part(table.reshape(len(table), -1).max(axis=1)).sum()
+    return too_large | (exact_log_z is not None and epsilon * jnp.abs(exact_log_z - peaks) > 1)
 
 
 def _bethe_entropy(free: Conditioned, probabilities: Array, beliefs: Any) -> Float[Array, ""]:

@@ -80,7 +80,7 @@ def test_the_variance_is_below_that_of_gibbs_at_equal_samples():
 
 
 def test_a_given_cutset_gives_the_exact_marginals_at_each_beta():
-    found = jaxmc.marginals(KEY, GLASS, [0.5, 1.0], method="cutset", cutset=range(5), sweeps=300)
+    found = jaxmc.marginals(KEY, GLASS, [0.5, 1.0], method="cutset", cutset=range(15), sweeps=4000)
     assert found.method == "cutset"
     assert found.converged.all()
     assert_within_errors(found, GLASS)
@@ -102,6 +102,18 @@ def test_a_cutset_too_wide_for_one_block_is_also_moved_singly():
     found = jaxmc.marginals(KEY, model, method="cutset", sweeps=300)
     assert found.converged
     assert_within_errors(found, model)
+
+
+def test_a_rare_allowed_configuration_is_found():
+    """Only all ones gets through a chain of AND gates whose last output is observed."""
+    gate = np.where(np.fromfunction(lambda a, b, out: a * b == out, (2, 2, 2)), 0.0, -np.inf)
+    firsts = 2 * np.arange(40)
+    model = jaxmc.factor_graph(
+        [2] * 81, [(np.c_[firsts, firsts + 1, firsts + 2], gate)], evidence={80: 1}
+    )
+    kernel, start = CutsetGibbs.for_model(model), model.clamp(np.zeros((1, 81), np.int8))
+    spins = jax.jit(CutsetGibbs.sweep)(kernel, KEY[None], kernel.prepare(model, np.ones(1)), start)
+    assert np.all(spins == 1)
 
 
 def test_a_knot_that_no_block_holds_is_not_called_converged():
