@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -17,6 +18,10 @@ from jaxmc.support import checks
 from jaxmc.support.errors import IntractableError
 
 _LOWEST = np.finfo(np.float64).min
+# 1 GiB. Earlier tables are let go, and built again on the way down.
+_MOST_KEPT_ENTRIES = 2**27
+
+Buckets: TypeAlias = dict[int, list[Table]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +48,7 @@ def eliminate(
     Args:
         model: any model with concrete parameters.
         beta: one inverse temperature.
-        marginals: whether to find them too, which keeps every table, at 8 bytes an entry.
+        marginals: whether to find them too, which takes up to three times as long.
         max_entries: the most entries that all the tables together may have.
 
     Raises:
@@ -62,54 +67,78 @@ def eliminate(
     variables = np.flatnonzero(is_free(model))[ordering.vertices]
     sizes = factors.cardinalities[variables].tolist()
     with np.errstate(divide="ignore", under="ignore"):
-        log_sum, conditionals = _upward(log_tables(factors, variables), sizes, keep=marginals)
-        log_z = factors.constant + log_sum
+        tree = _BucketTree(log_tables(factors, variables), sizes, keep=marginals)
+        log_z = factors.constant + tree.upward(ordering.cost.total_entries)
         if not marginals or log_z == -math.inf:
             return Elimination(log_z, None, ordering.cost.width)
-        padded = padded_marginals(model, variables[::-1], _downward(conditionals))
+        padded = padded_marginals(model, variables[::-1], tree.downward())
     return Elimination(log_z, padded, ordering.cost.width)
 
 
-def _upward(tables: Iterable[Table], sizes: list[int], keep: bool) -> tuple[float, list[Table]]:
-    """log Z and, if kept, each variable's probabilities given the later ones in its table."""
-    buckets: dict[int, list[Table]] = {variable: [] for variable in range(len(sizes))}
-    for table in tables:
-        buckets[table.scope[0]].append(table)
-    scales, conditionals = [], []
-    for variable in range(len(sizes)):
-        bucket = sorted(buckets.pop(variable), key=lambda table: table.values.size)
+class _BucketTree:
+    """A *conditional* holds a variable's probabilities given the later ones in its table."""
+
+    def __init__(self, tables: Iterable[Table], sizes: list[int], keep: bool) -> None:
+        self._sizes, self._keep = sizes, keep
+        self._buckets: Buckets = {}
+        for table in tables:
+            self._buckets.setdefault(table.scope[0], []).append(table)
+        self._children: list[list[list[int]]] = [[] for _ in sizes]
+        self._conditionals: list[Table] = []
+        self._restarts: list[tuple[int, Buckets]] = []
+
+    def upward(self, entries: int) -> float:
+        """log Z. Of all the `entries`, the last stretch that fits is kept."""
+        scales, keep_until = [], entries
+        for variable in range(len(self._sizes)):
+            if self._keep and entries <= keep_until:
+                self._conditionals = []
+                keep_until = (entries - 1) // _MOST_KEPT_ENTRIES * _MOST_KEPT_ENTRIES
+                self._restarts.append((variable, {v: [*b] for v, b in self._buckets.items()}))
+            scale, scope = self._sum_out(variable)
+            if scale == -math.inf:
+                return scale
+            scales.append(scale)
+            entries -= math.prod(self._sizes[each] for each in scope)
+            if len(scope) > 1:
+                self._children[scope[1]].append(scope)
+        return math.fsum(scales)
+
+    def downward(self) -> Iterator[np.ndarray]:
+        """Each variable's marginal, last first."""
+        of_separators: dict[int, np.ndarray] = {}
+        for variable in reversed(range(len(self._sizes))):
+            if variable < self._restarts[-1][0]:
+                self._restarts.pop()
+                first, self._buckets = self._restarts[-1]
+                for earlier in range(first, variable + 1):
+                    self._sum_out(earlier)
+            scope, joint = self._conditionals.pop()
+            if len(scope) > 1:
+                joint *= of_separators.pop(variable).reshape(1, *joint.shape[1:])
+            for child in self._children[variable]:
+                of_separators[child[0]] = _summed_to(Table(scope, joint), child)
+            yield joint.reshape(len(joint), -1).sum(axis=1)
+
+    def _sum_out(self, variable: int) -> tuple[float, list[int]]:
+        """Send the bucket's message. Returns the constant taken off it, and the bucket's scope."""
+        bucket = sorted(self._buckets.pop(variable, []), key=lambda table: table.values.size)
         scope = sorted({variable}.union(*(table.scope for table in bucket)))
-        weights = log_product(bucket, scope, sizes)
+        weights = log_product(bucket, scope, self._sizes)
         # Each column has its own shift: one that is negligible here may dominate later.
         peaks = weights.max(axis=0, keepdims=True, initial=_LOWEST)
         weights -= peaks
         totals = np.exp(weights, out=weights).sum(axis=0, keepdims=True)
         message = np.add(peaks, np.log(totals), out=peaks)
         # Messages peak at 0, so that a large log Z costs the marginals no digits.
-        scales.append(float(message.max()))
-        if scales[-1] == -math.inf:
-            return -math.inf, []
-        if len(scope) > 1:
-            message -= scales[-1]
-            buckets[scope[1]].append(Table(scope[1:], message))
-        if keep:
+        scale = float(message.max())
+        if len(scope) > 1 and scale > -math.inf:
+            message -= scale
+            self._buckets.setdefault(scope[1], []).append(Table(scope[1:], message))
+        if self._keep:
             weights /= np.maximum(totals, 1.0)  # A total is at least 1, or 0 where forbidden.
-            conditionals.append(Table(scope, weights))
-    return math.fsum(scales), conditionals
-
-
-def _downward(conditionals: list[Table]) -> Iterable[np.ndarray]:
-    """Each variable's marginal, last first. It uses up `conditionals`."""
-    children: list[list[Table]] = [[] for _ in conditionals]
-    for table in conditionals:
-        if len(table.scope) > 1:
-            children[table.scope[1]].append(table)
-    while conditionals:
-        # Its parent came earlier and made this table a joint distribution.
-        joint = conditionals.pop()
-        for scope, values in children.pop():
-            values *= _summed_to(joint, scope).reshape(1, *values.shape[1:])
-        yield joint.values.reshape(len(joint.values), -1).sum(axis=1)
+            self._conditionals.append(Table(scope, weights))
+        return scale, scope
 
 
 def _summed_to(joint: Table, kept: list[int]) -> np.ndarray:
@@ -130,7 +159,8 @@ def _refusal(model: Model, width: int, max_entries: int) -> str:
     else:
         reason = (
             f"the best order found has width {width} or more, "
-            f"and its tables need over max_entries={max_entries} entries"
+            f"and its tables need over max_entries={max_entries} entries, "
+            "or an eighth of them in one"
         )
     return (
         f"the {model.describe()} is too large for exact elimination: {reason}. "

@@ -46,6 +46,7 @@ Steps = Iterator[tuple[int, set[int]]]
 Priority = Callable[[int, int, int], tuple[float, float]]
 
 _MOST_VERTICES_TO_RESTART = 1000
+_WIDEST_GREEDY_STEP = 40
 
 
 def best_ordering(graph: Interactions, limit: int, restarts: int = 8) -> Ordering | TooCostly:
@@ -61,6 +62,17 @@ def best_ordering(graph: Interactions, limit: int, restarts: int = 8) -> Orderin
         if best.cost.width <= 2:  # Another search would cost more than it could save.
             break
     return best or TooCostly(min(widths))
+
+
+def rough_ordering(graph: Interactions) -> np.ndarray:
+    """Min-fill while that is quick, and then the rest in one sweep."""
+    adjacency, first = graph.adjacency(), []
+    if adjacency.nnz <= _WIDEST_GREEDY_STEP * graph.size:
+        steps = _greedy(adjacency, graph.cardinalities, lambda fill, weight, _: (fill, weight))
+        narrow = itertools.takewhile(lambda step: len(step[1]) <= _WIDEST_GREEDY_STEP, steps)
+        first = [vertex for vertex, _ in narrow]
+    sweep = csgraph.reverse_cuthill_mckee(adjacency, symmetric_mode=True)
+    return np.r_[first, sweep[~np.isin(sweep, first)]].astype(np.intp)
 
 
 def _priced(steps: Steps, cardinalities: list[int], limit: int) -> Ordering | TooCostly:

@@ -8,19 +8,23 @@ import jax
 import numpy as np
 
 from jaxmc.exact.interactions import count_free, interactions
-from jaxmc.exact.ordering import EliminationCost, Ordering, TooCostly, best_ordering
+from jaxmc.exact.ordering import EliminationCost, Ordering, TooCostly, best_ordering, rough_ordering
 from jaxmc.exact.screening import screen_graph, screen_lattice
 from jaxmc.models import Crystal, Lattice, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
 
-# About 2 GiB when the tables are kept for the marginals.
-DEFAULT_ENTRIES = 2**28
+# Up to two minutes. Memory depends on the largest table, which takes 1 GiB at this size.
+DEFAULT_ENTRIES = 2**30
+_LARGEST_TABLE = 2**27
+_ENTRIES_PER_SECOND = 10**7
 MOST_ENTRIES = 2**50
 # However small its table, each variable takes a step of Python.
 MOST_VARIABLES = 2**20
 _ENTRIES_PER_STEP = 2000
+# Past this, a long chain or strip is sampled sooner than it is planned.
+_MOST_QUICK_VARIABLES = 2**17
 
 
 def elimination_cost(model: Model, limit: int = DEFAULT_ENTRIES) -> EliminationCost | None:
@@ -41,18 +45,39 @@ def elimination_cost(model: Model, limit: int = DEFAULT_ENTRIES) -> EliminationC
 
 def eliminates_within(model: Model, entries: int) -> bool:
     """Whether elimination takes no longer than filling this many table entries."""
-    for_tables = entries - _ENTRIES_PER_STEP * count_free(model)
-    return for_tables > 0 and elimination_cost(model, for_tables) is not None
+    free = count_free(model)
+    for_tables = entries - _ENTRIES_PER_STEP * free
+    return (
+        free <= _MOST_QUICK_VARIABLES
+        and for_tables > 0
+        and elimination_cost(model, for_tables) is not None
+    )
+
+
+def entries_in_time(seconds: float) -> int:
+    """What "auto" lets elimination fill, since it cannot be cut short."""
+    return int(min(DEFAULT_ENTRIES, max(seconds, 1) * _ENTRIES_PER_SECOND))
+
+
+def order_at_any_width(model: Model) -> np.ndarray:
+    """An order of the free variables, for methods that never build its tables."""
+    found = plan(model, MOST_ENTRIES)
+    return found.vertices if isinstance(found, Ordering) else rough_ordering(interactions(model))
 
 
 def plan(model: Model, limit: int) -> Ordering | TooCostly:
-    """The cheapest order found for the free variables, if it has at most `limit` entries."""
+    """The cheapest order found for the free variables, if it has at most `limit` entries.
+
+    A table beyond 2^27 entries may have no more than an eighth of them.
+    """
     leaves, structure = jax.tree.flatten(model)
     last = _last_search((structure, tuple(np.shape(leaf) for leaf in leaves)))
     if isinstance(last.found, TooCostly) and limit > last.limit:
         last.found, last.limit = _search(model, limit), limit
-    if isinstance(last.found, Ordering) and last.found.cost.total_entries > limit:
-        return TooCostly(last.found.cost.width)
+    if isinstance(last.found, Ordering):
+        width, largest, total = dataclasses.astuple(last.found.cost)
+        if total > limit or largest > max(_LARGEST_TABLE, limit // 8):
+            return TooCostly(width)
     return last.found
 
 

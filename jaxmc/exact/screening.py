@@ -33,7 +33,9 @@ def screen_lattice(
     columns = cells // rows
     for side in range(min(rows, columns), 1, -1):
         patches = (rows // side) * (columns // side) - observed
-        if patches > 0 and math.log(patches) + (side + 1) * math.log(states) > math.log(limit):
+        # The widest table's variables are then a clique, whose next table is one narrower.
+        log_entries = side * math.log(states) + math.log(states + 1)
+        if patches > 0 and math.log(patches) + log_entries > math.log(limit):
             return TooCostly(side)
     return None
 

@@ -130,3 +130,11 @@ def test_bad_arguments_are_named(solve):
         solve("model.uai")
     with pytest.raises(TypeError, match="model must have concrete parameters"):
         jax.jit(solve)(model)
+
+
+@pytest.mark.parametrize("kept", [1, 50, 700])
+def test_tables_that_were_let_go_are_built_again(kept, monkeypatch):
+    model = jaxmc.spin_glass(jax.random.key(0), (4, 5), "gaussian", field=0.3)
+    whole = eliminate(model)
+    monkeypatch.setattr("jaxmc.exact.elimination._MOST_KEPT_ENTRIES", kept)
+    np.testing.assert_array_equal(eliminate(model).marginals, whole.marginals)
