@@ -25,15 +25,6 @@ COLD = 10.0
 SEEDS = range(3)
 
 
-def read_edges(path: Path) -> jaxmc.Model:
-    """Lines of `i j w` from 1, with `i i h` for a field, meaning E = sum w s s + sum h s."""
-    rows = np.array([w for line in path.read_text().splitlines() if len(w := line.split()) == 3])
-    ends, weights = rows[:, :2].astype(int) - 1, -rows[:, 2].astype(float)
-    is_field = ends[:, 0] == ends[:, 1]
-    fields = np.bincount(ends[is_field, 0], weights[is_field], ends.max() + 1)
-    return jaxmc.ising_graph(ends[~is_field], weights[~is_field], fields)
-
-
 def exact_energy(model: jaxmc.Model, spins: Any) -> float:
     """In float64, since float32 cannot tell energies near 1e7 apart by 1."""
     states = model.states_of(np.ravel(spins).astype(int))
@@ -96,7 +87,7 @@ def public_cases() -> tuple[list[Any], list[Any]]:
     grounds, marginals = [], []
     for name in GROUND_CASES:
         case = answers[name]
-        grounds.append((name, read_edges(DATA / case["model"]), case["ground_energy"]))
+        grounds.append((name, jaxmc.load(DATA / case["model"]), case["ground_energy"]))
     for name in MARGINAL_CASES:
         case = answers[name]
         model = jaxmc.load(DATA / case["model"], evidence=DATA / case["evidence_file"])

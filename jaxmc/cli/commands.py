@@ -1,13 +1,16 @@
 """The commands. Their docstrings are their help."""
 
+from pathlib import Path
 from typing import Annotated
 
 import jax
+import numpy as np
 import typer
 
 from jaxmc import marginal, partition
 from jaxmc.cli import options
-from jaxmc.cli.facts import model_facts
+from jaxmc.cli.destinations import check_solutions, saving
+from jaxmc.cli.facts import Fact, model_facts
 from jaxmc.cli.model_words import ModelWords
 from jaxmc.cli.output import joint_text, marginals_text, print_json
 from jaxmc.cli.parsing import given, parse_betas, parse_variables
@@ -28,24 +31,32 @@ def logz(
         typer.Option(metavar="LAMBDA", help="Assume this bound on the norm of a sweep."),
     ] = None,
     max_updates: Annotated[float | None, typer.Option(help="The most spin updates.")] = None,
+    output: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Save log10 Z as a .PR file.")
+    ] = None,
     time_limit: options.TimeLimit = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
     """The natural log of Z, with an interval and a status."""
+    betas = parse_betas(beta)
+    check_solutions(output or [], ".PR")
+    if output and np.size(betas) > 1:
+        raise ValueError(f"--output holds log Z at one beta, got {np.size(betas)}")
     found = partition.log_partition(
         jax.random.key(seed),
         words.model(),
-        parse_betas(beta),
+        betas,
         epsilon=epsilon,
         delta=delta,
         method=method,
         **given(relaxation_bound=relaxation_bound, max_updates=max_updates, time_limit=time_limit),
     )
-    if json:
-        print_json(found.to_dict())
-    else:
-        print(found)
+    with saving(found, output or []):
+        if json:
+            print_json(found.to_dict())
+        else:
+            print(found)
 
 
 def marginals(
@@ -63,6 +74,9 @@ def marginals(
     cutset: Annotated[
         str | None, typer.Option(metavar="A,B", help="The variables that --method cutset samples.")
     ] = None,
+    output: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Save them all as a .MAR file.")
+    ] = None,
     chains: options.Chains = None,
     sweeps: options.Sweeps = None,
     warmup: options.Warmup = None,
@@ -72,6 +86,7 @@ def marginals(
     json: options.Json = False,
 ) -> None:
     """Each variable's distribution, with standard errors."""
+    check_solutions(output or [], ".MAR")
     model = words.model()
     found = marginal.marginals(
         jax.random.key(seed),
@@ -86,10 +101,11 @@ def marginals(
         start=start,
         **given(chains=chains, sweeps=sweeps, warmup=warmup, time_limit=time_limit),
     )
-    if json:
-        print_json(found.to_dict())
-    else:
-        print(marginals_text(found), *map(joint_text, found.joint), sep="\n\n")
+    with saving(found, output or []):
+        if json:
+            print_json(found.to_dict())
+        else:
+            print(marginals_text(found), *map(joint_text, found.joint), sep="\n\n")
 
 
 def info(
@@ -99,6 +115,7 @@ def info(
 ) -> None:
     """What a model is, and which methods can answer for it."""
     facts = model_facts(words.model(), beta)
+    facts[1:1] = [Fact(f"assumed_{topic}", text) for topic, text in words.assumed().items()]
     if json:
         print_json({fact.key: fact.value for fact in facts})
     else:

@@ -1,11 +1,14 @@
-"""The files that a sweep writes, checked first so that no run is lost to a mistyped path."""
+"""The files that commands write, checked first so that no run is lost to a mistyped path."""
 
+import contextlib
 import dataclasses
 import os
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+from jaxmc.formats.dispatch import format_suffix, save
 from jaxmc.models import Model
 from jaxmc.plot import sweep_figure
 from jaxmc.plot.canvas import matplotlib_module
@@ -48,6 +51,24 @@ class Destinations:
             figure = sweep_figure(run, model)
             with atomic_write(self.plot) as file:
                 figure.savefig(file, format=self.plot.suffix[1:].lower(), dpi=_DOTS_PER_INCH)
+
+
+def check_solutions(outputs: Sequence[Path], suffix: str) -> None:
+    """For the `.PR` or `.MAR` files of `logz` and `marginals`."""
+    for path in outputs:
+        if format_suffix(path) != suffix.lower():
+            raise ValueError(f"--output must end in {suffix}; got {path}")
+        _check_writable("--output", path)
+
+
+@contextlib.contextmanager
+def saving(result: Any, outputs: Sequence[Path]) -> Iterator[None]:
+    """Save after printing, even if a closed pipe ends that."""
+    try:
+        yield
+    finally:
+        for path in outputs:
+            save(result, path)
 
 
 def _check_suffix(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:

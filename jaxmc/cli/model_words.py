@@ -14,6 +14,8 @@ from jaxmc.cli import options
 from jaxmc.cli.logic import load_network
 from jaxmc.cli.parsing import given, parse_evidence
 from jaxmc.formats import load
+from jaxmc.formats.dispatch import MODEL_SUFFIXES, format_suffix, with_positions
+from jaxmc.formats.edges import Conventions, EdgeList, read_edges
 from jaxmc.models import Model, ising, potts, spin_glass
 
 _GLASSES = {"glass": "bimodal", "gaussian-glass": "gaussian"}
@@ -25,6 +27,7 @@ _SCOPES = {
     **dict.fromkeys(["lattice", "next_nearest"], (("ising", "potts"), "Ising and Potts lattices")),
     **dict.fromkeys(["disorder_seed", "realisations"], (tuple(_GLASSES), "glasses")),
     **dict.fromkeys(["closed_world", "split_weights"], (("logic",), ".mln files")),
+    **dict.fromkeys(["sign", "index_base", "binary"], (("edges",), "edge lists")),
     "states": (("potts",), "Potts lattices"),
 }
 
@@ -42,6 +45,9 @@ class ModelWords:
     evidence: options.Evidence = None
     closed_world: options.ClosedWorld = None
     split_weights: options.SplitWeights = False
+    sign: options.Sign = None
+    index_base: options.IndexBase = None
+    binary: options.Binary = None
 
     def model(self) -> Model:
         return self.models()[0]
@@ -52,26 +58,41 @@ class ModelWords:
         chosen = self._chosen(kind, realisations)
         if kind == "logic":
             return [load_network(self.name, evidence, self.closed_world, self.split_weights)]
-        models = [load(self.name)] if kind == "file" else _lattices(kind, self._shape(), **chosen)
+        if kind in _KINDS:
+            models = _lattices(kind, self._shape(), **chosen)
+        else:
+            models = [self._edge_list.model if kind == "edges" else load(self.name)]
         observed = parse_evidence(evidence, models[0])
-        return [model.with_evidence(observed) for model in models]
+        return [with_positions(model, observed) for model in models]
+
+    def assumed(self) -> dict[str, str]:
+        """How an edge list was read, by topic. Nothing is assumed of any other model."""
+        return self._edge_list.assumed if self._kind() == "edges" else {}
+
+    @functools.cached_property
+    def _edge_list(self) -> EdgeList:
+        return read_edges(Path(self.name), Conventions(self.sign, self.index_base, self.binary))
 
     def _kind(self) -> str:
         if lattice := _LATTICE.fullmatch(self.name):
             return lattice[1].lower()
-        suffix = Path(self.name).suffix.lower()
-        if ":" in self.name and not suffix:
+        suffix = format_suffix(self.name)
+        if ":" in self.name and not suffix and not Path(self.name).exists():
             forms = ", ".join(f"{kind}:SIDES" for kind in _KINDS)
             raise ValueError(f"MODEL must be a file or one of {forms}; got {self.name!r}")
+        if suffix not in MODEL_SUFFIXES:
+            return "edges"
         return "logic" if suffix == ".mln" else "file"
 
     def _chosen(self, kind: str, realisations: int | None) -> dict[str, Any]:
         values = given(**vars(self), realisations=realisations)
         chosen = {name: values[name] for name in _SCOPES if values.get(name, False) is not False}
+        if self.binary is False:
+            chosen["binary"] = False
         for name in chosen:
             kinds, words = _SCOPES[name]
             if kind not in kinds:
-                flag = name.replace("_", "-")
+                flag = "spins" if chosen[name] is False else name.replace("_", "-")
                 raise ValueError(f"--{flag} applies to {words}, not to {self.name}")
         return chosen
 

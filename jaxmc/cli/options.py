@@ -15,8 +15,8 @@ Model = Annotated[
     str,
     typer.Argument(
         metavar="MODEL",
-        help="A .uai, .bif or .mln file, or a lattice such as ising:64x64, potts:8x8, "
-        "glass:8x8x8 (couplings of +-J) or gaussian-glass:8x8.",
+        help="A .uai, .bif or .mln file, an edge list, or a lattice such as ising:64x64, "
+        "potts:8x8, glass:8x8x8 (couplings of +-J) or gaussian-glass:8x8.",
     ),
 ]
 Coupling = Annotated[float | None, _lattice("--coupling", "A lattice's J.  [default: 1]")]
@@ -45,6 +45,18 @@ ClosedWorld = Annotated[
 SplitWeights = Annotated[
     bool,
     typer.Option("--split-weights", help="Share a formula's weight among its clauses."),
+]
+Sign = Annotated[
+    int | None,
+    typer.Option(metavar="1|-1", help="An edge list means E = SIGN sum w s s.  [default: 1]"),
+]
+IndexBase = Annotated[
+    int | None,
+    typer.Option(metavar="0|1", help="An edge list's first node.  [default: 0 if it appears]"),
+]
+Binary = Annotated[
+    bool | None,
+    typer.Option("--binary/--spins", help="An edge list's variables are 0 and 1, or -1 and +1."),
 ]
 Query = Annotated[
     list[str] | None,

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmc.formats import read_evidence
 from jaxmc.models import BayesianNetwork, Model
+from jaxmc.models.nodes import Labelled
 
 _ASSIGNMENT = re.compile(r"\s*([0-9]{1,18}(?:,[0-9]{1,18})*)\s*=\s*([+-]?[0-9]{1,18})\s*")
 _VARIABLE = re.compile(r'(?:[^,()"]|\((?:[^()"]|"[^"]*")*\))+')
@@ -65,6 +66,8 @@ def _contradiction(model: Model, variable: int, *values: int) -> ValueError:
     name, words = f"variable {variable}", map(str, values)
     if isinstance(model, BayesianNetwork):
         name, words = model.variables[variable], map(model.states(variable).__getitem__, values)
+    elif isinstance(model, Labelled):
+        name = f"node {model.nodes[variable]}"
     return ValueError(f"--evidence gives {name} both {' and '.join(words)}")
 
 

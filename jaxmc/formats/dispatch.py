@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxmc.formats.bif import bif_text, read_bif
+from jaxmc.formats.edges import Conventions, edges_text, read_edges
 from jaxmc.formats.evid import read_evidence, write_with_evidence
 from jaxmc.formats.mln import LogicEvidence, read_mln, write_mln
+from jaxmc.formats.solutions import SOLUTION_SUFFIXES, write_solution
 from jaxmc.formats.text import PathLike, checked_path
 from jaxmc.formats.uai_reader import read_uai
 from jaxmc.formats.uai_writer import uai_text
@@ -18,7 +20,10 @@ from jaxmc.models.evidence import EvidenceLike
 from jaxmc.support.errors import FormatError
 from jaxmc.support.pytree import is_traced
 
-_SUFFIXES = (".uai", ".bif", ".mln")
+MODEL_SUFFIXES = (".uai", ".bif", ".mln")
+"""A file with any other suffix is read as an edge list."""
+# Writing is stricter, so that a mistyped name does not choose a format.
+_EDGE_SUFFIXES = (".txt", ".edges", ".edgelist", ".coo", ".csv", ".tsv", ".mc", ".dat")
 
 
 def load(
@@ -27,53 +32,93 @@ def load(
     evidence: LogicEvidence | EvidenceLike = None,
     closed_world: Iterable[str] = (),
     split_weights: bool = False,
+    sign: int | None = None,
+    index_base: int | None = None,
+    binary: bool | None = None,
 ) -> Model:
     """Read a model.
 
     Args:
         path: a `.uai` file, of type MARKOV or BAYES, whose tables are never renormalised; a `.bif`
-            file of a Bayesian network; or a `.mln` file of Markov logic.
-        evidence: for UAI and BIF, the path of an `.evid` file, or anything that the model's
-            `with_evidence` takes, such as `{"HR": "HIGH"}`; for UAI, a mapping may spell its
-            numbers as strings. For Markov logic, anything that `markov_logic` takes. A file beside
-            the model is not read unasked.
+            file of a Bayesian network; a `.mln` file of Markov logic; or, under any other name, an
+            edge list of lines `i j w`, with `i i h` for a field. Each may end in a further `.gz`.
+        evidence: the path of an `.evid` file, or anything that the model's `with_evidence` takes,
+            such as `{"HR": "HIGH"}`; for UAI and edge lists, a mapping may spell its numbers as
+            strings. An edge list's variables go by the file's node numbers. For Markov logic,
+            anything that `markov_logic` takes. A file beside the model is not read unasked.
         closed_world: as in `markov_logic`.
         split_weights: as in `markov_logic`.
+        sign: for an edge list, 1 (the default) for E = sum w s s + sum h s, or -1 for the sign of
+            `ising`, under which a positive weight favours equal spins.
+        index_base: an edge list's first node, 0 or 1; by default 0 if that node appears.
+        binary: whether an edge list's variables are 0 and 1, as in a QUBO, and not -1 and +1; by
+            default only if it has the comment `# vartype=BINARY`.
 
     Raises:
-        FormatError: if a file is malformed, naming the line and what was expected.
+        FormatError: if a file is malformed or ambiguous, naming the line and what was expected.
     """
-    path = checked_path("path", path)
-    if (suffix := _suffix(path)) == ".mln":
+    path, conventions = checked_path("path", path), Conventions(sign, index_base, binary)
+    suffix = format_suffix(path)
+    if suffix in MODEL_SUFFIXES and conventions != Conventions():
+        raise ValueError(f"sign, index_base and binary apply only to edge lists, got {path}")
+    if suffix == ".mln":
         return read_mln(path, evidence, closed_world, split_weights)
     if closed_world or split_weights:
         raise ValueError(f"closed_world and split_weights apply only to .mln files, got {path}")
-    model = read_bif(path) if suffix == ".bif" else read_uai(path)
+    if suffix in MODEL_SUFFIXES:
+        model: Model = read_bif(path) if suffix == ".bif" else read_uai(path)
+    else:
+        model = read_edges(path, conventions).model
     if isinstance(evidence, str | os.PathLike):
-        return model.with_evidence(read_evidence(evidence, model))
-    if suffix == ".uai" and isinstance(evidence, Mapping):
-        return model.with_evidence(_with_numbers(evidence))
+        return with_positions(model, read_evidence(evidence, model))
+    if suffix != ".bif" and isinstance(evidence, Mapping):
+        return model.with_evidence(_with_numbers(evidence, is_uai=suffix == ".uai"))
     return model.with_evidence(evidence)  # type: ignore[arg-type]
 
 
-def save(model: Model, path: PathLike) -> None:
-    """Write any model as a `.uai` file, and its evidence, if any, to that path plus `.evid`.
+def save(model: Any, path: PathLike, *, index_base: int | None = None) -> None:
+    """Write a model or a result in the format that the name's ending chooses, before any `.gz`.
 
+    Any model can go to a `.uai` file, and its evidence, if any, to that path plus `.evid`.
     Variables are numbered in row-major order and hold states, so a spin of -1 becomes 0. The
     entries are exp(-E) factor by factor. One beyond float64's range gets the exponent it needs,
     which `load` reads but other programs may take for 0 or infinity.
 
     A Bayesian network is written as type BAYES, or with its names to a `.bif` file.
     Markov logic can also go to a `.mln` file, with any evidence at that path plus `.db`.
+
+    A model of two-state variables with no zeros and no factor of three can be an edge list, meaning
+    E = sum w s s + sum h s: `.txt`, `.edges`, `.edgelist`, `.coo`, `.csv`, `.tsv`, `.mc`, `.dat`,
+    or no ending. It keeps its own node numbers, unless `index_base` renumbers them from 0 or 1.
+
+    In place of a model, the result of `log_partition` can go to a `.PR` file, which holds log10 Z,
+    and that of `marginals` to a `.MAR` file. One that is not exact, certified or converged warns.
     """
+    if isinstance(model, str | os.PathLike):  # The arguments were swapped.
+        check_model(model)
+    path = checked_path("path", path)
+    suffix, conventions = format_suffix(path), Conventions(index_base=index_base)
+    is_edge_list = suffix in ("", *_EDGE_SUFFIXES)
+    if not (is_edge_list or suffix in (*MODEL_SUFFIXES, *SOLUTION_SUFFIXES)):
+        raise FormatError(
+            f"{path}: expected a name that ends in {', '.join(MODEL_SUFFIXES)}, .PR or .MAR, or "
+            f"for an edge list in {', '.join(_EDGE_SUFFIXES)} or nothing"
+        )
+    if index_base is not None and not is_edge_list:
+        raise ValueError(f"index_base applies only to edge lists, got {path}")
+    if suffix in SOLUTION_SUFFIXES:
+        write_solution(model, path, suffix)
+        return
     # A .mln file can hold formulas that have no weight yet.
     if is_traced(model if isinstance(model, MarkovLogic) else check_model(model)):
         raise TypeError("model must have concrete parameters to be saved: save it outside jit/vmap")
-    path = checked_path("path", path)
-    if (suffix := _suffix(path)) == ".mln":
+    if suffix == ".mln":
         write_mln(model, path)
     elif suffix == ".uai":
         write_with_evidence(model, path, uai_text(check_model(model)))
+    elif is_edge_list:
+        text = edges_text(check_model(model), suffix, conventions.index_base)
+        write_with_evidence(model, path, text)
     elif isinstance(model, BayesianNetwork):
         write_with_evidence(model, path, bif_text(model))
     else:
@@ -81,28 +126,30 @@ def save(model: Model, path: PathLike) -> None:
         raise TypeError(f"model must be a Bayesian network to go to a .bif file, got {kind}")
 
 
-def _suffix(path: Path) -> str:
-    if path.suffix.lower() not in _SUFFIXES:
-        known = ", ".join(_SUFFIXES)
-        raise FormatError(f"{path}: expected a model file whose name ends in {known}")
-    return path.suffix.lower()
+def format_suffix(path: PathLike) -> str:
+    """In lower case, and from before any `.gz`."""
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
 
 
-def _with_numbers(evidence: Mapping[Any, Any]) -> dict[Any, Any]:
+def with_positions(model: Model, values: Mapping[int, int]) -> Model:
+    """Evidence by position, which a model with nodes of its own would not take from a mapping."""
+    return model.with_evidence((list(values), list(values.values())))
+
+
+def _with_numbers(evidence: Mapping[Any, Any], is_uai: bool) -> dict[Any, Any]:
     parsed: dict[Any, Any] = {}
     for name, state in evidence.items():
-        variable = _number("variable", name)
+        variable = _number("variable", name, is_uai)
         if variable in parsed:
             raise ValueError(f"evidence must name each variable once, got {variable} twice")
-        parsed[variable] = _number("state", state)
+        parsed[variable] = _number("state", state, is_uai)
     return parsed
 
 
-def _number(role: str, given: Any) -> Any:
+def _number(role: str, given: Any, is_uai: bool) -> Any:
     if not isinstance(given, str):
         return given
-    if not re.fullmatch(r"[0-9]{1,18}", given.strip()):
-        raise ValueError(
-            f"evidence must give each {role} of a UAI model as an index from 0, got {given!r}"
-        )
+    if not re.fullmatch(r"[0-9]{1,18}" if is_uai else r"[+-]?[0-9]{1,18}", given.strip()):
+        kind = "a UAI model as an index from 0" if is_uai else "an edge list as a whole number"
+        raise ValueError(f"evidence must give each {role} of {kind}, got {given!r}")
     return int(given)

@@ -5,6 +5,7 @@ from jaxmc.models.bayesian_network import BayesianNetwork, bayesian_network
 from jaxmc.models.crystal import Crystal
 from jaxmc.models.factor_graph import FactorGraph, factor_graph
 from jaxmc.models.factors import FactorBlock, Factors
+from jaxmc.models.foreign import ising_from
 from jaxmc.models.graph import Graph
 from jaxmc.models.ising import Ising, ising, ising_graph
 from jaxmc.models.lattice import Lattice
@@ -28,6 +29,7 @@ __all__ = [
     "bayesian_network",
     "factor_graph",
     "ising",
+    "ising_from",
     "ising_graph",
     "potts",
     "potts_graph",

@@ -76,3 +76,7 @@ def checked_coupling(name: str, coupling: Any, bond_shape: tuple[int, ...]) -> A
     array = checks.real_array(name, coupling)
     checks.shape_among(name, array, {(): "uniform", bond_shape: "one for each bond"})
     return array
+
+
+def is_on_lattice(model: Model) -> bool:
+    return isinstance(model, Pairwise) and not isinstance(model.structure, Graph)

@@ -91,7 +91,7 @@ def test_bad_arguments_are_named(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"absent.model\.uai"):
         save(model, tmp_path / "absent" / "model.uai")
     with pytest.raises(FormatError, match=r"ends in \.uai"):
-        save(model, tmp_path / "model.txt")
+        save(model, tmp_path / "model.uia")
     with pytest.raises(TypeError, match="model must be a jaxmc model"):
         save(tmp_path / "model.uai", model)
     with pytest.raises(TypeError, match="model must have concrete parameters"):
