@@ -22,6 +22,7 @@ benchmark: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.benchmarks.logic
 	$(BIN)/python -m experiments.benchmarks.propagation
 	$(BIN)/python -m experiments.benchmarks.particles
+	$(BIN)/python -m experiments.benchmarks.reading
 
 quick-experiments: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.benchmarks.speed --quick
@@ -29,6 +30,8 @@ quick-experiments: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments.benchmarks.logic --quick
 	$(BIN)/python -m experiments.benchmarks.propagation --quick
 	$(BIN)/python -m experiments.benchmarks.particles --quick
+	$(BIN)/python -m experiments.benchmarks.reading --quick
+	$(BIN)/python -m experiments.files.methods --quick
 	$(BIN)/python -m experiments.lecture.pitfalls --quick
 	$(BIN)/python -m experiments.lecture.temperatures --quick
 	$(BIN)/python -m experiments.partition.certify --quick

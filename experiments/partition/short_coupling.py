@@ -1,10 +1,12 @@
 """Cut annealing's coupling time, so that many of its bounding chains do not meet."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
+from jaxmc.partition.annealing import method
 from jaxmc.partition.annealing.starts import CoalescedStarts
 from jaxmc.partition.coalescence import MeetingTimes
 
@@ -23,5 +25,7 @@ def short_coupling(sweeps: int) -> Iterator[list[float]]:
     with (
         mock.patch.object(MeetingTimes, "sweeps_for", return_value=sweeps),
         mock.patch.object(CoalescedStarts, "draw", draw_without_growth),
+        # Mini-buckets would solve these models, and hide a fault in the sampled bounds.
+        mock.patch.object(method, "mini_bucket_ceiling", return_value=math.inf),
     ):
         yield shares

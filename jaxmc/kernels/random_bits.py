@@ -64,6 +64,11 @@ def seed_of(key: Key[Array, ""]) -> UInt32[Array, " 2"]:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
+def host_random(key: Key[Array, ""]) -> np.random.Generator:
+    """The source of a method's seeds, and of what it draws on the host."""
+    return np.random.default_rng(np.asarray(seed_of(key)))
+
+
 def chain_keys(
     seed: UInt32[Array, " 2"], sweep: Any, chains: UInt32[Array, " chains"]
 ) -> Key[Array, " chains"]:

@@ -33,13 +33,15 @@ def approximate_marginals(
         ModeProblem.APPROXIMATE: not is_exact,
         ModeProblem.UNSETTLED: found.problems & Problem.UNSETTLED.value,
         ModeProblem.NO_SOLUTION: found.problems & _FAILED.value,
+        ModeProblem.COARSE: found.problems & Problem.COARSE.value,
         ModeProblem.ONE_OPTIMUM: multimodal,
     }
     problems = sum(jnp.where(holds, jnp.int32(bit), 0) for bit, holds in reasons.items())
     possible = possible_states(model).reshape(*model.shape, -1)
     uncertain = possible & (possible.sum(axis=-1, keepdims=True) > 1)
     shape = found.probabilities.shape
-    failed = jnp.reshape(found.problems & _FAILED.value, betas.shape + (1,) * possible.ndim) != 0
+    doubts = found.problems & (_FAILED | Problem.COARSE).value
+    failed = jnp.reshape(doubts, betas.shape + (1,) * possible.ndim) != 0
     unknown = failed | jnp.broadcast_to(uncertain & (not is_exact), shape)
     return Marginals(
         probabilities=found.probabilities,

@@ -13,7 +13,7 @@ from jaxmc.support.pytree import array_module, is_traced
 
 
 def possible_states(model: Model) -> Bool[Any, "variables max_states"]:
-    """False for padding, and for states that the evidence or any one concrete factor rules out."""
+    """False for padding, and for states that the evidence rules out, or concrete zeros in turn."""
     states = np.arange(model.max_states)[None]
     possible = states < model.cardinalities[:, None]
     if isinstance(model, FactorGraph) and not is_traced(model):
@@ -27,6 +27,15 @@ def possible_states(model: Model) -> Bool[Any, "variables max_states"]:
         return array_module(held).asarray(possible).at[model.observed].set(held)
     possible[model.observed] = held
     return possible
+
+
+def impossibility(model: Model) -> str:
+    if model.evidence is None:
+        return "model forbids every configuration, so it has no marginals"
+    return (
+        "the evidence is impossible: the model forbids every configuration that agrees with it, "
+        "so there are no marginals"
+    )
 
 
 def _rule_out_by_unit_clauses(

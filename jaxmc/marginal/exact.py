@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxmc.exact import eliminate
 from jaxmc.exact.interactions import is_free
-from jaxmc.exact.planning import eliminates_within
+from jaxmc.exact.planning import eliminates_within, entries_in_time
+from jaxmc.marginal.certainty import impossibility
 from jaxmc.marginal.joint import Tuples, labelled, table_shape
 from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.result import Marginals
@@ -18,23 +19,25 @@ from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import is_traced
 from jaxmc.symmetry import Orbits
 
-# About two seconds and 512 MiB.
-_CHEAP_ENTRIES = 2**26
 # What it costs to tabulate and multiply in a ground formula, and each entry of its table.
 _ENTRIES_PER_FORMULA = 500
 _ENTRIES_PER_TRUTH_VALUE = 8
+_MOST_FORMULAS = 2**17
 
 
-def is_cheap(model: Model, betas: Any, tuples: Tuples = ()) -> bool:
+def is_cheap(model: Model, betas: Any, tuples: Tuples = (), seconds: float = math.inf) -> bool:
     if is_traced(model, betas):
         return False
     held = (_held_in_turn(model, each) for each in tuples)
     eliminations = betas.size * (1 + sum(math.prod(table_shape(model, each)) for each in held))
-    budget: float = _CHEAP_ENTRIES // eliminations
+    budget: float = entries_in_time(seconds) // eliminations
     if isinstance(model, MarkovLogic):
         # Counting comes first, so that a large network is turned down without being read.
-        budget -= _ENTRIES_PER_FORMULA * sum(len(b.sources.array) for b in model.structure.blocks)
-        budget -= _ENTRIES_PER_TRUTH_VALUE * _table_entries(model) if budget > 0 else 0
+        formulas = sum(len(block.sources.array) for block in model.structure.blocks)
+        budget -= _ENTRIES_PER_FORMULA * formulas
+        if formulas > _MOST_FORMULAS or (entries := _table_entries(model)) > MOST_TABLE_ENTRIES:
+            return False
+        budget -= _ENTRIES_PER_TRUTH_VALUE * entries
     return budget >= 1 and eliminates_within(model, int(budget))
 
 
@@ -74,15 +77,6 @@ def exact_marginals(
         method="exact",
         stopped_by=None,
         _labels=labels,
-    )
-
-
-def impossibility(model: Model) -> str:
-    if model.evidence is None:
-        return "model forbids every configuration, so it has no marginals"
-    return (
-        "the evidence is impossible: the model forbids every configuration that agrees with it, "
-        "so there are no marginals"
     )
 
 

@@ -12,6 +12,7 @@ from jaxmc.models import BayesianNetwork, MarkovLogic, Model
 from jaxmc.models.evidence import flat_index
 from jaxmc.models.logic.vocabulary import Vocabulary, atom_name
 from jaxmc.models.names import Names
+from jaxmc.models.nodes import Labelled, Nodes
 from jaxmc.support.pytree import StaticArray
 
 _TRUTHS = ("false", "true")
@@ -38,6 +39,7 @@ class Labels:
     vocabulary: Vocabulary | None = None
     query: tuple[Row | str, ...] | None = None
     names: Names | None = None
+    nodes: Nodes | None = None
 
     @classmethod
     def of(cls, model: Model, query: Any = None) -> "Labels":
@@ -50,7 +52,8 @@ class Labels:
             labels = cls(model.shape, sizes, (), names=model.names)
         else:
             values = tuple(str(model.values_of(state)) for state in range(model.max_states))
-            labels = cls(model.shape, sizes, values)
+            nodes = model.labels if isinstance(model, Labelled) else None
+            labels = cls(model.shape, sizes, values, nodes=nodes)
         return labels if query is None else dataclasses.replace(labels, query=labels._parse(query))
 
     @property
@@ -67,7 +70,9 @@ class Labels:
         return itertools.chain.from_iterable(groups)
 
     def find(self, variable: Any) -> Row:
-        """From a flat index, a lattice site, a name or an atom."""
+        """From a flat index, a lattice site, a node, a name or an atom."""
+        if self.nodes:
+            return self.variable(self.nodes.position(variable))
         if self.names:
             return self.variable(self.names.index(variable))
         if not (isinstance(variable, str) and self.vocabulary):
@@ -76,6 +81,8 @@ class Labels:
         return self._atom(index, state)
 
     def variable(self, index: int) -> Row:
+        if self.nodes:
+            return Row(self.nodes.name(index), index)
         if self.names:
             return Row(self.names.variables[index], index)
         return Row(self.vocabulary.variable_name(index) if self.vocabulary else str(index), index)

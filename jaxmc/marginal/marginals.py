@@ -7,9 +7,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
 from jaxmc.marginal.approximate import APPROXIMATIONS, approximate_marginals
+from jaxmc.marginal.choice import first_converged, methods_to_try
 from jaxmc.marginal.conditionals import conditionals_of
 from jaxmc.marginal.estimator import Estimator, checked_flag
 from jaxmc.marginal.exact import exact_marginals, is_cheap
+from jaxmc.marginal.importance import importance_marginals
 from jaxmc.marginal.joint import checked_tuples
 from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.options import SamplingOptions
@@ -17,12 +19,13 @@ from jaxmc.marginal.result import Marginals, warn_if_doubtful
 from jaxmc.marginal.sampled import sampled_marginals
 from jaxmc.models.base import Model, check_model
 from jaxmc.sampling import State
+from jaxmc.sampling.host import NO_TIME, Deadline
 from jaxmc.sampling.kernel_names import KernelLike
-from jaxmc.sampling.placement import apart_from_ambient_mesh
+from jaxmc.sampling.placement import apart_from_ambient_mesh, placement_for
 from jaxmc.support import checks
 from jaxmc.symmetry import Symmetry, find_orbits
 
-METHODS = ("auto", "exact", "gibbs", "tempering", "mc-sat", "cutset", *APPROXIMATIONS)
+METHODS = ("auto", "exact", "gibbs", "tempering", "mc-sat", "importance", "cutset", *APPROXIMATIONS)
 
 
 @apart_from_ambient_mesh
@@ -61,10 +64,10 @@ def marginals(
         beta: an inverse temperature, or a vector of them, which adds a first axis to the results.
         method: "exact" eliminates variables. "gibbs" samples, as do "tempering", for several modes,
             "mc-sat", for hard constraints, and "cutset", which integrates most variables exactly.
+            "importance" weighs at least `chains` x `sweeps` draws from mini-buckets.
             "mean-field" and "bp" approximate, and are not `converged` unless "bp" is on a forest.
-            "auto" eliminates if the model and beta are concrete and that takes a second or two.
-            Otherwise it uses Gibbs, or MC-SAT where the hard formulas of a Markov logic network
-            may trap Gibbs.
+            "auto" eliminates if the model and beta are concrete and that fits its budget.
+            Otherwise it tries the samplers that suit the model, until one converges.
         symmetry: "auto" for the symmetries that can be found, "none" for the standard estimator,
             or a list of permutations of the variables, which are verified. Sampled probabilities
             are averaged over their orbits (Niepert's Rao-Blackwell estimator).
@@ -83,12 +86,13 @@ def marginals(
         kernel: as in `sample`. With `method="tempering"`, it moves each replica.
         mesh: devices to spread the chains over, as in `sample`.
         time_limit: seconds after which sampling stops, as on Ctrl-C. What it has gathered is
-            judged like any other run. Elimination is never cut short.
+            judged like any other run. Elimination, compiling and one set of mini-buckets for
+            each beta are never cut short.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
 
     Raises:
         IntractableError: if `method="exact"` and the model is too wide, or `joint` is too large.
-        ValueError: if elimination finds the evidence impossible.
+        ValueError: if the evidence is proved impossible.
 
     >>> import jax, jaxmc
     >>> chain = jaxmc.ising(3, periodic=False, evidence={0: 1})
@@ -106,18 +110,35 @@ def marginals(
     labels, tuples = Labels.of(model, query), checked_tuples(model, joint)
     if cutset is not None and method != "cutset":
         raise ValueError(f'cutset must go with method="cutset", not {method!r}')
-    if method == "exact" or (method == "auto" and is_cheap(model, betas, tuples)):
+    deadline = Deadline(time_limit, placement_for(mesh).now)
+    if method == "exact" or (method == "auto" and is_cheap(model, betas, tuples, deadline.left())):
         return exact_marginals(model, betas, find_orbits(model, symmetry), labels, tuples)
-    if method in APPROXIMATIONS:
-        if tuples:
-            raise ValueError(f"joint needs an exact method or a sampler, not {method!r}")
-        orbits = find_orbits(model, symmetry)
-        result = approximate_marginals(key, model, betas, method, orbits, labels)
-    else:
-        options = options.for_method(method, model, cutset)
+
+    def run(method: str, seconds: float) -> Marginals:
+        reserve = deadline.left() - seconds if deadline.is_set else 0.0
+
+        def in_time(options: SamplingOptions) -> SamplingOptions:
+            """Called last, so that the searches for orbits and cutsets count too."""
+            left = max(deadline.left() - reserve, NO_TIME)
+            return options._replace(time_limit=left) if deadline.is_set else options
+
+        if method in APPROXIMATIONS:
+            if tuples:
+                raise ValueError(f"joint needs an exact method or a sampler, not {method!r}")
+            orbits = find_orbits(model, symmetry)
+            return approximate_marginals(key, model, betas, method, orbits, labels)
+        if method == "importance":
+            orbits = find_orbits(model, symmetry)
+            return importance_marginals(key, model, betas, orbits, labels, tuples, in_time(options))
+        chosen = options.for_method(method, model, cutset)
         smoothed = conditional or method == "cutset"
-        conditionals = conditionals_of(model, options.kernel) if smoothed else None
+        conditionals = conditionals_of(model, chosen.kernel) if smoothed else None
         estimator = Estimator.of(model, symmetry, labels, tuples, conditionals)
-        result = sampled_marginals(key, betas, estimator, options)
+        return sampled_marginals(key, betas, estimator, in_time(chosen))
+
+    if method == "auto":
+        result = first_converged(methods_to_try(key, model, betas, options), run, deadline)
+    else:
+        result = run(method, deadline.left())
     warn_if_doubtful(result, stacklevel=4)
     return result

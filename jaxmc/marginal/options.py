@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.models import MarkovLogic, Model
+from jaxmc.models import Model
 from jaxmc.montecarlo.cutset import CutsetGibbs
-from jaxmc.sampling.irreducibility import may_be_reducible
 from jaxmc.sampling.kernel_names import checked_kernel
 from jaxmc.sampling.placement import checked_mesh
 from jaxmc.sampling.planning import chain_count
@@ -40,19 +39,19 @@ class SamplingOptions(NamedTuple):
             return "cutset"
         return self.kernel if isinstance(self.kernel, str) else "gibbs"
 
+    @property
+    def has_default_kernel(self) -> bool:
+        return isinstance(self.kernel, str) and self.kernel == "gibbs"
+
     def for_method(self, method: str, model: Model, cutset: Any) -> "SamplingOptions":
-        """With the method's kernel. "auto" takes MC-SAT if hard formulas may trap Gibbs."""
+        """With the method's kernel."""
         if method == "tempering" and self.method != method:
             return self._replace(kernel=Tempering(kernel=self.kernel))
-        is_default = isinstance(self.kernel, str) and self.kernel == "gibbs"
-        if method in ("mc-sat", "cutset") and not is_default and self.method != method:
+        if method in ("mc-sat", "cutset") and not self.has_default_kernel and self.method != method:
             raise ValueError(f'method="{method}" takes no other kernel, got {self.kernel!r}')
         if method == "cutset":
             return self._replace(kernel=CutsetGibbs.for_model(model, _as_mask(model, cutset)))
-        may_choose = method == "auto" and is_default and isinstance(model, MarkovLogic)
-        if method == "mc-sat" or (may_choose and may_be_reducible(model)):
-            return self._replace(kernel="mc-sat")
-        return self
+        return self._replace(kernel="mc-sat") if method == "mc-sat" else self
 
     def chain_count(self, model: Model) -> int:
         return chain_count(self.chains, self.start, model)

@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxmc.exact import enumerate_states
 from jaxmc.exact.interactions import count_free, is_free
-from jaxmc.marginal.exact import impossibility
+from jaxmc.marginal.certainty import impossibility
 from jaxmc.marginal.mixing_time import MOST_STATES, is_irreducible, mixing_time
 from jaxmc.models.base import Model, check_model
 from jaxmc.support import checks

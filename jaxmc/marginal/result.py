@@ -125,6 +125,9 @@ class Marginals(PyTree):
     def _title(self) -> str:
         if self.method in _NOT_SAMPLED:
             return heading(self)
+        if self.method == "importance":
+            size = np.min(self.effective_sample_size)
+            return f"{heading(self)} (orbits {self.orbits}, ESS {size:.0f})"
         return (
             f"{heading(self)} (sweeps {np.min(self.sweeps)}, orbits {self.orbits}, "
             f"R-hat {np.max(self.r_hat):.3f}, ESS {np.min(self.effective_sample_size):.0f})"

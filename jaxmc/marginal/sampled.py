@@ -10,20 +10,19 @@ from jaxtyping import Array
 
 from jaxmc.marginal import scouts
 from jaxmc.marginal.estimator import Estimator
+from jaxmc.marginal.feasible import feasible_start
 from jaxmc.marginal.options import SamplingOptions
 from jaxmc.marginal.result import Marginals
+from jaxmc.marginal.stillness import suspiciously_still
 from jaxmc.marginal.summary import Findings
 from jaxmc.marginal.trail import Tracker
 from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models import MarkovLogic
 from jaxmc.sampling import Run, State, sample
-from jaxmc.sampling.host import Deadline
+from jaxmc.sampling.host import NO_TIME, Deadline
 from jaxmc.sampling.placement import placement_for
 from jaxmc.support.errors import JaxmcWarning
 from jaxmc.support.pytree import is_traced
-
-# `sample` takes only a positive limit.
-_NO_TIME = 1e-9
 
 
 def sampled_marginals(
@@ -38,7 +37,7 @@ def sampled_marginals(
     def run_until(share_of_time: float, key: Array, **changes: Any) -> Run:
         keywords = options._asdict() | changes
         if deadline.is_set:
-            keywords["time_limit"] = max(deadline.left(share_of_time), _NO_TIME)
+            keywords["time_limit"] = max(deadline.left(share_of_time), NO_TIME)
         with warnings.catch_warnings():
             # Its remedy is for callers of `sample`. An early stop is reported with the marginals.
             warnings.filterwarnings("ignore", "sampling was stopped", JaxmcWarning)
@@ -53,22 +52,25 @@ def sampled_marginals(
         start = State(scouts.sifted(model, settled, run), settled.state.sweep)
         return run_until(1, key, **plan | {"start": start, "warmup": 0})
 
-    run = run_until(1 / (1 + scouts.RELATIVE_COST * len(starts)), key)
+    start = feasible_start(key, model, options)
+    run = run_until(1 / (1 + scouts.RELATIVE_COST * len(starts)), key, start=start)
     result = _assemble(run, estimator, options.method)
+    still = suspiciously_still(estimator, betas, run.observed["counts"], result.converged)
+    result = _with_problem(result, ModeProblem.STILL, still)
     planned = (int(run.sweeps), None) if run.stopped_by else (options.sweeps, options.warmup)
-    for number, start in enumerate(starts):
+    for number, plan in enumerate(starts):
         if not is_traced(result) and not result.converged.any():
             break
         if run.stopped_by == "an interrupt":
             return _with_problem(result, ModeProblem.UNCHECKED, True)
         lengths = scouts.scouting_lengths(*planned)
-        scouting = scout(jax.random.fold_in(key, number), start | lengths)
+        scouting = scout(jax.random.fold_in(key, number), plan | lengths)
         if scouting.stopped_by:
             result = dataclasses.replace(result, stopped_by=scouting.stopped_by)
             return _with_problem(result, ModeProblem.UNCHECKED, True)
         scouted, watched = ([r.observed[n] for n in estimator.observers] for r in (scouting, run))
         missed = scouts.strays(scouted, watched, result.effective_sample_size)
-        if start.get("sifted"):
+        if plan.get("sifted"):
             again = _assemble(_with_excursions(run, scouting, estimator), estimator, options.method)
             result = dataclasses.replace(again, problems=result.problems)
         result = _with_problem(result, ModeProblem.MISSED, missed)

@@ -11,6 +11,8 @@ from jaxmc.sampling import problems
 from jaxmc.sampling.problems import Problem
 
 FEWEST_CHAINS = 4
+# With these, an error of 0.05 in a probability is four standard errors.
+FEWEST_DRAWS = 1600
 # A count of k rare visits gets the variance k + 4, as in Agresti and Coull's interval.
 UNSEEN_VISITS = 2
 _MOST_ERRORS_APART = 6
@@ -26,18 +28,36 @@ class ModeProblem(enum.IntFlag):
     UNSETTLED = 1 << 20
     NO_SOLUTION = 1 << 21
     ONE_OPTIMUM = 1 << 22
+    UNSEEN_MASS = 1 << 23
+    STILL = 1 << 24
+    COARSE = 1 << 25
+    FEW_DRAWS = 1 << 26
 
 
 _EXPLANATIONS = {
     ModeProblem.MISSED: (
         "chains from other starts ended up elsewhere, so these may all sit in one of "
-        "several modes; raise warmup, or use an exact method"
+        'several modes; raise warmup, or use "tempering" or an exact method'
     ),
     ModeProblem.UNCHECKED: "the run ended before it could look for other modes; allow more time",
     ModeProblem.BIASED: (
         "the states' frequencies differ from their mean conditionals, so the draws do not follow "
         "this model at this beta; check both, and the sampler"
     ),
+    ModeProblem.UNSEEN_MASS: (
+        "the mini-bucket bound is too loose to show that the draws missed no mode; raise sweeps "
+        'or the time limit, or use "tempering", or "cutset" if there are zeros'
+    ),
+    ModeProblem.FEW_DRAWS: (
+        f"the weighted draws are worth fewer than {FEWEST_DRAWS} independent ones; raise sweeps or "
+        "the time limit"
+    ),
+    ModeProblem.STILL: (
+        "some variable never changed, although other values of its neighbours would let it, so "
+        'the chains may all sit in one mode; use "importance" or an exact method, or "tempering" '
+        "in place of Gibbs"
+    ),
+    ModeProblem.COARSE: 'the log weights are too large for float32; use "exact", or enable float64',
     ModeProblem.APPROXIMATE: (
         "this is an approximation, whose error is unknown and may be large; a sampler gives errors"
     ),

@@ -46,6 +46,25 @@ class Budget:
         except _Spent:
             pass
 
+    @contextlib.contextmanager
+    def share(self, part: float) -> Iterator[None]:
+        """Within this block, only this part of what is left may be spent."""
+        whole = self._deadline, self.cap
+        if part < 1:
+            self._deadline = self.placement.now() + part * self.seconds_left()
+            self.cap = self.spent + part * (self.cap - self.spent)
+        yield
+        self._deadline, self.cap = whole
+        if self.ended_by != "an interrupt":
+            self.ended_by = None
+
+    def seconds_left(self) -> float:
+        return self._deadline - self.placement.now()
+
+    def remedy(self) -> str:
+        limit = "let it run" if self.ended_by == "an interrupt" else f"raise {self.ended_by}"
+        return f"stopped by {self.ended_by}; {limit} for a tighter interval, or raise epsilon"
+
     def allow(self, steps: int, cost_each: int) -> int:
         """Charge for as many of `steps` as may run. If none may, leave `until_spent`."""
         if self.ended_by is None and self.placement.now() > self._deadline:
@@ -85,5 +104,5 @@ class Budget:
     def _work_in_time(self) -> float:
         if not self._timed_seconds:
             return math.inf
-        seconds = (1 - _TIME_IN_RESERVE) * (self._deadline - self.placement.now())
+        seconds = (1 - _TIME_IN_RESERVE) * self.seconds_left()
         return seconds * self._timed_work / self._timed_seconds

@@ -23,5 +23,5 @@ def entropy_bounds(
         most[index] = heights[ratios < 1].min(initial=log_configurations)
     at_zero = betas == 0
     upper = np.minimum(upper, log_configurations)
-    least, most = np.where(at_zero, lower, least), np.where(at_zero, upper, most)
+    least, most = np.where(at_zero, np.maximum(lower, 0), least), np.where(at_zero, upper, most)
     return least, np.maximum(most, least)

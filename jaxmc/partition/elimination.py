@@ -1,26 +1,20 @@
-"""Method "exact", and when "auto" chooses it."""
+"""Method "exact"."""
 
 import numpy as np
 from jaxtyping import Array
 
 from jaxmc.exact import eliminate
-from jaxmc.exact.planning import DEFAULT_ENTRIES, eliminates_within
 from jaxmc.models import Model
 from jaxmc.partition.answer import Answer
-from jaxmc.partition.request import Findings, Request
+from jaxmc.partition.request import Findings, Request, nothing_allowed
 
 _RELATIVE_STEP = 1e-5
-
-
-def is_cheap(model: Model, betas: int) -> bool:
-    """A few seconds, which is what annealing spends on compiling."""
-    return eliminates_within(model, DEFAULT_ENTRIES // betas)
 
 
 def by_elimination(key: Array, model: Model, betas: np.ndarray, request: Request) -> Findings:
     answers = [Answer.exact(_log_z(model, beta)) for beta in betas]
     impossible = answers[0].log_z == -np.inf
-    return Findings(answers, ["no configuration is allowed, so Z is 0"] if impossible else [])
+    return Findings(answers, [nothing_allowed(model)] if impossible else [])
 
 
 def beta_energy(model: Model, betas: np.ndarray) -> np.ndarray:

@@ -11,7 +11,9 @@ from jaxtyping import Array, ArrayLike
 from jaxmc.models.base import Model, check_model
 from jaxmc.partition.annealing.method import by_annealing
 from jaxmc.partition.budget import DEFAULT_TIME_LIMIT, Budget
-from jaxmc.partition.elimination import beta_energy, by_elimination, is_cheap
+from jaxmc.partition.choice import choose_method
+from jaxmc.partition.elimination import beta_energy, by_elimination
+from jaxmc.partition.importance import by_importance
 from jaxmc.partition.mixing import checked_norm
 from jaxmc.partition.paired.methods import by_paired_product
 from jaxmc.partition.request import Findings, Request
@@ -26,6 +28,7 @@ METHODS: dict[str, Callable[[Array, Model, np.ndarray, Request], Findings]] = {
     "exact": by_elimination,
     "anneal": by_annealing,
     **{name: functools.partial(by_paired_product, name) for name in _PAIRED_METHODS},
+    "importance": by_importance,
     "mean-field": by_mean_field,
     "bethe": by_bethe,
 }
@@ -58,9 +61,10 @@ def log_partition(
         epsilon: the relative error allowed in Z.
         delta: the chance of missing it.
         method: "exact" eliminates variables; "anneal" encloses Z between forward and reverse
-            annealing; "super", "parallel" and "kolmogorov" are paired products over a TPA
-            schedule, for small hot models; "mean-field" gives a lower bound and "bethe" an
-            approximation; "auto" eliminates where that is cheap, or anneals.
+            annealing; "importance" draws from mini-buckets, which bound Z at any width; "super",
+            "parallel" and "kolmogorov" are paired products over a TPA schedule, for small hot
+            models; "mean-field" gives a lower bound and "bethe" an approximation; "auto" eliminates
+            if that fits its budget, and otherwise takes "importance" or "anneal".
         relaxation_bound: Lambda in [0, 1), a bound on the L2 operator norm of one sweep at every
             beta from 0 to the target, for models where none can be proved. It cannot be checked,
             so an answer that uses it is "conditional".
@@ -94,7 +98,7 @@ def log_partition(
         budget,
     )
     if checks.choice("method", method, ("auto", *METHODS)) == "auto":
-        method = "exact" if is_cheap(model, betas.size) else "anneal"
+        method = choose_method(model, betas, request)
     if block_length is not None and method not in ("super", "parallel"):
         raise ValueError(f"block_length must go with method 'super' or 'parallel', not {method!r}")
     with budget.shown("log Z", "updates", progress):

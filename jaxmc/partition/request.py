@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
-from jaxmc.kernels.random_bits import seed_of
+from jaxmc.models import Model
 from jaxmc.partition.answer import Answer
 from jaxmc.partition.budget import Budget
 
@@ -38,9 +37,9 @@ class Findings(NamedTuple):
         return cls(answers, [f"at beta {', '.join(at)}: {note}" for note, at in betas_with.items()])
 
 
-def host_random(key: Array) -> np.random.Generator:
-    """The source of a method's seeds, and of what it draws on the host."""
-    return np.random.default_rng(np.asarray(seed_of(key)))
+def nothing_allowed(model: Model) -> str:
+    cause = "" if model.evidence is None else "the evidence is impossible: "
+    return f"{cause}no configuration is allowed, so Z is 0"
 
 
 def fresh_seed(random: np.random.Generator) -> np.ndarray:

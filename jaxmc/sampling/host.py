@@ -14,6 +14,8 @@ from jaxmc.support import checks
 
 Clock: TypeAlias = Callable[[], float]
 
+# A time limit must be positive.
+NO_TIME = 1e-9
 _CHUNK_SECONDS = 0.2
 _FIRST_CHUNK_UPDATES = 2e6
 # What a sweep costs besides its updates, and what a thread needs to pay its way, in updates.

@@ -12,6 +12,9 @@ from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.sampling.safe_clauses import has_safe_states
 from jaxmc.support.pytree import is_traced
 
+# Stopping early rules out less, and keeps a long chain of constraints from taking quadratic time.
+_MOST_ROUNDS = 1000
+
 
 def may_be_reducible(model: Model) -> Any:
     """False if each variable has a safe state: one it can always move to without meeting a zero.
@@ -53,23 +56,42 @@ def knots_of(model: Model) -> np.ndarray:
 
 
 def supported_states(factors: Factors) -> np.ndarray:
-    """(variables, states), less the states that one factor alone rules out."""
+    """(variables, states), less those that a factor rules out given the states that are left.
+
+    This is arc consistency. A variable is left with none only if nothing is allowed.
+    """
     possible = np.arange(factors.cardinalities.max()) < factors.cardinalities[:, None]
+    hard = []
     for scopes, tables in factors.blocks:
-        for place in range(scopes.shape[1]):
-            supported = _by_state(tables > -np.inf, place).any(axis=2)
-            np.logical_and.at(possible[:, : supported.shape[1]], scopes[:, place], supported)
+        rows = (tables == -np.inf).reshape(len(scopes), -1).any(axis=1)
+        hard.append((scopes[rows], tables[rows] > -np.inf))
+    changed = np.ones(len(possible), bool)
+    for _ in range(_MOST_ROUNDS):
+        before = possible.copy()
+        for scopes, allowed in hard:
+            if (due := changed[scopes].any(axis=1)).any():
+                left = _among(possible, scopes[due], allowed[due])
+                for place, variables in enumerate(scopes[due].T):
+                    supported = _by_state(left, place).any(axis=2)
+                    np.logical_and.at(possible[:, : supported.shape[1]], variables, supported)
+        if not (changed := (possible != before).any(axis=1)).any():
+            break
     return possible
+
+
+def _among(possible: np.ndarray, scopes: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Strike the entries that have a state that is not `possible` out of `allowed`."""
+    for place in range(scopes.shape[1]):
+        along = np.moveaxis(allowed, place + 1, -1)
+        mask = possible[scopes[:, place], : along.shape[-1]]
+        along &= mask.reshape(len(scopes), *(1,) * (scopes.shape[1] - 1), -1)
+    return allowed
 
 
 def _safe_states(factors: Factors, possible: np.ndarray) -> np.ndarray:
     safe = possible.copy()
     for scopes, tables in factors.blocks:
-        allowed = tables > -np.inf
-        for place in range(scopes.shape[1]):
-            along = np.moveaxis(allowed, place + 1, -1)
-            mask = possible[scopes[:, place], : along.shape[-1]]
-            along &= mask.reshape(len(scopes), *(1,) * (scopes.shape[1] - 1), -1)
+        allowed = _among(possible, scopes, tables > -np.inf)
         for place in range(scopes.shape[1]):
             by_state = _by_state(allowed, place)
             always = (by_state == by_state.any(axis=1, keepdims=True)).all(axis=2)

@@ -31,11 +31,11 @@ _EXPLANATIONS = {
     ),
     Problem.REDUCIBLE: (
         "zeros or hard formulas may cut the state space into parts that this sampler's updates "
-        'cannot cross; use an exact method, or "mc-sat"'
+        'cannot cross; use "exact", "importance", "cutset" or "mc-sat"'
     ),
     Problem.CHAINS_DISAGREE: (
         f"the chains disagree (R-hat above {LARGEST_R_HAT}), and may sit in different modes; "
-        "raise warmup and sweeps, or use an exact method"
+        'raise warmup and sweeps, or use "tempering" or an exact method'
     ),
     Problem.DRIFT: "the chains were still drifting while they were measured; raise warmup",
     Problem.FEW_SAMPLES: (

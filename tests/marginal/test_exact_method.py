@@ -22,12 +22,13 @@ def test_a_small_model_is_eliminated_at_each_beta():
     assert not result.standard_errors.any()
 
 
-def test_auto_counts_width_betas_and_variables():
-    one, many = np.ones(()), np.ones(1000)
+def test_auto_counts_width_betas_variables_and_time():
+    one, many = np.ones(()), np.ones(10_000)
     assert is_cheap(jaxmc.ising((8, 8)), one)
     assert not is_cheap(jaxmc.ising((8, 8)), many)
     assert not is_cheap(jaxmc.ising((64, 64)), one)
-    assert not is_cheap(jaxmc.ising(10**5), one)
+    assert not is_cheap(jaxmc.ising(10**6), one)
+    assert not is_cheap(jaxmc.ising(10**5), one, seconds=5)
 
 
 def test_auto_samples_only_when_parameters_are_traced():

@@ -92,4 +92,4 @@ def test_too_much_is_refused_with_its_size(joint, size):
 
 def test_auto_counts_the_eliminations_that_a_table_takes():
     assert is_cheap(jaxmc.ising(40), np.ones(()), ((0, 1),))
-    assert not is_cheap(jaxmc.ising(40), np.ones(()), (tuple(range(14)),))
+    assert not is_cheap(jaxmc.ising(40), np.ones(()), (tuple(range(16)),))

@@ -159,9 +159,9 @@ def test_a_cluster_of_solutions_that_the_search_never_finds_is_caught():
         1.5 Wears(x, B)
     """
     with pytest.warns(jaxmc.JaxmcWarning, match="several modes"):
-        result = jaxmc.marginals(KEY, network(fashion, 20), sweeps=200)
-    assert result.method == "mc-sat"
+        result = jaxmc.marginals(KEY, network(fashion, 20), method="mc-sat", sweeps=200)
     assert result["Wears(P0,B)"][True] < 0.1
+    assert jaxmc.marginals(KEY, network(fashion, 20), sweeps=200)["Wears(P0,B)"][True] > 0.99
 
 
 def test_a_trap_that_weighs_nothing_raises_no_alarm():

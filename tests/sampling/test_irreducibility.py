@@ -5,7 +5,7 @@ from scipy.sparse import csgraph
 
 import jaxmc
 from jaxmc.exact import enumerate_states
-from jaxmc.sampling.irreducibility import may_be_reducible
+from jaxmc.sampling.irreducibility import may_be_reducible, supported_states
 from jaxmc.sampling.problems import Problem
 from tests.sampling.cases import KEY
 
@@ -60,3 +60,12 @@ def test_a_run_reports_what_zeros_did_to_it():
     assert "binder" not in repr(either)
     assert equal.problems & Problem.REDUCIBLE
     assert nothing.problems & Problem.NOT_FINITE
+
+
+def test_evidence_propagates_along_a_chain_of_equalities():
+    equal, links = np.where(np.eye(2, dtype=bool), 0.0, -np.inf), np.c_[0:9, 1:10]
+    model = jaxmc.factor_graph([2] * 10, [(links, equal)])
+    assert may_be_reducible(model)
+    held = model.with_evidence({9: 1})
+    assert supported_states(held.factors())[:9].tolist() == [[False, True]] * 9
+    assert not may_be_reducible(held)

@@ -6,7 +6,7 @@ Each choice looks at earlier batches only, so none of them can touch the guarant
 import math
 from typing import NamedTuple
 
-from jaxmc.partition.annealing.betting import LARGEST_STAKE
+from jaxmc.montecarlo.betting import LARGEST_STAKE
 
 PILOT_STEPS = 32
 _FEWEST_STEPS = 2

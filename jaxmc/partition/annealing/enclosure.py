@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxmc.partition.annealing.betting import LowerBound
+from jaxmc.montecarlo.betting import LowerBound
 from jaxmc.partition.answer import Interval
 
 

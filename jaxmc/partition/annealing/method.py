@@ -1,5 +1,6 @@
 """Set annealing up for a model, and say what it found."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmc.kernels.paths import bounding_chains, path_for
+from jaxmc.kernels.random_bits import host_random
 from jaxmc.models import Factors, Model, factor_graph
 from jaxmc.partition.annealing.branch import Branch, Target
 from jaxmc.partition.annealing.enclosure import Enclosure
@@ -14,14 +16,18 @@ from jaxmc.partition.annealing.scheduler import run_batches
 from jaxmc.partition.annealing.starts import BurntInStarts, CoalescedStarts, Starts
 from jaxmc.partition.annealing.verdict import judge
 from jaxmc.partition.answer import Answer
+from jaxmc.partition.budget import Budget
 from jaxmc.partition.coalescence import Coalescer
 from jaxmc.partition.energy_range import EnergyRange
 from jaxmc.partition.mixing import BURN_IN_SHARE_OF_DELTA, Mixing, dobrushin
 from jaxmc.partition.reduction import free_part, reduce_model, soften
-from jaxmc.partition.request import Findings, Request, host_random
+from jaxmc.partition.request import Findings, Request
 from jaxmc.partition.walker import Walker
+from jaxmc.variational.minibuckets import is_quick, mini_bucket_bound
 
 _MOST_PATHS, _FEWEST_PATHS, _BATCH_VARIABLES = 128, 8, 2**22
+# Annealing may use up the time limit, and an upper bound is worth running a little over.
+_SECONDS_OF_GRACE = 8.0
 # A first-order allowance, in units of the tables' magnitude. docs/guarantees.md explains it.
 _THRESHOLD_RESPONSE, _FLOAT32_ERROR = 8.0, 2.0**-23
 
@@ -59,10 +65,18 @@ def by_annealing(key: Array, model: Model, betas: np.ndarray, request: Request) 
         run_batches(branches, budget, standing)
     answers, remarks = dict(known), {}
     for beta, (target, is_assumed, offset) in sites.items():
-        answer, remarks[beta] = judge(target, is_assumed, factors.has_zeros, request)
+        ceiling = functools.partial(mini_bucket_ceiling, model, beta, budget)
+        answer, remarks[beta] = judge(target, is_assumed, factors.has_zeros, request, ceiling)
         energy = target.enclosure.mean_energy
         answers[beta] = answer._replace(beta_energy=target.enclosure.beta * (energy - offset))
     return Findings.of([answers[beta] for beta in betas], remarks)
+
+
+def mini_bucket_ceiling(model: Model, beta: float, budget: Budget) -> float:
+    seconds = budget.seconds_left() + _SECONDS_OF_GRACE
+    if budget.ended_by == "an interrupt" or not is_quick(model, seconds):
+        return math.inf
+    return mini_bucket_bound(model, beta)
 
 
 def _known_answer(factors: Factors, beta: float) -> Answer | None:

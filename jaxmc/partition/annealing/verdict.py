@@ -1,5 +1,8 @@
 """The status that an enclosure earns, and what would tighten it."""
 
+import math
+from collections.abc import Callable
+
 from jaxmc.partition.annealing.branch import Target
 from jaxmc.partition.annealing.starts import CoalescedStarts
 from jaxmc.partition.answer import Answer
@@ -7,8 +10,13 @@ from jaxmc.partition.request import TRY_EXACT, Request
 
 
 def judge(
-    target: Target, is_assumed: bool, has_zeros: bool, request: Request
+    target: Target,
+    is_assumed: bool,
+    has_zeros: bool,
+    request: Request,
+    ceiling: Callable[[], float],
 ) -> tuple[Answer, list[str]]:
+    """`ceiling` works out another upper bound, and is called only if sampling gave none."""
     enclosure, starts, ended_by = target.enclosure, target.starts, request.budget.ended_by
     interval = enclosure.interval
     answer = Answer.judged(interval, request.epsilon, "conditional" if is_assumed else "certified")
@@ -23,6 +31,16 @@ def judge(
     if is_assumed:
         # A bounded interval promises to hold with nothing assumed.
         answer = answer._replace(upper=enclosure.certain.upper)
+    source = "the tables alone"
+    is_unbounded = is_assumed or enclosure.reverse.log_bound == -math.inf
+    if is_unbounded and not enclosure.has_missed and (upper := ceiling()) < answer.upper:
+        if upper == -math.inf:
+            return Answer.exact(upper), ["no configuration is allowed: the evidence is impossible"]
+        certain = enclosure.certain._replace(upper=upper, lower=min(enclosure.certain.lower, upper))
+        proven = interval._replace(upper=math.inf).within(certain)
+        answer, source = Answer.judged(proven, request.epsilon), "weighted mini-buckets"
+        if answer.status != "bounded":
+            return answer, []
     if enclosure.has_missed:
         remedy = "check relaxation_bound" if is_assumed else "run again with a new key"
         remarks.append(
@@ -32,12 +50,12 @@ def judge(
     elif starts is None:
         remedy = TRY_EXACT if has_zeros else f"{TRY_EXACT}, lower beta, or give relaxation_bound"
         remarks.append(
-            "the upper bound comes from the tables alone, since outside Dobrushin's condition "
+            f"the upper bound comes from {source}, since outside Dobrushin's condition "
             f"nothing proves that chains reach this distribution; {remedy}"
         )
     elif isinstance(starts, CoalescedStarts) and not starts.is_ready and starts.failed_sweeps:
         remarks.append(
-            "the upper bound comes from the tables alone, since the bounding chains had not met "
+            f"the upper bound comes from {source}, since the bounding chains had not met "
             f"after {starts.failed_sweeps} sweeps; the model may be too cold, so lower beta, or "
             + TRY_EXACT
         )
@@ -46,8 +64,7 @@ def judge(
             f"float32 rounding alone could move log Z by {enclosure.margin:.2g}; raise epsilon"
         )
     if ended_by and any(enclosure.needs()):
-        limit = "let it run" if ended_by == "an interrupt" else f"raise {ended_by}"
-        remarks.append(f"stopped by {ended_by}; {limit} for a tighter interval, or raise epsilon")
+        remarks.append(request.budget.remedy())
     if answer.lower == -float("inf") and enclosure.forward.total_stake:
         remarks.append("no allowed configuration was found, so the evidence may be impossible")
     return answer, remarks

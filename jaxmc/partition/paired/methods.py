@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from jaxmc.kernels.random_bits import host_random
 from jaxmc.models import Factors, Model
 from jaxmc.partition.answer import Answer
 from jaxmc.partition.energy_range import EnergyRange
@@ -17,7 +18,7 @@ from jaxmc.partition.paired.kolmogorov import Kolmogorov
 from jaxmc.partition.paired.product import PairedProduct
 from jaxmc.partition.paired.proofs import CoalescenceProof, Proof
 from jaxmc.partition.reduction import Reduction, reduce_model
-from jaxmc.partition.request import Findings, Request, host_random
+from jaxmc.partition.request import Findings, Request
 from jaxmc.support.errors import IntractableError
 
 _ASTRONOMICAL_UPDATES = 1e12

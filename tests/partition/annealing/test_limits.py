@@ -6,11 +6,12 @@ import types
 import numpy as np
 import pytest
 
-from jaxmc.partition import budget
+from jaxmc.montecarlo.betting import LowerBound
 from jaxmc.partition.annealing.batch import Batch
-from jaxmc.partition.annealing.betting import LowerBound
 from jaxmc.partition.annealing.effort import Effort, Outlook
 from jaxmc.partition.annealing.scheduler import run_batches
+from jaxmc.partition.budget import Budget
+from jaxmc.sampling import placement
 from tests.partition.annealing.cases import anneal, assert_encloses, glass, spins, truth
 
 EXACT = truth(glass(), 0.6)
@@ -28,9 +29,16 @@ def test_larger_budgets_give_narrower_intervals():
 
 
 def test_a_time_limit(monkeypatch):
-    clock = types.SimpleNamespace(perf_counter=itertools.count(0, 1000).__next__)
-    monkeypatch.setattr(budget, "time", clock)
-    found = anneal(glass(), 0.6, epsilon=1e-3, time_limit=150_000)
+    """The clock advances by one for each update."""
+    allow, work = Budget.allow, []
+
+    def counted(budget, steps, cost_each):
+        work.append(cost_each * (allowed := allow(budget, steps, cost_each)))
+        return allowed
+
+    monkeypatch.setattr(Budget, "allow", counted)
+    monkeypatch.setattr(placement, "time", types.SimpleNamespace(perf_counter=lambda: sum(work)))
+    found = anneal(glass(), 0.6, epsilon=1e-3, time_limit=3e6)
     assert_encloses(found, EXACT, "bounded")
     assert found.upper - found.lower < 1
     assert "raise time_limit" in found.notes[-1]
@@ -95,5 +103,5 @@ def test_a_budget_that_covers_the_job_does_not_sway_the_stakes():
     for cap in (None, 2 * job, job / 2):
         proposals = iter([[Batch(Effort(), outlook, 128, 0, 1, run, 1)], []])
         branch = types.SimpleNamespace(batches=proposals.__next__)
-        run_batches([branch], budget.Budget(None, cap, "max_updates"), str)
+        run_batches([branch], Budget(None, cap, "max_updates"), str)
     assert stakes[0] == stakes[1] < stakes[2]

@@ -18,26 +18,29 @@ class LowerBound:
     def __init__(self, delta: float) -> None:
         self.confidence = -math.log(delta)
         self.log_bound = -math.inf
-        self._logs, self._stakes = np.zeros(0), np.zeros(0)
+        self._logs, self._stakes, self._counts = np.zeros((3, 0))
 
-    def add(self, log_weights: np.ndarray, stake: float) -> None:
+    def add(self, log_weights: np.ndarray, stake: float, counts: np.ndarray | int = 1) -> None:
+        """`counts` says how often each weight was drawn."""
         if not (log_weights < np.inf).all():
             raise FloatingPointError("beta times the model's weights overflows float32")
-        stakes = np.append(self._stakes, np.full(len(log_weights), stake))
-        # Both at once, so that Ctrl-C cannot leave weights without their stakes.
-        self._logs, self._stakes = np.append(self._logs, log_weights), stakes
+        known = self._logs, self._stakes, self._counts
+        # All at once, so that Ctrl-C cannot leave weights without their stakes.
+        added = np.broadcast_arrays(log_weights, stake, counts)
+        self._logs, self._stakes, self._counts = np.hstack([known, added])
         self.log_bound = max(self.log_bound, self._solve())
 
     @property
     def total_stake(self) -> float:
-        return float(self._stakes.sum())
+        return float(np.sum(self._stakes * self._counts))
 
     @property
     def log_mean(self) -> float:
         """Weighted by the stakes, which are small where the variance is large."""
         if not (self._logs > -np.inf).any():
             return -math.inf
-        return float(special.logsumexp(self._logs + np.log(self._stakes / self.total_stake)))
+        shares = self._stakes * self._counts / self.total_stake
+        return float(special.logsumexp(self._logs + np.log(shares)))
 
     def _solve(self) -> float:
         top = self._logs.max()
@@ -46,8 +49,11 @@ class LowerBound:
         kept, staked = np.log1p(-self._stakes), np.log(self._stakes) + (self._logs - top)
 
         def excess(below_top: float) -> float:
-            return float(np.logaddexp(kept, staked + below_top).sum()) - self.confidence
+            return (
+                float(np.sum(self._counts * np.logaddexp(kept, staked + below_top)))
+                - self.confidence
+            )
 
         # This far down, the best weight wins enough even if every other stake is lost.
-        enough = self.confidence + 1 - kept.sum() - staked.max()
+        enough = self.confidence + 1 - np.sum(self._counts * kept) - staked.max()
         return float(top - optimize.brentq(excess, 0, enough, xtol=1e-12))

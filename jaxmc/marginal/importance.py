@@ -1,0 +1,155 @@
+"""Marginals by self-normalised importance sampling from weighted mini-buckets."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import sparse
+
+from jaxmc.kernels.random_bits import host_random
+from jaxmc.marginal.certainty import impossibility, possible_states
+from jaxmc.marginal.joint import Tuples, labelled, possible_entries, table_shape
+from jaxmc.marginal.labels import Labels
+from jaxmc.marginal.options import SamplingOptions
+from jaxmc.marginal.result import Marginals
+from jaxmc.marginal.trust import FEWEST_DRAWS, UNSEEN_VISITS, ModeProblem
+from jaxmc.models import Model
+from jaxmc.montecarlo.capped import CappedMean, batch_size, choose_proposal
+from jaxmc.sampling.host import NO_TIME, Deadline
+from jaxmc.support.pytree import is_staged
+from jaxmc.symmetry import Orbits
+
+# `converged` needs an upper bound on Z, at this risk, that leaves at most this share unseen.
+_LARGEST_UNSEEN, _RISK = 0.03, 0.02
+_SHARE_FOR_PROPOSAL = 0.5
+_MOST_ROUNDS = 16
+
+
+class _WeightedMeans:
+    """Sums of w f, w^2 f and w^2 f^2, in units of the largest weight so far."""
+
+    def __init__(self, features: int) -> None:
+        self._sums, self._log_unit = np.zeros((3, 1 + features)), -math.inf
+
+    def add(self, values: Float[np.ndarray, "features samples"], log_weights: np.ndarray) -> None:
+        if (log_unit := max(self._log_unit, log_weights.max())) == -math.inf:
+            return
+        weights = np.exp(log_weights - log_unit)
+        values = np.vstack([np.ones(len(weights)), values])
+        sums = np.array([values @ weights, values @ weights**2, values**2 @ weights**2])
+        shrink = math.exp(self._log_unit - log_unit) ** np.array([[1], [2], [2]])
+        self._sums, self._log_unit = shrink * self._sums + sums, log_unit
+
+    def means_and_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The delta method's errors, widened for a rare state that happened to be missed."""
+        if self._log_unit == -math.inf:
+            return self._sums[0, 1:], np.full_like(self._sums[0, 1:], np.nan)
+        total, squares, _ = self._sums[:, 0]
+        first, second, third = self._sums[:, 1:]
+        means = first / total
+        variances = np.maximum(third - 2 * means * second + means**2 * squares, 0) / total**2
+        unseen = UNSEEN_VISITS * squares / total**2
+        return means, np.minimum(np.sqrt(variances + unseen**2), 0.5)
+
+
+def importance_marginals(
+    key: Array,
+    model: Model,
+    betas: Any,
+    orbits: Orbits,
+    labels: Labels,
+    tuples: Tuples,
+    options: SamplingOptions,
+) -> Marginals:
+    """It makes as many draws as the chains would, and more rounds if they can earn `converged`."""
+    if is_staged(key, model, betas):
+        raise TypeError(
+            'method="importance" builds its proposal on the host: call it outside jit and vmap, '
+            "or use jaxmc.montecarlo.importance_sample"
+        )
+    deadline, chains = Deadline(options.time_limit), options.chain_count(model)
+    random, samples, runs = host_random(key), chains * options.sweeps, []
+    for done, beta in enumerate(betas.ravel().tolist()):
+        share = Deadline(max(deadline.left() / (betas.size - done), NO_TIME))
+        runs.append(_at_beta(model, beta, orbits, tuples, samples, share, random))
+    means, errors = (np.reshape([run[part] for run in runs], (*betas.shape, -1)) for part in (0, 1))
+    possible, weights = possible_states(model), [run[2] for run in runs]
+
+    def table(places: np.ndarray, allowed: np.ndarray, axes: Any) -> tuple[np.ndarray, np.ndarray]:
+        uncertain = allowed & (allowed.sum(axis=axes, keepdims=True) > 1)
+        mean = np.where(uncertain, means[..., places], allowed)
+        return mean, np.where(uncertain, errors[..., places], 0.0)
+
+    places = np.arange(first := orbits.count * model.max_states).reshape(orbits.count, -1)
+    shape = (*model.shape, model.max_states)
+    single = table(places[np.asarray(orbits.index)].reshape(shape), possible.reshape(shape), -1)
+    joint = []
+    for variables in tuples:
+        allowed = possible_entries(model, variables, possible)
+        places = np.arange(first, first := first + allowed.size).reshape(allowed.shape)
+        joint.append(labelled(labels, variables, *table(places, allowed, None)))
+    drawn = min(each.samples for each in weights)
+    return Marginals(
+        *single,
+        joint=tuple(joint),
+        beta=betas,
+        r_hat=np.full(betas.shape, np.nan),
+        effective_sample_size=np.reshape([w.effective_sample_size for w in weights], betas.shape),
+        problems=np.reshape([_problems(each) for each in weights], betas.shape).astype(np.int32),
+        sweeps=np.int32(drawn // chains),
+        orbits=orbits.count,
+        method="importance",
+        stopped_by="the time limit" if drawn < samples else None,
+        _labels=labels,
+    )
+
+
+def _at_beta(
+    model: Model,
+    beta: float,
+    orbits: Orbits,
+    tuples: Tuples,
+    samples: int,
+    deadline: Deadline,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, CappedMean]:
+    seconds = _SHARE_FOR_PROPOSAL * deadline.left()
+    proposal, outlook = choose_proposal(model, beta, random, _LARGEST_UNSEEN / 3, seconds)
+    if proposal.log_bound == -math.inf:
+        raise ValueError(impossibility(model))
+    index, sizes = np.asarray(orbits.index), np.asarray(orbits.size)
+    average = sparse.csr_array((1 / sizes[index], (index, np.arange(model.size))))
+    shapes = [table_shape(model, each) for each in tuples]
+    features = orbits.count * model.max_states + sum(map(math.prod, shapes))
+    means = _WeightedMeans(features)
+    weights = CappedMean(proposal.log_bound, outlook, _LARGEST_UNSEEN / 2, _RISK)
+    at_once = min(batch_size(model), 2**24 // features + 1)
+
+    def add_batch(count: int) -> np.ndarray:
+        states, log_weights = proposal.draw(random, count)
+        shares = np.stack([average @ (states == state) for state in range(model.max_states)], 1)
+        cells = (
+            np.arange(math.prod(shape))[:, None] == np.ravel_multi_index(states[list(each)], shape)
+            for each, shape in zip(tuples, shapes, strict=True)
+        )
+        means.add(np.vstack([shares.reshape(-1, count), *cells]), log_weights)
+        return log_weights
+
+    for _ in range(_MOST_ROUNDS):
+        counts = (min(at_once, samples - first) for first in range(0, samples, at_once))
+        batches = [add_batch(next(counts))]
+        batches += (add_batch(count) for count in counts if not deadline.passed())
+        weights.add(np.concatenate(batches))
+        in_reach = weights.outlook.samples_needed(_LARGEST_UNSEEN, _RISK) < _MOST_ROUNDS * samples
+        if deadline.passed() or not (in_reach and _problems(weights)):
+            break
+    return *means.means_and_errors(), weights
+
+
+def _problems(weights: CappedMean) -> int:
+    if not weights.effective_sample_size:
+        return ModeProblem.NO_SOLUTION
+    few = weights.effective_sample_size < FEWEST_DRAWS
+    unseen = -math.expm1(weights.estimate - weights.upper) > _LARGEST_UNSEEN
+    return few * ModeProblem.FEW_DRAWS.value | unseen * ModeProblem.UNSEEN_MASS.value

@@ -1,0 +1,104 @@
+"""Mini-buckets in `log_partition`: as a proposal, as annealing's upper bound, and under "auto"."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.partition import choice
+from jaxmc.partition.annealing import method
+from jaxmc.partition.budget import Budget
+from jaxmc.partition.request import Request
+from tests.partition.annealing.cases import KEY, anneal, assert_encloses, colours, truth
+from tests.variational.cases import DIFFERENT, triangle, wide_model
+
+
+@pytest.fixture
+def split(monkeypatch):
+    monkeypatch.setattr("jaxmc.montecarlo.capped._ENTRIES", (300,))
+
+
+def run(model, beta=1.0, key=KEY, **options):
+    return jaxmc.log_partition(key, model, beta, method="importance", **options)
+
+
+@pytest.mark.parametrize("zeros", [0.0, 0.3])
+def test_it_certifies_every_beta(split, zeros):
+    model, betas = wide_model(0, zeros), [1.0, 0.0, -0.5, 1.0]
+    found = run(model, betas, delta=0.001)
+    assert_encloses(found, truth(model, betas), "certified")
+    assert found.to_dict() == run(model, betas, delta=0.001).to_dict()
+
+
+def test_misses_are_no_more_frequent_than_delta(split):
+    model, runs = wide_model(1, 0.2), 60
+    found = [run(model, key=key, epsilon=0.1, delta=0.1) for key in jax.random.split(KEY, runs)]
+    assert len({each.log_z for each in found}) == runs
+    misses = sum(not each.lower <= truth(model) <= each.upper for each in found)
+    assert misses <= 0.1 * runs + 3 * np.sqrt(0.09 * runs)
+
+
+@pytest.mark.parametrize("cap", [1, 5000])
+def test_a_budget_is_shared_and_leaves_valid_intervals(split, cap):
+    model, betas = wide_model(0), [0.5, 1.0]
+    found = run(model, betas, epsilon=1e-3, max_updates=cap)
+    assert found.status.tolist() == ["bounded"] * 2
+    assert np.all((found.lower <= truth(model, betas)) & (truth(model, betas) <= found.upper))
+    assert np.isfinite(found.lower).tolist() == [cap > 1] * 2
+    assert found.spin_updates <= cap
+    assert "raise max_updates" in found.notes[0]
+
+
+@pytest.mark.parametrize("allowed", [-5.0, -1e18])
+def test_a_huge_mask_costs_no_digits(allowed):
+    model = jaxmc.factor_graph([2, 2], [((0, 1), [[allowed, -1e30], [allowed, allowed]])])
+    found = run(model, max_updates=1e4)
+    assert found.lower <= allowed + np.log(3) <= found.upper
+    assert found.status == ("certified" if allowed == -5 else "bounded")
+
+
+def test_betas_past_the_time_limit_get_the_tables_bound(monkeypatch):
+    monkeypatch.setattr("jaxmc.partition.importance.choose_proposal", None)
+    model, betas = wide_model(0, 0.3), [-0.5, 1.0]
+    found = run(model, betas, time_limit=1e-9)
+    assert np.all((truth(model, betas) <= found.upper) & (found.upper < np.inf))
+    assert "raise time_limit" in found.notes[0]
+
+
+def test_impossible_evidence_is_reported():
+    found = run(triangle(DIFFERENT))
+    assert (found.status, found.log_z) == ("exact", -np.inf)
+    assert "evidence is impossible" in found.notes[0]
+
+
+def test_annealing_takes_the_bound_where_it_has_no_other(ceiling, monkeypatch):
+    model = colours(1.5 * np.eye(3), well=0.5)
+    alone = anneal(model)
+    monkeypatch.setattr(method, "mini_bucket_ceiling", ceiling)
+    assert_encloses(anneal(model), truth(model), "certified")
+    monkeypatch.setattr(method, "mini_bucket_ceiling", lambda *_: truth(model) + 0.5)
+    found = anneal(model)
+    assert (found.lower, found.upper) == (alone.lower, truth(model) + 0.5)
+    assert "from weighted mini-buckets" in found.notes[0]
+
+
+def hard_squares(side):
+    edges = jaxmc.ising((side, side)).structure.edge_list()
+    return jaxmc.factor_graph([2] * side**2, [(edges, [[0, 0], [0, -np.inf]])])
+
+
+@pytest.mark.parametrize(
+    ("model", "beta", "seconds", "expected"),
+    [
+        (jaxmc.ising((22, 22), periodic=False), 1.0, None, "exact"),
+        (jaxmc.ising((22, 22), periodic=False), 0.2, 5, "anneal"),
+        (jaxmc.ising((16, 16)), 0.8, None, "importance"),
+        (jaxmc.ising((64, 64)), 0.8, None, "anneal"),
+        (jaxmc.spin_glass(KEY, (16, 16)), 2.0, None, "anneal"),
+        (hard_squares(16), 1.0, None, "importance"),
+        (hard_squares(16), [1.0] * 100, 1, "anneal"),
+    ],
+)
+def test_what_auto_chooses(model, beta, seconds, expected):
+    request = Request(0.05, 0.05, None, None, Budget(seconds, None, "max_updates"))
+    assert choice.choose_method(model, np.array(beta), request) == expected

@@ -1,0 +1,62 @@
+import itertools
+
+import numpy as np
+import pytest
+import scipy.special
+
+import jaxmc
+from jaxmc.exact import eliminate
+from jaxmc.variational import mini_bucket_bound
+from jaxmc.variational.minibuckets import mini_buckets
+from tests.variational.cases import DIFFERENT, LOOPY, random_model, triangle, wide_model
+
+
+@pytest.mark.parametrize("zeros", [0.0, 0.3])
+@pytest.mark.parametrize("beta", [0.0, 1.0, -2.0, 300.0])
+def test_the_bound_holds_and_caps_every_weight(beta, zeros):
+    for seed, entries in itertools.product(range(10), (1, 300, 500)):
+        model = wide_model(seed, zeros)
+        found = mini_buckets(model, beta, entries)
+        assert not found.is_exact
+        assert found.log_bound >= eliminate(model, beta, marginals=False).log_z
+        assert found.draw(np.random.default_rng(seed), 200)[1].max() <= found.log_bound
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_enough_entries_make_it_exact(seed):
+    model = random_model(LOOPY, seed, zeros=0.2)
+    found, log_z = mini_buckets(model, 1.0, 10**4), eliminate(model).log_z
+    assert found.is_exact
+    np.testing.assert_allclose(found.log_bound, log_z, atol=1e-9)
+    np.testing.assert_allclose(found.draw(np.random.default_rng(0), 50)[1], log_z, atol=1e-9)
+
+
+@pytest.mark.parametrize("zeros", [0.0, 0.2])
+def test_weighted_draws_give_each_states_share_of_z(zeros):
+    model, samples = wide_model(0, zeros), 100_000
+    exact = eliminate(model)
+    states, log_weights = mini_buckets(model, 1.0, 300).draw(np.random.default_rng(0), samples)
+    terms = np.exp(log_weights - exact.log_z) * (states[:, None] == np.arange(3)[:, None])
+    errors = terms.std(axis=-1) / np.sqrt(samples)
+    assert np.all(np.abs(terms.mean(axis=-1) - exact.marginals) <= 4 * errors)
+
+
+def test_larger_tables_close_the_gap_on_a_torus():
+    model, log_z = jaxmc.ising((16, 16)), jaxmc.exact.ising_torus((16, 16), 0.3).log_z
+    gaps = [mini_bucket_bound(model, 0.3, max_entries=2**each) - log_z for each in (1, 13, 18)]
+    assert gaps[0] > gaps[1] > gaps[2] > 0
+
+
+def test_a_dense_model_far_beyond_any_order_has_a_bound():
+    pairs = np.array(list(itertools.combinations(range(70), 2)))
+    ups = np.arange(71)
+    energies = 0.01 * ((2 * ups - 70) ** 2 - 70) / 2
+    log_z = np.log(np.sum(scipy.special.comb(70, ups) * np.exp(energies)))
+    bound = mini_bucket_bound(jaxmc.ising_graph(pairs, 0.01), max_entries=2**16)
+    assert log_z < bound < 70 * np.log(2) + 0.01 * len(pairs)
+
+
+def test_trivial_and_impossible_models():
+    assert mini_bucket_bound(jaxmc.factor_graph([3, 1, 300], [])) == pytest.approx(np.log(900))
+    assert mini_bucket_bound(jaxmc.ising(3, evidence={0: 1, 1: 1, 2: 1})) == pytest.approx(3)
+    assert mini_bucket_bound(triangle(DIFFERENT)) == -np.inf
