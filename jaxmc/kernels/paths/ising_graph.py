@@ -27,7 +27,7 @@ class IsingGraphPath(Path):
         def step(keys: Array, row: Array, state: Array) -> tuple[Array, Array]:
             (beta, rise), key = row, key_words(keys, kernel.chain_multiple)[:, None]
 
-            def update(state: Array, tile: tuple[Array, ...]) -> tuple[Array, Array]:
+            def update(state: Array, tile: tuple[Array, ...]) -> tuple[Array, list[Array]]:
                 variables, neighbours, couplings, fields, half_risen = tile
                 old = neighbour_fields(state, neighbours, beta * couplings + rise / 2 * half_risen)
                 pulls = neighbour_fields(state, neighbours, couplings)
@@ -41,12 +41,13 @@ class IsingGraphPath(Path):
                 words = draw_words(
                     key, variables, [2 * (before + change) for before, change in lanes]
                 )
-                return words, jnp.stack(gains, axis=-1)
+                # Stacked here, the gains of a tile of one row crash XLA's CPU compiler.
+                return words, gains
 
             gain = jnp.zeros(chains)
             for first, tiles in zip(kernel.first_rows, stages, strict=True):
                 state, gains = sweep_tiles(update, state, first, tiles[0].shape[1], tiles)
-                gain += gains.sum(axis=0).reshape(-1)
+                gain += jnp.stack([lane.sum(axis=0) for lane in gains], axis=-1).reshape(-1)
             return state, gain
 
         return step

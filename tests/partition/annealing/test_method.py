@@ -38,6 +38,11 @@ def test_a_curve_holds_at_every_beta_with_its_free_energy_and_entropy():
     np.testing.assert_allclose(exact.free_energy, -exact.log_z / betas)
 
 
+def test_a_triangle_whose_tiles_have_one_row_compiles():
+    model = jaxmc.ising_graph(EDGES[:3], [-1, -0.15, 0.7], [0, 0.2, 0.4])
+    assert_encloses(anneal(model), truth(model), "certified")
+
+
 def test_entropy_estimates_centre_on_the_truth():
     model = colours(0.5 * np.eye(3))
     errors = [anneal(model, 0.8, key).entropy for key in jax.random.split(KEY, 12)]
