@@ -41,6 +41,11 @@ def observations(count: int) -> Iterator[str]:
     yield from (f"{each:8} {each % 2}\n" for each in range(count))
 
 
+def edges(count: int) -> Iterator[str]:
+    yield f"{count + 1} {count}\n"
+    yield from (f"{each:8} {each + 1:8} {each % 97 / 97 - 0.5:9.6f}\n" for each in range(count))
+
+
 def network(count: int) -> Iterator[str]:
     """Each variable has the two before it as parents."""
     states, row = ("none", "low", "medium", "high"), "0.123456, 0.376544, 0.249999, 0.250001"
@@ -91,6 +96,7 @@ CASES = [
     Case(".uai", large_tables, 90_000),
     Case(".uai.gz", large_tables, 90_000),
     Case(".evid", observations, 11, lambda path: read_evidence(path, _lattice())),
+    Case(".txt", edges, 28),
     Case(".bif", network, 1030),
     Case(".db", facts, 38, lambda path: jaxmc.markov_logic(_SMOKERS, evidence=path)),
     Case(".mln", constants, 34),

@@ -31,7 +31,10 @@ def number_nodes(
     base, reason = _base(ends, header) if index_base is None else (index_base, "as asked")
     last = base + header.nodes - 1 if header else max(int(ends.max()), base)
     last = min(last, base + MOST_VARIABLES - 1)
-    declared = f"the header has {header.nodes} nodes, " if header else ""
+    declared = ""
+    if header:
+        line = rows.lines.number(header.place)
+        declared = f"unless line {line} lacks a weight, the header has {header.nodes} nodes, "
     outside = ((ends < base) | (ends > last)).any(axis=1)
     rows.refuse(outside, f"nodes from {base} to {last}", f"{declared}counted from {base}, {reason}")
     nodes = Nodes(range(base, last + 1))
