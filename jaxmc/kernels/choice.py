@@ -9,6 +9,7 @@ from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.clauses.gibbs import ClauseGibbs
 from jaxmc.kernels.clauses.mc_sat import MCSat
 from jaxmc.kernels.cluster import SwendsenWang
+from jaxmc.kernels.dense import DenseGibbs
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.lattice import LatticeGibbs
@@ -29,6 +30,7 @@ _BUILT_IN = (
     LatticeGibbs,
     StencilGibbs,
     IsingGraphGibbs,
+    DenseGibbs,
     FactorGraphGibbs,
     ClauseGibbs,
     PackedMetropolis,
@@ -42,6 +44,11 @@ _BUILT_IN = (
 
 def gibbs_kernel(model: Model) -> Kernel:
     """The kernel that `sample` uses by default."""
+    return DenseGibbs.for_model(model) if DenseGibbs.suits(model) else sparse_gibbs_kernel(model)
+
+
+def sparse_gibbs_kernel(model: Model) -> Kernel:
+    """Among those that the bounds on log Z are written for."""
     if PackedGibbs.fits(model):
         return PackedGibbs.for_model(model)
     if LatticeGibbs.fits(model):

@@ -68,6 +68,14 @@ def disordered_potts(shape, states, periodic=True, **options):
     return jaxmc.potts(shape, states, coupling, field, periodic, **options)
 
 
+def machine():
+    """Two interleaved layers, with a repeated edge, a spin on its own, and evidence in each."""
+    rng = np.random.default_rng(4)
+    edges = [*itertools.product([0, 2, 5], [1, 3, 4, 6]), (3, 2)]
+    couplings, fields = rng.normal(0, 0.6, len(edges)), rng.normal(0, 0.5, 8)
+    return jaxmc.ising_graph(edges, couplings, fields, evidence={2: -1, 4: 1})
+
+
 def states_of(model, spins):
     return model.states_of(spins.reshape(len(spins), -1).astype(np.int64))
 

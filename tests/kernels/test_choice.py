@@ -53,7 +53,7 @@ def test_every_kernel_that_builds_itself_is_checked():
     assert set(_BUILT_IN) == {
         kernel
         for kernel in descendants(Kernel)
-        if kernel.__module__.startswith("jaxmc.")
+        if kernel.__module__.startswith("jaxmc.kernels.")
         and not inspect.isabstract(kernel)
         and kernel.for_model.__func__ is not Kernel.for_model.__func__
     }

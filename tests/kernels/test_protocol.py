@@ -11,6 +11,7 @@ from scipy import stats
 import jaxmc
 from jaxmc.kernels import (
     ClauseGibbs,
+    DenseGibbs,
     FactorGraphGibbs,
     IsingGraphGibbs,
     LatticeGibbs,
@@ -22,6 +23,7 @@ from tests.kernels.harness import (
     CHAINS,
     FALSE_ALARM_RATE,
     disordered_ising,
+    machine,
     random_spins,
     run,
     run_chains,
@@ -32,6 +34,7 @@ CASES = {
     PackedGibbs: jaxmc.ising((8, 4), 0.5, 0.3, periodic=(False, True)),
     LatticeGibbs: disordered_ising((8, 3), (False, True), evidence={0: 1, 10: -1, 23: -1}),
     IsingGraphGibbs: disordered_ising((3, 2), (True, False)),
+    DenseGibbs: machine(),
     FactorGraphGibbs: disordered_ising((3, 2), evidence={1: -1}),
     ClauseGibbs: disordered_ising((3, 2), evidence={1: -1}),
     MCSat: disordered_ising((3, 2), evidence={1: -1}),
@@ -138,7 +141,7 @@ def test_the_fastest_kernel_that_fits_is_chosen(model, expected):
     assert type(gibbs_kernel(model)) is expected
 
 
-@pytest.mark.parametrize("kernel_type", [PackedGibbs, LatticeGibbs, IsingGraphGibbs])
+@pytest.mark.parametrize("kernel_type", [PackedGibbs, LatticeGibbs, IsingGraphGibbs, DenseGibbs])
 def test_a_kernel_refuses_a_model_that_it_does_not_fit(kernel_type):
     with pytest.raises(ValueError, match=f"{kernel_type.__name__} needs .* factor graph"):
         kernel_type.for_model(jaxmc.factor_graph([2], []))

@@ -1,6 +1,6 @@
 """The annealing counterparts of each Gibbs kernel."""
 
-from jaxmc.kernels.choice import gibbs_kernel
+from jaxmc.kernels.choice import sparse_gibbs_kernel
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.lattice import LatticeGibbs
@@ -15,7 +15,7 @@ from jaxmc.models import Ising, Model
 
 
 def path_for(model: Model) -> Path:
-    kernel = gibbs_kernel(model)
+    kernel = sparse_gibbs_kernel(model)
     if isinstance(kernel, PackedGibbs) and isinstance(model, Ising):
         if PackedGibbs.fits_with_one_coupling(model):
             return PackedPath(kernel, model)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.kernels import gibbs_kernel
+from jaxmc.kernels.choice import sparse_gibbs_kernel
 from jaxmc.models import Model
 from jaxmc.partition.budget import Budget
 from jaxmc.partition.energy_range import EnergyRange
@@ -32,7 +32,7 @@ class Problem(NamedTuple):
 
     def idle_ladder(self, rungs: int) -> Ladder:
         chains = self.batch_size(rungs)
-        kernel = spread_kernel(gibbs_kernel(self.model), chains, self.placement)
+        kernel = spread_kernel(sparse_gibbs_kernel(self.model), chains, self.placement)
         return Ladder.idle(self.model, kernel, self.beta, self.energies, chains)
 
     def traces(self, ladder: Ladder, random: np.random.Generator, budget: Budget) -> Traces:
