@@ -1,79 +1,20 @@
 """Fast sampling of discrete models, with answers that say how far they can be trusted."""
 
-from jaxmc import exact, kernels, learning, montecarlo, plot, symmetry, variational
-from jaxmc.formats import load, markov_logic, save
-from jaxmc.kernels import Kernel
-from jaxmc.learning import Fit, fit
-from jaxmc.marginal import Marginals, QuotientChain, marginals, marginals_from_draws, quotient_chain
-from jaxmc.models import (
-    Model,
-    bayesian_network,
-    factor_graph,
-    ising,
-    ising_from,
-    ising_graph,
-    potts,
-    potts_graph,
-    spin_glass,
-    voting,
-)
-from jaxmc.partition import (
-    LogPartition,
-    RelativeMean,
-    log_partition,
-    relative_mean,
-    relative_trace_variance,
-)
-from jaxmc.sampling import Estimate, Observer, Run, Snapshot, State, Tempering, sample
-from jaxmc.sampling.crossing import binder_crossing
-from jaxmc.support.errors import CheckpointError, FormatError, IntractableError, JaxmcWarning
-from jaxmc.support.pytree import static
+import importlib as _importlib
+import typing as _typing
 
-__all__ = [
-    "CheckpointError",
-    "Estimate",
-    "Fit",
-    "FormatError",
-    "IntractableError",
-    "JaxmcWarning",
-    "Kernel",
-    "LogPartition",
-    "Marginals",
-    "Model",
-    "Observer",
-    "QuotientChain",
-    "RelativeMean",
-    "Run",
-    "Snapshot",
-    "State",
-    "Tempering",
-    "bayesian_network",
-    "binder_crossing",
-    "exact",
-    "factor_graph",
-    "fit",
-    "ising",
-    "ising_from",
-    "ising_graph",
-    "kernels",
-    "learning",
-    "load",
-    "log_partition",
-    "marginals",
-    "marginals_from_draws",
-    "markov_logic",
-    "montecarlo",
-    "plot",
-    "potts",
-    "potts_graph",
-    "quotient_chain",
-    "relative_mean",
-    "relative_trace_variance",
-    "sample",
-    "save",
-    "spin_glass",
-    "static",
-    "symmetry",
-    "variational",
-    "voting",
-]
+if _typing.TYPE_CHECKING:
+    from jaxmc.api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        """Import on first use, so that `jaxmc --help` does not wait for JAX."""
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("jaxmc.api")
+            globals().update({each: getattr(api, each) for each in (*api.__all__, "__all__")})
+        if name not in globals():
+            raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

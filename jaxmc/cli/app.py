@@ -3,12 +3,12 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import metadata
 from typing import Annotated, Any
 
 import typer
 
 from jaxmc.cli import commands
+from jaxmc.cli.cache import keep_compiled_programs
 from jaxmc.cli.model_words import with_model_options
 from jaxmc.cli.sweep import sweep
 from jaxmc.support.errors import JaxmcWarning
@@ -28,6 +28,8 @@ for command in (commands.logz, commands.marginals, sweep, commands.info):
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        from importlib import metadata
+
         print(f"jaxmc {metadata.version('jaxmc')}")
         raise typer.Exit
 
@@ -42,6 +44,9 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Without `arguments` it is the process's own program, and may configure JAX."""
+    if arguments is None:
+        keep_compiled_programs()
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxmcWarning)
         warnings.showwarning = _print_warning

@@ -1,21 +1,12 @@
-"""The commands. Their docstrings are their help."""
+"""The commands. Their docstrings are their help, and each imports JAX only when it runs."""
 
 from pathlib import Path
 from typing import Annotated
 
-import jax
-import numpy as np
 import typer
 
-from jaxmc import marginal, partition
 from jaxmc.cli import options
-from jaxmc.cli.destinations import check_solutions, saving
-from jaxmc.cli.facts import Fact, model_facts
 from jaxmc.cli.model_words import ModelWords
-from jaxmc.cli.output import joint_text, marginals_text, print_json
-from jaxmc.cli.parsing import given, parse_betas, parse_variables
-from jaxmc.marginal.marginals import METHODS as MARGINAL_METHODS
-from jaxmc.partition.log_partition import METHODS as PARTITION_METHODS
 
 
 def logz(
@@ -24,7 +15,7 @@ def logz(
     epsilon: Annotated[float, typer.Option(help="The relative error allowed in Z.")] = 0.05,
     delta: Annotated[float, typer.Option(help="The chance of missing it.")] = 0.05,
     method: Annotated[
-        str, typer.Option(help=f"One of auto, {', '.join(PARTITION_METHODS)}.")
+        str, typer.Option(help=f"One of auto, {', '.join(options.LOG_Z_METHODS)}.")
     ] = "auto",
     relaxation_bound: Annotated[
         float | None,
@@ -39,13 +30,22 @@ def logz(
     json: options.Json = False,
 ) -> None:
     """The natural log of Z, with an interval and a status."""
+    import jax
+    import numpy as np
+
+    from jaxmc.cli.destinations import check_solutions, saving
+    from jaxmc.cli.model_source import ModelSource
+    from jaxmc.cli.output import print_json
+    from jaxmc.cli.parsing import given, parse_betas
+    from jaxmc.partition import log_partition
+
     betas = parse_betas(beta)
     check_solutions(output or [], ".PR")
     if output and np.size(betas) > 1:
         raise ValueError(f"--output holds log Z at one beta, got {np.size(betas)}")
-    found = partition.log_partition(
+    found = log_partition(
         jax.random.key(seed),
-        words.model(),
+        ModelSource(words).model(),
         betas,
         epsilon=epsilon,
         delta=delta,
@@ -62,7 +62,9 @@ def logz(
 def marginals(
     words: ModelWords,
     beta: options.OneBeta = 1.0,
-    method: Annotated[str, typer.Option(help=f"One of {', '.join(MARGINAL_METHODS)}.")] = "auto",
+    method: Annotated[
+        str, typer.Option(help=f"One of {', '.join(options.MARGINAL_METHODS)}.")
+    ] = "auto",
     symmetry: Annotated[
         str, typer.Option(metavar="auto|none", help="Whether to average over orbits.")
     ] = "auto",
@@ -86,9 +88,17 @@ def marginals(
     json: options.Json = False,
 ) -> None:
     """Each variable's distribution, with standard errors."""
+    import jax
+
+    from jaxmc.cli.destinations import check_solutions, saving
+    from jaxmc.cli.model_source import ModelSource
+    from jaxmc.cli.output import joint_text, marginals_text, print_json
+    from jaxmc.cli.parsing import given, parse_variables
+    from jaxmc.marginal import marginals as find_marginals
+
     check_solutions(output or [], ".MAR")
-    model = words.model()
-    found = marginal.marginals(
+    model = ModelSource(words).model()
+    found = find_marginals(
         jax.random.key(seed),
         model,
         beta,
@@ -114,8 +124,13 @@ def info(
     json: options.Json = False,
 ) -> None:
     """What a model is, and which methods can answer for it."""
-    facts = model_facts(words.model(), beta)
-    facts[1:1] = [Fact(f"assumed_{topic}", text) for topic, text in words.assumed().items()]
+    from jaxmc.cli.facts import Fact, model_facts
+    from jaxmc.cli.model_source import ModelSource
+    from jaxmc.cli.output import print_json
+
+    source = ModelSource(words)
+    facts = model_facts(source.model(), beta)
+    facts[1:1] = [Fact(f"assumed_{topic}", text) for topic, text in source.assumed().items()]
     if json:
         print_json({fact.key: fact.value for fact in facts})
     else:

@@ -4,6 +4,31 @@ from typing import Annotated, Any
 
 import typer
 
+# The library's own lists would cost the help an import of JAX. A test keeps these equal to them.
+LOG_Z_METHODS = (
+    "exact",
+    "anneal",
+    "super",
+    "parallel",
+    "kolmogorov",
+    "importance",
+    "mean-field",
+    "bethe",
+)
+MARGINAL_METHODS = (
+    "auto",
+    "exact",
+    "gibbs",
+    "tempering",
+    "mc-sat",
+    "importance",
+    "cutset",
+    "mean-field",
+    "bp",
+)
+KERNELS = ("gibbs", "metropolis", "cluster", "mc-sat", "tempering")
+OBSERVERS = ("staggered_magnetization", "correlation", "overlap", "lowest_energy", "trace")
+
 _SEED: dict[str, Any] = {"min": 0, "max": 2**31 - 1, "metavar": "INTEGER"}
 
 

@@ -1,21 +1,18 @@
-"""The `sweep` command. Its docstring is its help."""
+"""The `sweep` command. Its docstring is its help, and it imports JAX only when it runs."""
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import jax
 import typer
 
 from jaxmc.cli import options
-from jaxmc.cli.destinations import Destinations
 from jaxmc.cli.model_words import ModelWords
-from jaxmc.cli.output import print_json
-from jaxmc.cli.parsing import given, parse_betas
-from jaxmc.sampling import Run, Tempering, sample
-from jaxmc.sampling.kernel_names import KERNELS
-from jaxmc.sampling.observables import BUILT_IN
-from jaxmc.support import checks
+from jaxmc.cli.options import KERNELS, OBSERVERS
+
+if TYPE_CHECKING:
+    from jaxmc.cli.destinations import Destinations
+    from jaxmc.sampling import Run
 
 _ARRAYS_ONLY = ("lowest_energy", "trace")
 
@@ -30,7 +27,7 @@ def sweep(
     kernel: Annotated[str, _option("NAME", f"One of {', '.join(KERNELS)}.")] = "gibbs",
     rungs: Annotated[int | None, _option("INTEGER", "Tempering's replicas of each chain.")] = None,
     observe: Annotated[
-        list[str] | None, _option("NAME", f"One of {', '.join(BUILT_IN)}. May be repeated.")
+        list[str] | None, _option("NAME", f"One of {', '.join(OBSERVERS)}. May be repeated.")
     ] = None,
     realisations: Annotated[
         int | None, _option("INTEGER", "Average a glass over this many sets of couplings.", min=2)
@@ -51,15 +48,23 @@ def sweep(
     json: options.Json = False,
 ) -> None:
     """Energy, |m| and their fluctuations at each beta."""
+    import jax
+
+    from jaxmc.cli.destinations import Destinations
+    from jaxmc.cli.model_source import ModelSource
+    from jaxmc.cli.parsing import given, parse_betas
+    from jaxmc.sampling import Tempering, sample
+    from jaxmc.support import checks
+
     if rungs is not None and kernel != "tempering":
         raise ValueError("--rungs applies to --kernel tempering")
     checks.choice("--kernel", kernel, KERNELS)
     destinations = Destinations(output or [], plot, checkpoint)
     destinations.check()
     for name in observe or []:
-        if checks.choice("--observe", name, BUILT_IN) in _ARRAYS_ONLY:
+        if checks.choice("--observe", name, OBSERVERS) in _ARRAYS_ONLY:
             _warn_unless_kept(name, destinations)
-    models = words.models(realisations)
+    models = ModelSource(words).models(realisations)
     run = sample(
         jax.random.key(seed),
         models if realisations else models[0],
@@ -76,13 +81,16 @@ def sweep(
         destinations.write(run, models[0])
 
 
-def _warn_unless_kept(name: str, destinations: Destinations) -> None:
+def _warn_unless_kept(name: str, destinations: "Destinations") -> None:
     if not destinations.keeps_arrays:
         message = f"--observe {name} gives arrays, which only --output FILE.npz keeps"
         print(f"warning: {message}", file=sys.stderr)
 
 
-def _report(run: Run, json: bool) -> None:
+def _report(run: "Run", json: bool) -> None:
+    from jaxmc.cli.output import print_json
+    from jaxmc.cli.parsing import given
+
     summary = (run.disorder_average() if run.realisations else run).summary()
     if not json:
         print(summary)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc import variational
+import jaxmc.variational as variational
 from jaxmc.marginal.certainty import possible_states
 from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.result import Marginals

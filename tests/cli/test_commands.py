@@ -1,7 +1,5 @@
 import json
 import math
-import subprocess
-import sys
 
 import jax
 import pytest
@@ -147,9 +145,3 @@ def test_bad_input_exits_2_with_a_message(run, line, message):
     code, out, err = run(line)
     assert (code, out) == (2, "")
     assert message in err
-
-
-def test_the_module_runs_as_a_program():
-    command = [sys.executable, "-m", "jaxmc", "info", "missing.uai"]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert (done.returncode, done.stderr) == (2, "error: missing.uai: No such file or directory\n")

@@ -93,7 +93,7 @@ def test_a_checkpoint_resumes_its_own_run_and_refuses_another(answer, run):
 
 @pytest.fixture
 def no_sampling(monkeypatch):
-    monkeypatch.setattr("jaxmc.cli.sweep.sample", lambda *_, **__: pytest.fail("the run began"))
+    monkeypatch.setattr("jaxmc.sampling.sample", lambda *_, **__: pytest.fail("the run began"))
 
 
 @pytest.mark.usefixtures("no_sampling")
@@ -135,6 +135,6 @@ def test_a_closed_pipe_does_not_cost_the_files(run, monkeypatch):
     def closed(_):
         raise BrokenPipeError
 
-    monkeypatch.setattr("jaxmc.cli.sweep.print_json", closed)
+    monkeypatch.setattr("jaxmc.cli.output.print_json", closed)
     run(f"{RING_LINE} --json --output run.csv")
     assert len(Path("run.csv").read_text().splitlines()) == 3

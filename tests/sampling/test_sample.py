@@ -104,7 +104,7 @@ def test_importing_changes_no_global_configuration():
     script = (
         "import os, jax\n"
         "before = dict(jax.config.values), dict(os.environ)\n"
-        "import jaxmc\n"
+        "from jaxmc import *\n"
         "assert {name: jax.config.values[name] for name in before[0]} == before[0]\n"
         "assert dict(os.environ) == before[1]\n"
         # This raises if the import has already started a backend.

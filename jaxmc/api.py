@@ -1,0 +1,85 @@
+"""The public names, which `jaxmc` offers as its own."""
+
+import jaxmc.exact as exact
+import jaxmc.kernels as kernels
+import jaxmc.learning as learning
+import jaxmc.montecarlo as montecarlo
+import jaxmc.plot as plot
+import jaxmc.symmetry as symmetry
+import jaxmc.variational as variational
+from jaxmc.formats import load, markov_logic, save
+from jaxmc.kernels import Kernel
+from jaxmc.learning import Fit, fit
+from jaxmc.marginal import Marginals, QuotientChain, marginals, marginals_from_draws, quotient_chain
+from jaxmc.models import (
+    Model,
+    bayesian_network,
+    factor_graph,
+    ising,
+    ising_from,
+    ising_graph,
+    potts,
+    potts_graph,
+    spin_glass,
+    voting,
+)
+from jaxmc.partition import (
+    LogPartition,
+    RelativeMean,
+    log_partition,
+    relative_mean,
+    relative_trace_variance,
+)
+from jaxmc.sampling import Estimate, Observer, Run, Snapshot, State, Tempering, sample
+from jaxmc.sampling.crossing import binder_crossing
+from jaxmc.support.errors import CheckpointError, FormatError, IntractableError, JaxmcWarning
+from jaxmc.support.pytree import static
+
+__all__ = [
+    "CheckpointError",
+    "Estimate",
+    "Fit",
+    "FormatError",
+    "IntractableError",
+    "JaxmcWarning",
+    "Kernel",
+    "LogPartition",
+    "Marginals",
+    "Model",
+    "Observer",
+    "QuotientChain",
+    "RelativeMean",
+    "Run",
+    "Snapshot",
+    "State",
+    "Tempering",
+    "bayesian_network",
+    "binder_crossing",
+    "exact",
+    "factor_graph",
+    "fit",
+    "ising",
+    "ising_from",
+    "ising_graph",
+    "kernels",
+    "learning",
+    "load",
+    "log_partition",
+    "marginals",
+    "marginals_from_draws",
+    "markov_logic",
+    "montecarlo",
+    "plot",
+    "potts",
+    "potts_graph",
+    "quotient_chain",
+    "relative_mean",
+    "relative_trace_variance",
+    "sample",
+    "save",
+    "spin_glass",
+    "static",
+    "symmetry",
+    "variational",
+    "voting",
+]
