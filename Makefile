@@ -16,16 +16,18 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: $(VENV)/.has-experiments
+benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed
+	$(BIN)/python -m experiments.benchmarks.startup
 	$(BIN)/python -m experiments.benchmarks.memory
 	$(BIN)/python -m experiments.benchmarks.logic
 	$(BIN)/python -m experiments.benchmarks.propagation
 	$(BIN)/python -m experiments.benchmarks.particles
 	$(BIN)/python -m experiments.benchmarks.reading
 
-quick-experiments: $(VENV)/.has-experiments
+quick-experiments: $(VENV)/.has-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed --quick
+	$(BIN)/python -m experiments.benchmarks.startup --quick
 	$(BIN)/python -m experiments.benchmarks.memory --quick
 	$(BIN)/python -m experiments.benchmarks.logic --quick
 	$(BIN)/python -m experiments.benchmarks.propagation --quick

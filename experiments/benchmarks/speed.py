@@ -1,117 +1,133 @@
-"""Spin updates per nanosecond through `jaxmc.sample`, beside hand-vectorised C and THRML.
+"""Spin updates per nanosecond through `jaxmc.sample`, beside its peers on the same work.
 
-Rivals take turns within one run, so that a noisy machine slows both. Needs a C compiler with
-OpenMP, and the `experiments` extra.
+It fails if a peer ends at another mean energy. It needs a C compiler with OpenMP, and the
+`benchmark` extra. The factor graphs are left out if ../shared/data is absent.
 """
 
-import argparse
+import functools
+import math
 import statistics
-import subprocess
 import tempfile
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from pathlib import Path
 
 import jax
-import numpy as np
+from matplotlib.figure import Figure
 
 import jaxmc
-from experiments.benchmarks.thrml_sampler import thrml_sampler
-from jaxmc.sampling.host import usable_cores
+from experiments.benchmarks import works
+from experiments.benchmarks.peers import compiled
+from experiments.benchmarks.peers.thrml_sampler import thrml_sampler
+from experiments.benchmarks.race import Contestant, Result, race
+from experiments.command import Row, exit_if_any, parse_options, write_table
+from jaxmc.sampling.host import on_cpu, usable_cores
 
-BETA = 0.3
-# A contestant returns its updates per nanosecond, and the energy per spin that it found.
-Contestant = Callable[[], tuple[float, float]]
-
-
-def timed(run: Callable[[], float], updates: int) -> Contestant:
-    def contestant() -> tuple[float, float]:
-        began = time.perf_counter()
-        energy = run()
-        return updates / (time.perf_counter() - began) / 1e9, energy
-
-    return contestant
-
-
-def jaxmc_sampler(model: jaxmc.Model, chains: int, sweeps: int) -> Contestant:
-    """Every sweep is measured, and building the kernel and the summary is timed too."""
-
-    def run() -> float:
-        key = jax.random.key(0)
-        return float(jaxmc.sample(key, model, BETA, chains=chains, sweeps=sweeps, warmup=0).energy)
-
-    return timed(run, model.size * chains * sweeps)
+C_PROGRAM = "packed_limit.c"
+MOST_ERRORS_APART = 5
+COLOURS = {
+    "jaxmc": "#0072b2",
+    C_PROGRAM: "#555555",
+    "THRML": "#cc3311",
+    "mcising": "#e69f00",
+    "peapods": "#009e73",
+    "dwave-samplers": "#aa4499",
+}
+Builders = dict[str, Callable[[], Contestant]]
 
 
-def packed_limit(folder: Path) -> Contestant:
-    source, program = Path(__file__).with_name("packed_limit.c"), folder / "packed_limit"
-    options = ["-O3", "-march=native", "-fopenmp"]
-    subprocess.run(["cc", *options, source, "-lm", "-o", program], check=True)
-
-    def contestant() -> tuple[float, float]:
-        speed, energy = subprocess.check_output([program], text=True).split()
-        return float(speed), float(energy)
-
-    return contestant
-
-
-def random_regular_graph(size: int, degree: int) -> jaxmc.Model:
-    """A union of random cycles through all spins, with Gaussian couplings."""
-    random = np.random.default_rng(0)
-    cycles = [random.permutation(size) for _ in range(degree // 2)]
-    edges = np.concatenate([np.stack([cycle, np.roll(cycle, 1)], axis=1) for cycle in cycles])
-    return jaxmc.ising_graph(edges, random.normal(size=len(edges)))
-
-
-def race(title: str, ours: Contestant, rivals: dict[str, Contestant], rounds: int) -> None:
-    field = {"jaxmc": ours, **rivals}
-    for contestant in field.values():
-        contestant()
-    results = [{name: contestant() for name, contestant in field.items()} for _ in range(rounds)]
-    print(f"\n{title}\n{'':22}{'updates/ns':>11}{'energy':>9}   jaxmc / this: median (range)")
-    for name in field:
-        speed = statistics.median(result[name][0] for result in results)
-        ratios = [result["jaxmc"][0] / result[name][0] for result in results]
-        spread = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
-        print(f"{name:22}{speed:11.3f}{results[0][name][1]:9.4f}   {spread * (name in rivals)}")
-
-
-def other_kernels(side: int, sweeps: int) -> dict[str, Contestant]:
-    couplings = np.random.default_rng(0).normal(size=(2, side, side))
-    models = {
-        "open edges": jaxmc.ising((side, side), periodic=False),
-        "one observed spin": jaxmc.ising((side, side), evidence={0: 1}),
-        "Gaussian couplings": jaxmc.ising((side, side), couplings),
-        "odd sides": jaxmc.ising((side - 1, side - 1)),
-        "3-state Potts": jaxmc.potts((side, side)),
+def rivals(event: works.Event, folder: Path, pool: Executor) -> Builders:
+    work, cores = event.work, usable_cores()
+    thrml = functools.cache(lambda: thrml_sampler(work))
+    known: dict[str, Builders] = {
+        "C": {C_PROGRAM: lambda: compiled.packed_limit(folder)},
+        "THRML": {
+            f"THRML/{threads}": lambda threads=threads: thrml()(threads)
+            for threads in {1, min(cores, work.chains) if on_cpu() else 1}
+        },
+        "mcising": {"mcising": lambda: compiled.mcising_sampler(work, pool)},
+        "peapods": {"peapods": lambda: compiled.peapods_sampler(work)},
+        "dwave-samplers": {"dwave-samplers": lambda: compiled.dwave_sampler(work, cores)},
     }
-    return {name: jaxmc_sampler(model, 32, sweeps) for name, model in models.items()}
+    builders = {name: build for peer in event.peers for name, build in known[peer].items()}
+    if event.baseline:
+        title, other = event.baseline
+        builders[f"jaxmc on {title}"] = lambda: works.jaxmc_sampler(other, [])
+    return builders
+
+
+def at_their_best(results: dict[str, Result]) -> dict[str, Result]:
+    """A peer that was tried in several ways, named after a slash, keeps its fastest."""
+    best: dict[str, Result] = {}
+    for name, result in results.items():
+        peer = name.partition("/")[0]
+        setup = max(result.setup_seconds, best.get(peer, result).setup_seconds)
+        faster = max(result, best.get(peer, result), key=lambda each: each.speed)
+        best[peer] = faster._replace(setup_seconds=setup)
+    return best
+
+
+def disagreements(event: works.Event, run: jaxmc.Run, results: dict[str, Result]) -> list[str]:
+    """A peer gives the energies of its last configurations, which spread by the heat capacity."""
+    work, found = event.work, []
+    spread = math.sqrt(run.summary().rows[0]["heat_capacity"] / work.model.size) / work.beta
+    for name in results.keys() & COLOURS.keys():
+        is_c = name == C_PROGRAM  # It has a lattice of its own.
+        expected = jaxmc.exact.ising_torus((256, 256), 0.3).energy if is_c else run.energy
+        error = 0.01 if is_c else spread / math.sqrt(work.chains)
+        if not abs(results[name].energy - expected) <= MOST_ERRORS_APART * error:
+            found.append(f"{event.title}: {name} ends at {results[name].energy}, not {expected}")
+    return found
+
+
+def table_rows(title: str, results: dict[str, Result]) -> Iterator[Row]:
+    for name, result in results.items():
+        ratios = [a / b for a, b in zip(results["jaxmc"].speeds, result.speeds, strict=True)]
+        ratio = f"{statistics.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})"
+        yield {
+            "Work": title * (name == "jaxmc"),
+            "Code": name,
+            "Updates per ns": f"{result.speed:.3g}",
+            "jaxmc over this": ratio * (name != "jaxmc"),
+            "Energy": f"{result.energy:.4f}" * (name in COLOURS),
+            "Setup, s": f"{result.setup_seconds:.1f}" * (name in COLOURS),
+        }
+
+
+def save_chart(path: Path, speeds: dict[str, dict[str, Result]]) -> None:
+    figure = Figure(figsize=(9, 1.4 + 0.32 * len(speeds)), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="Spin updates per ns")
+    for (name, colour), marker in zip(COLOURS.items(), "oXs^Dv", strict=True):
+        points = [(row[name].speed, y) for y, row in enumerate(speeds.values()) if name in row]
+        axes.scatter(*zip(*points, strict=True), c=colour, marker=marker, label=name, zorder=2)
+    axes.set_yticks(range(len(speeds)), list(speeds))
+    axes.invert_yaxis()
+    axes.grid(alpha=0.25)
+    figure.legend(loc="outside upper center", ncols=len(COLOURS), frameon=False)
+    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="only check that it runs")
-    quick = parser.parse_args().quick
-    rounds, sweeps = (1, 10) if quick else (7, 1000)
-    cores = usable_cores()
-    print(f"JAX {jax.__version__} on {jax.default_backend()}, {cores} cores")
+    options, failures, speeds = parse_options(__doc__), [], {}
+    print(f"JAX {jax.__version__} on {jax.default_backend()}, {usable_cores()} cores")
 
-    torus = jaxmc_sampler(jaxmc.ising((256, 256)), 32, 4 * sweeps)
-    with tempfile.TemporaryDirectory() as folder:
-        rivals = {"packed_limit.c": packed_limit(Path(folder))}
-        race("32 chains of a 256x256 torus", torus, rivals, rounds)
+    def rows(event: works.Event, builders: Builders) -> Iterator[Row]:
+        runs: list[jaxmc.Run] = []
+        ours = functools.partial(works.jaxmc_sampler, event.work, runs)
+        if event.is_mapped:
+            ours = functools.partial(works.mapped_sampler, event.work)
+        results = race({"jaxmc": ours, **builders}, rounds=1 if options.quick else 3)
+        speeds[event.title] = results = at_their_best(results)
+        if event.peers:
+            failures.extend(disagreements(event, runs[0], results))
+        yield from table_rows(event.title, results)
 
-    graph = random_regular_graph(10_000, degree=6)
-    rivals = {
-        f"THRML, {threads} thread{'s' * (threads > 1)}": timed(
-            thrml_sampler(graph, BETA, 64, sweeps // 5, threads), graph.size * 64 * (sweeps // 5)
-        )
-        for threads in sorted({1, min(cores, 2)})
-    }
-    ours = jaxmc_sampler(graph, 64, sweeps)
-    race("64 chains of a degree-6 graph of 10,000 spins", ours, rivals, rounds)
-    if not quick:
-        race("32 chains of other 256x256 lattices", torus, other_kernels(256, 200), rounds=3)
+    events = works.quick_events() if options.quick else works.events()
+    with tempfile.TemporaryDirectory() as folder, compiled.process_pool(usable_cores()) as pool:
+        table = (row for each in events for row in rows(each, rivals(each, Path(folder), pool)))
+        write_table(options.output / "speed.md", table)
+    save_chart(options.output / "speed.png", speeds)
+    exit_if_any(failures)
 
 
 if __name__ == "__main__":
