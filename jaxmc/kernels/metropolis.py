@@ -19,6 +19,7 @@ from jaxmc.kernels.ising_graph import LANE_BITS, IsingGraphKernel, draw_words
 from jaxmc.kernels.lattice import LatticeKernel, Neighbourhood
 from jaxmc.kernels.packed import PackedKernel
 from jaxmc.kernels.random_bits import site_words, uniform, xoshiro
+from jaxmc.kernels.reductions import copied
 from jaxmc.kernels.tiles import gather_rows
 from jaxmc.models import Model
 
@@ -38,7 +39,7 @@ class PackedMetropolis(PackedKernel):
         return flip_codes(log_odds)
 
     def _update(self, spins: Array, count: list[Array], planes: Array, seed: list[Array]) -> Array:
-        spins = _copied(spins)
+        spins = copied(spins)
         return spins ^ packed_flips(spins, count, planes, seed)
 
 
@@ -49,7 +50,7 @@ class LatticeMetropolis(LatticeKernel):
         def logit(candidate: Any) -> Array:
             return self._logit(sites, candidate, _entries(sites.tables, candidate))
 
-        own = self.board.lane(_copied(sites.words), lane)
+        own = self.board.lane(copied(sites.words), lane)
         if self.states == 2:
             log_odds = logit(1) - logit(0)
             log_ratio = jnp.where(own == 0, log_odds, -log_odds)
@@ -86,15 +87,6 @@ class FactorGraphMetropolis(FactorGraphKernel):
         offsets, stride = table_offsets(state, tile), tile.incidences.stride[..., None]
         old, new = (gather_rows(table, offsets + stride * each[None]) for each in (own, proposed))
         return jnp.where(accepts(_log_ratio(beta, old, new), uniform(whether)), proposed, own)
-
-
-def _copied(words: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
-    """The same words in memory of their own, since a loop that reads what it writes is scalar.
-
-    XLA fuses through `optimization_barrier`, but not through a reduction over windows of one.
-    """
-    ones = (1,) * words.ndim
-    return jax.lax.reduce_window(words, np.uint32(0), jax.lax.bitwise_or, ones, ones, "VALID")
 
 
 def _log_ratio(beta: Array, old: Array, new: Array) -> Array:

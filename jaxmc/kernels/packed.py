@@ -15,6 +15,7 @@ from jaxmc.kernels.checkerboard import Checkerboard, Colours
 from jaxmc.kernels.conditionals import threshold
 from jaxmc.kernels.pulls import Signs, on_bonds, pull_count, pull_sums, pulls
 from jaxmc.kernels.random_bits import UNIFORM_BITS
+from jaxmc.kernels.reductions import copied
 from jaxmc.models import Ising, Lattice, Model
 from jaxmc.models.spin_glass import BimodalIsing
 from jaxmc.support.pytree import is_traced, static
@@ -32,6 +33,8 @@ class PackedKernel(Kernel):
     """For Ising lattices with even sides, couplings of one magnitude, one field and no evidence."""
 
     board: Checkerboard = static()
+    has_idle_cores: bool = static(default=False)
+    """XLA shares a loop among a CPU's cores only if it does not write in place."""
 
     @abc.abstractmethod
     def _codes(self, log_odds: Array) -> UInt32[Array, "sums chains"]:
@@ -86,7 +89,7 @@ class PackedKernel(Kernel):
             seed = board.random_words(keys, colour)
             count = pull_count(board, state, colour, parameters.signs)
             spins = self._update(board.interior(state[colour]), count, parameters.planes, seed)
-            state = board.write(state, colour, spins)
+            state = board.write(state, colour, copied(spins) if self.has_idle_cores else spins)
         return state
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Colours:

@@ -1,4 +1,4 @@
-"""Sums that XLA runs well."""
+"""Reductions that steer what XLA fuses."""
 
 import functools
 import operator
@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, UInt32
 
 
 def sum_of_terms(terms: Iterable[Float[Array, "..."]], axes: Sequence[int]) -> Float[Array, "..."]:
@@ -18,3 +19,12 @@ def sum_of_terms(terms: Iterable[Float[Array, "..."]], axes: Sequence[int]) -> F
     total = functools.reduce(operator.add, terms)
     precision = jnp.finfo(total.dtype)
     return jax.lax.reduce_precision(total, precision.nexp, precision.nmant).sum(axes)
+
+
+def copied(words: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+    """The same words in memory of their own, since a loop that reads what it writes is scalar.
+
+    XLA fuses through `optimization_barrier`, but not through a reduction over windows of one.
+    """
+    ones = (1,) * words.ndim
+    return jax.lax.reduce_window(words, np.uint32(0), jax.lax.bitwise_or, ones, ones, "VALID")

@@ -117,9 +117,9 @@ def sample(
         plan = plan._replace(start=dataclasses.replace(plan.start, replicas=None))
     elif plan.start.replicas is not None:
         check_continuation(job, plan.beta, plan.start.replicas)
-    job, placement = spread(job, batch, mesh)
-    outcome = None
-    if not is_staged(job, plan):
+    staged, outcome = is_staged(job, plan), None
+    job, placement = spread(job, batch, mesh, staged)
+    if not staged:
         packs = not job.is_tempered and is_worth_packing(first, plan.beta.size)
         host_job, saved = dataclasses.replace(job, packs_spins=packs), None
         if checkpoint is not None:

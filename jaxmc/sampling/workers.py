@@ -6,18 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.models.pairwise import Pairwise
 from jaxmc.sampling import engine, host
 from jaxmc.sampling.engine import BLOCK_LENGTH
 from jaxmc.sampling.job import Job, Standing
 from jaxmc.sampling.placement import Placement, each_unit, once_for_each_unit
 
 _LONG_SWEEP_UPDATES = 2**25
+# An update through factor tables costs far more, so fewer of them pay for a thread.
+_TABLE_COST = 4
 
 
 class Workers:
     def __init__(self, job: Job, beta: np.ndarray, placement: Placement) -> None:
         updates = beta.size // job.ensemble.rows * job.ensemble.copies * job.model.size
-        count = placement.workers(updates)
+        count = placement.workers(updates * (1 if isinstance(job.model, Pairwise) else _TABLE_COST))
         self._placement, self._layout = placement, job.layout(beta.shape, count)
         self._units = placement.deal(self._layout.units, count)
         self._job, self._beta = placement.share((job, beta))

@@ -87,7 +87,7 @@ def strips_chosen(monkeypatch, model, chains, **axes):
     monkeypatch.setattr(spreading, "placement_for", lambda mesh, strips: strips)
     job = Job(model, Ensemble(jaxmc.kernels.gibbs_kernel(model)), np.zeros(2))
     mesh = jax.sharding.AbstractMesh(tuple(axes.values()), tuple(axes))
-    return spreading.spread(job, (chains,), mesh)[1]
+    return spreading.spread(job, (chains,), mesh, staged=False)[1]
 
 
 @pytest.mark.parametrize(
