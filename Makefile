@@ -19,6 +19,7 @@ lint: $(VENV)/.has-lint
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.startup
+	$(BIN)/python -m experiments.benchmarks.scaling
 	$(BIN)/python -m experiments.benchmarks.memory
 	$(BIN)/python -m experiments.benchmarks.logic
 	$(BIN)/python -m experiments.benchmarks.propagation
@@ -28,6 +29,7 @@ benchmark: $(VENV)/.has-benchmark
 quick-experiments: $(VENV)/.has-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed --quick
 	$(BIN)/python -m experiments.benchmarks.startup --quick
+	$(BIN)/python -m experiments.benchmarks.scaling --quick
 	$(BIN)/python -m experiments.benchmarks.memory --quick
 	$(BIN)/python -m experiments.benchmarks.logic --quick
 	$(BIN)/python -m experiments.benchmarks.propagation --quick
