@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int, UInt32
 
 from jaxmc.kernels.acceptance import accepts, flip_codes, other_state, packed_flips
