@@ -90,6 +90,12 @@ def events() -> Iterator[Event]:
     ]:
         sweeps = round(torus.sweeps * 256**2 // model.size, -1)
         yield Event(title, Work(model, 32, sweeps, 0, beta), baseline=first)
+    for title, model in [
+        ("256x256, open edges", jaxmc.ising((256, 256), periodic=False)),
+        ("256x256, one observed spin", jaxmc.ising((256, 256), evidence={0: 1})),
+        ("255x255", jaxmc.ising((255, 255))),
+    ]:
+        yield Event(title, Work(model, 32, 300, 0), baseline=first)
     gaussian = jaxmc.spin_glass(key, (256, 256), "gaussian")
     yield Event("256x256, Gaussian couplings", Work(gaussian, 32, 300, 30), ("THRML", "peapods"))
     yield Event("256x256, 3-state Potts", Work(jaxmc.potts((256, 256)), 32, 300, 12), ("THRML",))

@@ -32,9 +32,9 @@ def test_it_certifies_every_beta(split, zeros):
 
 def test_misses_are_no_more_frequent_than_delta(split):
     model, runs = wide_model(1, 0.2), 60
-    found = [run(model, key=key, epsilon=0.1, delta=0.1) for key in jax.random.split(KEY, runs)]
+    found = [run(model, 3.0, key, epsilon=0.1, delta=0.1) for key in jax.random.split(KEY, runs)]
     assert len({each.log_z for each in found}) == runs
-    misses = sum(not each.lower <= truth(model) <= each.upper for each in found)
+    misses = sum(not each.lower <= truth(model, 3.0) <= each.upper for each in found)
     assert misses <= 0.1 * runs + 3 * np.sqrt(0.09 * runs)
 
 
