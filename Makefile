@@ -20,6 +20,7 @@ benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.startup
 	$(BIN)/python -m experiments.benchmarks.scaling
+	$(BIN)/python -m experiments.benchmarks.accuracy
 	$(BIN)/python -m experiments.benchmarks.memory
 	$(BIN)/python -m experiments.benchmarks.logic
 	$(BIN)/python -m experiments.benchmarks.propagation
@@ -30,6 +31,7 @@ quick-experiments: $(VENV)/.has-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed --quick
 	$(BIN)/python -m experiments.benchmarks.startup --quick
 	$(BIN)/python -m experiments.benchmarks.scaling --quick
+	$(BIN)/python -m experiments.benchmarks.accuracy --quick
 	$(BIN)/python -m experiments.benchmarks.memory --quick
 	$(BIN)/python -m experiments.benchmarks.logic --quick
 	$(BIN)/python -m experiments.benchmarks.propagation --quick
