@@ -2,23 +2,15 @@
 
 import argparse
 import statistics
-import time
-from collections.abc import Callable
-from typing import Any
 
 import jax
 
 import jaxmc
 from experiments.benchmarks.memory import peak_so_far
+from experiments.benchmarks.timing import timed
 from experiments.symmetry.models import smokers
 from jaxmc.marginal.frequencies import frequency_observer
 from jaxmc.symmetry import find_orbits
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    result = jax.block_until_ready(work())
-    return result, time.perf_counter() - began
 
 
 def main() -> None:

@@ -6,7 +6,6 @@ PGMax asks for TensorFlow and Jupyter, which it does not need here, so install i
 
 import importlib.util
 import statistics
-import time
 import types
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 
 import jaxmc
+from experiments.benchmarks.timing import timed
 from experiments.command import Row, exit_if_any, parse_options, write_table
 
 DAMPING = 0.5
@@ -57,32 +57,26 @@ def with_pgmax(couplings: np.ndarray, fields: np.ndarray, iterations: int) -> So
     return lambda: np.asarray(run(start)).reshape(fields.shape)
 
 
-def seconds(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = function(*arguments)
-    return time.perf_counter() - began, result
-
-
 def rows(side: int, iterations: int, rounds: int, failures: list[str]) -> Iterator[Row]:
     random = np.random.default_rng(0)
     problem = 0.3 * random.normal(size=(2, side, side)), random.normal(size=(side, side))
     builders = {"jaxmc": with_jaxmc}
     if importlib.util.find_spec("pgmax"):
         builders["PGMax"] = with_pgmax
-    built = {name: seconds(build, *problem, iterations) for name, build in builders.items()}
-    first = {name: seconds(solve) for name, (_, solve) in built.items()}
-    times = [{name: seconds(solve)[0] for name, (_, solve) in built.items()} for _ in range(rounds)]
+    built = {name: timed(build, *problem, iterations) for name, build in builders.items()}
+    first = {name: timed(solve) for name, (solve, _) in built.items()}
+    times = [{name: timed(solve)[1] for name, (solve, _) in built.items()} for _ in range(rounds)]
     for name in builders:
         ratios = [each[name] / each["jaxmc"] for each in times]
-        difference = np.abs(first[name][1] - first["jaxmc"][1]).max()
+        difference = np.abs(first[name][0] - first["jaxmc"][0]).max()
         if not difference < LARGEST_DIFFERENCE:
             failures.append(f"{name}'s beliefs differ by {difference:.2g}")
         each_iteration = statistics.median(each[name] for each in times) / iterations
         spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
         yield {
             "Code": name,
-            "Building, s": f"{built[name][0]:.3f}",
-            "First call, s": f"{first[name][0]:.1f}",
+            "Building, s": f"{built[name][1]:.3f}",
+            "First call, s": f"{first[name][1]:.1f}",
             "Iteration, ms": f"{1000 * each_iteration:.2f}",
             "Over jaxmc": f"{statistics.median(ratios):.2f} ({spread})",
             "Largest difference": f"{difference:.1g}",

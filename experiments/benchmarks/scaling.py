@@ -1,7 +1,6 @@
 """Time and memory against the side of a lattice, the number of chains, and the size of a graph."""
 
 import multiprocessing
-import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
@@ -9,6 +8,7 @@ import jax
 
 import jaxmc
 from experiments.benchmarks.memory import peak_so_far
+from experiments.benchmarks.timing import timed
 from experiments.benchmarks.works import regular_graph
 from experiments.command import Row, parse_options, write_table
 
@@ -30,13 +30,11 @@ def measure(kind: str, size: int, chains: int, sweeps: int) -> Row:
     """Two lengths of run are timed, so that the start and the end cancel."""
     model = jaxmc.ising((size, size)) if kind == "torus" else regular_graph(size)
 
-    def seconds(sweeps: int) -> float:
-        began = time.perf_counter()
+    def energy(sweeps: int) -> jax.Array:
         options = {"chains": chains, "sweeps": sweeps, "warmup": 0}
-        float(jaxmc.sample(jax.random.key(0), model, 0.3, **options).energy)
-        return time.perf_counter() - began
+        return jaxmc.sample(jax.random.key(0), model, 0.3, **options).energy
 
-    _, short, long = map(seconds, (10, 10, 10 + sweeps))
+    _, short, long = (timed(energy, length)[1] for length in (10, 10, 10 + sweeps))
     return {
         "Model": f"{size}x{size} torus" if kind == "torus" else f"Degree 6, {size:,} spins",
         "Chains": str(chains),

@@ -5,21 +5,15 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 
 import jax
 
 import jaxmc
+from experiments.benchmarks.timing import timed
 from experiments.command import Row, parse_options, write_table
 
 SWEEP = "sweep ising:256x256 --beta 0.3 --sweeps 100"
-
-
-def seconds(function: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    function()
-    return time.perf_counter() - began
 
 
 def command(line: str, cache: str) -> Callable[[], object]:
@@ -42,7 +36,7 @@ def rows(cache: str, quick: bool) -> Iterator[Row]:
         ),
     }
     for name, call in list(calls.items())[: 1 if quick else None]:
-        first, *later = (seconds(call) for _ in range(4))
+        first, *later = (timed(call)[1] for _ in range(4))
         yield {"Call": name, "First": f"{first:.2f}", "Again": f"{statistics.median(later):.2f}"}
 
 

@@ -11,13 +11,19 @@ from jaxtyping import Float
 from jaxmc.exact.interactions import count_free, is_free
 from jaxmc.exact.ordering import TooCostly
 from jaxmc.exact.planning import DEFAULT_ENTRIES, MOST_ENTRIES, MOST_VARIABLES, plan
-from jaxmc.exact.tables import Table, checked_beta, log_product, log_tables, padded_marginals
+from jaxmc.exact.tables import (
+    LOWEST,
+    Table,
+    checked_beta,
+    log_product,
+    log_tables,
+    padded_marginals,
+)
 from jaxmc.models import Model
 from jaxmc.models.base import check_model
 from jaxmc.support import checks
 from jaxmc.support.errors import IntractableError
 
-_LOWEST = np.finfo(np.float64).min
 # 1 GiB. Earlier tables are let go, and built again on the way down.
 _MOST_KEPT_ENTRIES = 2**27
 
@@ -126,7 +132,7 @@ class _BucketTree:
         scope = sorted({variable}.union(*(table.scope for table in bucket)))
         weights = log_product(bucket, scope, self._sizes)
         # Each column has its own shift: one that is negligible here may dominate later.
-        peaks = weights.max(axis=0, keepdims=True, initial=_LOWEST)
+        peaks = weights.max(axis=0, keepdims=True, initial=LOWEST)
         weights -= peaks
         totals = np.exp(weights, out=weights).sum(axis=0, keepdims=True)
         message = np.add(peaks, np.log(totals), out=peaks)

@@ -8,6 +8,9 @@ import numpy as np
 from jaxmc.models import Factors, Model
 from jaxmc.support import checks
 
+# A floor for peaks, so that taking one off a table of -inf gives no NaN.
+LOWEST = np.finfo(np.float64).min
+
 
 class Table(NamedTuple):
     """One axis for each variable of `scope`, which is sorted."""

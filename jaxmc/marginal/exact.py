@@ -33,7 +33,7 @@ def is_cheap(model: Model, betas: Any, tuples: Tuples = (), seconds: float = mat
     budget: float = entries_in_time(seconds) // eliminations
     if isinstance(model, MarkovLogic):
         # Counting comes first, so that a large network is turned down without being read.
-        formulas = sum(len(block.sources.array) for block in model.structure.blocks)
+        formulas = model.structure.open_formulas
         budget -= _ENTRIES_PER_FORMULA * formulas
         if formulas > _MOST_FORMULAS or (entries := _table_entries(model)) > MOST_TABLE_ENTRIES:
             return False

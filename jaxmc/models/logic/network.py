@@ -57,6 +57,10 @@ class Grounding:
     closed_world: tuple[str, ...]
     own_constants: tuple[int, ...]
 
+    @property
+    def open_formulas(self) -> int:
+        return sum(len(block.sources.array) for block in self.blocks)
+
 
 class MarkovLogic(Model):
     """E = -sum of each formula's weight times its number of true groundings.
@@ -149,7 +153,7 @@ class MarkovLogic(Model):
         return (
             f"Markov logic network of {len(grounding.soft) + len(grounding.hard)} formulas, "
             f"grounded to {self.size} variables and "
-            f"{sum(len(block.sources.array) for block in grounding.blocks)} open ground formulas"
+            f"{grounding.open_formulas} open ground formulas"
         )
 
     def _energy(self, spins: Int[Array, " variables"]) -> Float[Array, ""]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmc.exact.interactions import count_free, is_free
 from jaxmc.exact.planning import MOST_ENTRIES, order_at_any_width
-from jaxmc.exact.tables import Table, checked_beta, log_product, log_tables
+from jaxmc.exact.tables import LOWEST, Table, checked_beta, log_product, log_tables
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.logic.tables import table_entries
@@ -17,7 +17,6 @@ from jaxmc.variational.minibuckets.splitting import split_buckets
 DEFAULT_ENTRIES = 2**22
 # Each factor takes a few steps of Python.
 _MOST_QUICK_FACTORS, _FACTORS_PER_SECOND = 2**14, 2**11
-_LOWEST = np.finfo(np.float64).min
 # Far above float64's rounding, for each unit of the magnitudes that were added.
 ROUNDING = 1e-12
 
@@ -46,10 +45,8 @@ def is_quick(model: Model, seconds: float = math.inf) -> bool:
     most = min(_MOST_QUICK_FACTORS, seconds * _FACTORS_PER_SECOND)
     if count_free(model) > most:
         return False
-    if isinstance(model, MarkovLogic):
-        formulas = sum(len(block.sources.array) for block in model.structure.blocks)
-        if formulas > most:
-            return False
+    if isinstance(model, MarkovLogic) and model.structure.open_formulas > most:
+        return False
     scopes = model.scopes()
     few = sum(map(len, scopes)) <= most
     return few and table_entries(scopes, model.cardinalities) <= DEFAULT_ENTRIES
@@ -75,7 +72,7 @@ def mini_buckets(model: Model, beta: float, entries: int) -> MiniBuckets:
         ]
         for part, message in zip(parts, _messages(products), strict=True):
             terms.append(float(message.max()))
-            message -= max(terms[-1], _LOWEST)
+            message -= max(terms[-1], LOWEST)
             tables.append(Table(part.scope[1:], message))
     magnitude = len(sizes) + sum(abs(each) for each in (*peaks, *terms) if each > -math.inf)
     log_bound = math.fsum(terms) + ROUNDING * float(magnitude)
@@ -106,6 +103,6 @@ def _messages(products: list[np.ndarray]) -> list[np.ndarray]:
 
 def _log_sum_exp(values: np.ndarray, axis: int) -> np.ndarray:
     """In place."""
-    peaks = values.max(axis=axis, keepdims=True, initial=_LOWEST)
+    peaks = values.max(axis=axis, keepdims=True, initial=LOWEST)
     values -= peaks
     return np.log(np.exp(values, out=values).sum(axis=axis)) + peaks.squeeze(axis)

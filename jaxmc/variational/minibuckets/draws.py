@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmc.exact.tables import Table
+from jaxmc.exact.tables import LOWEST, Table
 from jaxmc.models import Model
-
-_LOWEST = np.finfo(np.float64).min
 
 
 class Bucket(NamedTuple):
@@ -49,7 +47,7 @@ class MiniBuckets(NamedTuple):
                 _open_entries(tables, drawn, sizes[place]) for tables in self.buckets[place]
             )
             logits = own + received
-            peaks = logits.max(axis=0, initial=_LOWEST)
+            peaks = logits.max(axis=0, initial=LOWEST)
             with np.errstate(under="ignore"):
                 running = np.exp(logits - peaks).cumsum(axis=0)
             totals, alive = running[-1], running[-1] > 0
