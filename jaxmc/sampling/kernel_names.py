@@ -41,14 +41,6 @@ def checked_kernel(kernel: Any) -> KernelLike:
     return Tempering() if name == "tempering" else name
 
 
-def name_of(kernel: KernelLike) -> str:
-    if isinstance(kernel, Tempering):
-        return f"tempering of {name_of(kernel.kernel)} down to beta {float(kernel.hottest)!r}"
-    if isinstance(kernel, str):
-        return kernel
-    return (kernel if isinstance(kernel, type) else type(kernel)).__name__
-
-
 def ensemble_for(kernel: KernelLike, models: Sequence[Model], betas: int) -> Ensemble:
     if not isinstance(kernel, Tempering):
         return Ensemble(_common_kernel(kernel, models))

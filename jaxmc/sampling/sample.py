@@ -16,7 +16,7 @@ from jaxmc.sampling.checkpoint import Checkpoint, identity_of
 from jaxmc.sampling.driver import HostRun
 from jaxmc.sampling.host import Deadline
 from jaxmc.sampling.job import Job
-from jaxmc.sampling.kernel_names import KernelLike, checked_kernel, ensemble_for, name_of
+from jaxmc.sampling.kernel_names import KernelLike, checked_kernel, ensemble_for
 from jaxmc.sampling.observables import as_observers
 from jaxmc.sampling.observers import Observer
 from jaxmc.sampling.packing import is_worth_packing
@@ -122,7 +122,7 @@ def sample(
         packs = not job.is_tempered and is_worth_packing(first, plan.beta.size)
         host_job, saved = dataclasses.replace(job, packs_spins=packs), None
         if checkpoint is not None:
-            identity = identity_of(job, plan, models, name_of(kernel), list(custom))
+            identity = identity_of(job, plan, models, kernel, list(custom))
             saved = Checkpoint(checkpoint, checkpoint_every, identity, host_job, plan, placement)
         host_run = HostRun(host_job, plan, placement, saved)
         outcome = None if host_run.is_traced else host_run.run(deadline, progress)

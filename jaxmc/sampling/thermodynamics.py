@@ -1,9 +1,9 @@
 """The observer that every run has: energy, |m|, and their fluctuations."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jaxmc.sampling.moments import Moments
 from jaxmc.sampling.observers import Observer, Snapshot
@@ -15,20 +15,27 @@ from jaxmc.support.results import flags
 QUANTITIES = ("energy", "abs_magnetization", "heat_capacity", "susceptibility", "binder")
 
 
+class ThermodynamicsCarry(NamedTuple):
+    moments: Moments
+    beta: Float[Array, ""]
+    lowest: Float[Array, ""]
+
+
 class Thermodynamics(Observer):
     """Streams e, |m| and m^2 per variable, and the lowest total energy."""
 
     size: int = static()
 
-    def init(self, snapshot: Snapshot) -> tuple[Moments, Array, Array]:
-        return Moments.near(self._values(snapshot)), snapshot.beta, snapshot.energy
+    def init(self, snapshot: Snapshot) -> ThermodynamicsCarry:
+        moments = Moments.near(self._values(snapshot))
+        return ThermodynamicsCarry(moments, snapshot.beta, snapshot.energy)
 
-    def update(self, carry: Any, snapshot: Snapshot) -> tuple[Moments, Array, Array]:
+    def update(self, carry: ThermodynamicsCarry, snapshot: Snapshot) -> ThermodynamicsCarry:
         moments, beta, lowest = carry
         moments = moments.add(self._values(snapshot), snapshot.sweep)
-        return moments, beta, jnp.minimum(lowest, snapshot.energy)
+        return ThermodynamicsCarry(moments, beta, jnp.minimum(lowest, snapshot.energy))
 
-    def result(self, carry: Any, sweeps: Int[Array, ""]) -> dict[str, Array]:
+    def result(self, carry: ThermodynamicsCarry, sweeps: Int[Array, ""]) -> dict[str, Array]:
         moments, betas, lowest = carry
         statistics, beta, size = moments.statistics(sweeps), betas[0], float(self.size)
 

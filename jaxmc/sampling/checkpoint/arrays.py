@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmc.sampling.checkpoint.names import array_names
 from jaxmc.sampling.job import Job, Plan, Standing
 from jaxmc.sampling.packing import PackedSpins, packed_on_host
 from jaxmc.sampling.starts import State
@@ -19,8 +20,11 @@ class Misfit(Exception):
 def arrays_of(standing: Standing, job: Job) -> dict[str, np.ndarray]:
     state = standing.state
     spins = packed_on_host(state.spins, job.model.shape).bits if job.is_ising else state.spins
-    tree = _tree(spins, state.sweep, state.replicas, standing.measured, *standing[2:])
-    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+    tree = _tree(
+        spins, state.sweep, state.replicas, standing.measured, standing.carries, standing.draws
+    )
+    names = jax.tree.leaves(array_names(tree, job.observers))
+    return dict(zip(names, map(np.asarray, jax.tree.leaves(tree)), strict=True))
 
 
 def standing_from(arrays: dict[str, np.ndarray], job: Job, plan: Plan, carries: Any) -> Standing:
@@ -37,17 +41,17 @@ def standing_from(arrays: dict[str, np.ndarray], job: Job, plan: Plan, carries: 
         arrays = arrays | _resized_draws(arrays, len(batch), job.draws + 1)
     expected = _tree(spins, like((), np.uint32), replicas, like((), np.int32), carries, draws)
 
-    def stored(path: Any, wanted: Any) -> np.ndarray:
-        array = arrays.get(_name(path))
+    def stored(name: str, wanted: Any) -> np.ndarray:
+        array = arrays.get(name)
         if array is None or (array.shape, array.dtype) != (wanted.shape, wanted.dtype):
             found = "nothing" if array is None else f"{array.dtype}{list(array.shape)}"
             raise Misfit(
-                f"has {found} for {_name(path)} where this run has {wanted.dtype}"
+                f"has {found} for {name} where this run has {wanted.dtype}"
                 f"{list(wanted.shape)}: its observers, sweeps or precision were different"
             )
         return array
 
-    tree = jax.tree.map_with_path(stored, expected)
+    tree = jax.tree.map(stored, array_names(expected, job.observers), expected)
     done = int(tree["sweep"]) - int(plan.start.sweep)
     if done > plan.warmup + plan.sweeps:
         raise Misfit(f"has measured {done - plan.warmup} sweeps, more than sweeps={plan.sweeps}")
@@ -69,10 +73,6 @@ def _tree(spins: Any, sweep: Any, replicas: Any, measured: Any, carries: Any, dr
         "sweep": sweep,
         "replicas": replicas,
         "measured": measured,
-        "observers": carries,
+        "observers": tuple(carries),
         "draws": draws,
     }
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -7,15 +7,17 @@ import numpy as np
 
 from jaxmc.models import Model
 from jaxmc.models.fingerprint import digest, fingerprint
+from jaxmc.sampling.checkpoint.names import kernel_name
 from jaxmc.sampling.checkpoint.probes import respond_alike, responses
 from jaxmc.sampling.job import Job, Plan
+from jaxmc.sampling.kernel_names import KernelLike
 from jaxmc.sampling.packing import packed_on_host
 
 _WORDS = {"model": "another model", "seed": "another key or seed", "start": "another start"}
 
 
 def identity_of(
-    job: Job, plan: Plan, models: Sequence[Model], kernel: str, observers: list[str]
+    job: Job, plan: Plan, models: Sequence[Model], kernel: KernelLike, observers: list[str]
 ) -> dict[str, Any]:
     betas = plan.beta[..., 0][0] if job.realizations else plan.beta[..., 0]
     return {
@@ -25,7 +27,7 @@ def identity_of(
         "seed": digest([job.seed]) if job.realizations else np.asarray(job.seed).tolist(),
         "beta": np.asarray(betas, np.float32).astype(str).astype(float).tolist(),
         "chains": plan.beta.shape[-1],
-        "kernel": kernel,
+        "kernel": kernel_name(kernel),
         "rungs": job.ensemble.copies,
         "warmup": plan.warmup,
         "start": _start_digest(job, plan),

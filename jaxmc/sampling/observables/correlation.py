@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -42,6 +42,12 @@ class Correlation(Observed):
         return dataclasses.replace(super().disorder_average(), **_length(*ratio, self.wave_number))
 
 
+class CorrelationCarry(NamedTuple):
+    longest: Moments
+    """The structure factor at zero and at the longest waves."""
+    power: Batches
+
+
 class CorrelationObserver(Watchful):
     """Sums the power spectrum, which is transformed back only at the end."""
 
@@ -58,16 +64,18 @@ class CorrelationObserver(Watchful):
             )
         return cls(Waves(structure), values_of(model))
 
-    def init(self, snapshot: Snapshot) -> tuple[Moments, Batches]:
+    def init(self, snapshot: Snapshot) -> CorrelationCarry:
         longest, power = self._spectrum(snapshot)
-        return Moments.near(longest), Batches.empty(power.shape, slots_for(power.size))
+        batches = Batches.empty(power.shape, slots_for(power.size))
+        return CorrelationCarry(Moments.near(longest), batches)
 
-    def update(self, carry: Any, snapshot: Snapshot) -> tuple[Any, ...]:
-        pairs = zip(carry, self._spectrum(snapshot), strict=True)
-        return tuple(sums.add(new, snapshot.sweep) for sums, new in pairs)
+    def update(self, carry: CorrelationCarry, snapshot: Snapshot) -> CorrelationCarry:
+        (longest, power), sweep = self._spectrum(snapshot), snapshot.sweep
+        return CorrelationCarry(carry.longest.add(longest, sweep), carry.power.add(power, sweep))
 
-    def result(self, carry: Any, sweeps: Int[Array, ""]) -> Correlation:
-        statistics, (power, lengths) = carry[0].statistics(sweeps), read_batches(carry[1], sweeps)
+    def result(self, carry: CorrelationCarry, sweeps: Int[Array, ""]) -> Correlation:
+        statistics = carry.longest.statistics(sweeps)
+        power, lengths = read_batches(carry.power, sweeps)
         ratio = statistics.derived(lambda mean, _: {"excess": _excess(mean)})
         function = self.waves.products(power.overall.mean(axis=0))
         error = standard_error(self.waves.products(power.batches), lengths)

@@ -16,15 +16,17 @@ class LowestEnergy(NamedTuple):
 
 
 class LowestEnergyObserver(Observer):
-    def init(self, snapshot: Snapshot) -> tuple[Array, Array]:
-        return snapshot.energy, snapshot.spins
+    def init(self, snapshot: Snapshot) -> LowestEnergy:
+        return LowestEnergy(snapshot.energy, snapshot.spins)
 
-    def update(self, carry: tuple[Array, Array], snapshot: Snapshot) -> tuple[Array, Array]:
+    def update(self, carry: LowestEnergy, snapshot: Snapshot) -> LowestEnergy:
         energy, spins = carry
         is_lower = snapshot.energy < energy
-        return jnp.minimum(snapshot.energy, energy), jnp.where(is_lower, snapshot.spins, spins)
+        return LowestEnergy(
+            jnp.minimum(snapshot.energy, energy), jnp.where(is_lower, snapshot.spins, spins)
+        )
 
-    def result(self, carry: tuple[Array, Array], sweeps: Int[Array, ""]) -> LowestEnergy:
+    def result(self, carry: LowestEnergy, sweeps: Int[Array, ""]) -> LowestEnergy:
         energies, spins = carry
         best = energies.argmin()
         return LowestEnergy(energies[best], spins[best])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,11 @@ class Overlap(Observed):
         return dataclasses.replace(super().disorder_average(), **changes)
 
 
+class OverlapCarry(NamedTuple):
+    moments: Moments
+    counts: Int[Array, " bins"]
+
+
 class OverlapObserver(Watchful):
     """Watches |q| and q^2. The sign of q is left out, as the sign of m is in every run."""
 
@@ -61,17 +66,18 @@ class OverlapObserver(Watchful):
     def for_model(cls, model: Model) -> "OverlapObserver":
         return cls(model.size, pairwise("overlap", model).max_states)
 
-    def init(self, snapshot: Snapshot) -> tuple[Moments, Array]:
+    def init(self, snapshot: Snapshot) -> OverlapCarry:
         bins, _, _ = self._bins()
-        return Moments.near(self._powers(_agreements(snapshot))), jnp.zeros(bins, jnp.int32)
+        moments = Moments.near(self._powers(_agreements(snapshot)))
+        return OverlapCarry(moments, jnp.zeros(bins, jnp.int32))
 
-    def update(self, carry: Any, snapshot: Snapshot) -> tuple[Moments, Array]:
+    def update(self, carry: OverlapCarry, snapshot: Snapshot) -> OverlapCarry:
         (moments, counts), agreements = carry, _agreements(snapshot)
         bins, width, margin = self._bins()
         chosen = jnp.arange(bins, dtype=jnp.uint32) == (agreements + margin) // width
-        return moments.add(self._powers(agreements), snapshot.sweep), counts + chosen
+        return OverlapCarry(moments.add(self._powers(agreements), snapshot.sweep), counts + chosen)
 
-    def result(self, carry: Any, sweeps: Int[Array, ""]) -> Overlap:
+    def result(self, carry: OverlapCarry, sweeps: Int[Array, ""]) -> Overlap:
         # Both chains of a pair saw the same series.
         moments, counts = jax.tree.map(lambda leaf: leaf[::2], carry)
         statistics = moments.statistics(sweeps)

@@ -1,6 +1,6 @@
 """The order parameter of an antiferromagnet."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,11 @@ class StaggeredMagnetization(Observed):
     binder_error: Float[Array, "..."]
 
 
+class StaggeredCarry(NamedTuple):
+    moments: Moments
+    beta: Float[Array, ""]
+
+
 class StaggeredObserver(Watchful):
     signs: Int[Array, "..."]
     values: tuple[int, ...] = static()
@@ -46,15 +51,15 @@ class StaggeredObserver(Watchful):
             ) from None
         return cls(jnp.asarray(signs), values_of(model), model.size)
 
-    def init(self, snapshot: Snapshot) -> tuple[Moments, Array]:
-        return Moments.near(self._powers(snapshot.spins)), snapshot.beta
+    def init(self, snapshot: Snapshot) -> StaggeredCarry:
+        return StaggeredCarry(Moments.near(self._powers(snapshot.spins)), snapshot.beta)
 
-    def update(self, carry: Any, snapshot: Snapshot) -> tuple[Moments, Array]:
+    def update(self, carry: StaggeredCarry, snapshot: Snapshot) -> StaggeredCarry:
         moments, beta = carry
-        return moments.add(self._powers(snapshot.spins), snapshot.sweep), beta
+        return StaggeredCarry(moments.add(self._powers(snapshot.spins), snapshot.sweep), beta)
 
-    def result(self, carry: Any, sweeps: Int[Array, ""]) -> StaggeredMagnetization:
-        statistics, beta = carry[0].statistics(sweeps), carry[1][0]
+    def result(self, carry: StaggeredCarry, sweeps: Int[Array, ""]) -> StaggeredMagnetization:
+        statistics, beta = carry.moments.statistics(sweeps), carry.beta[0]
 
         def quantities(mean: Array, variance: Array) -> dict[str, Array]:
             return {
