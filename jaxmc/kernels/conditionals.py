@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.kernels.random_bits import UNIFORM_BITS
@@ -17,10 +18,14 @@ VIOLATION_PENALTY = 2.0
 
 
 def threshold(log_odds: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """sigmoid(log_odds) rounded to a multiple of 2^-24, the same way for either sign."""
-    scale = 2.0**UNIFORM_BITS
-    minority = jnp.round(scale / (1 + jnp.exp(jnp.abs(log_odds))))
-    return jnp.where(log_odds < 0, minority, scale - minority) / scale
+    """sigmoid(log_odds) rounded to a multiple of 2^-24, the same way for either sign.
+
+    NumPy log odds stay on the host, where float64 finds the nearest multiple.
+    """
+    xp, scale = np if isinstance(log_odds, np.ndarray) else jnp, 2.0**UNIFORM_BITS
+    with np.errstate(over="ignore"):
+        minority = xp.round(scale / (1 + xp.exp(xp.abs(log_odds))))
+    return xp.where(log_odds < 0, minority, scale - minority) / scale
 
 
 def bernoulli(log_odds: Array, uniform: Array) -> Bool[Array, "*shape"]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import optimize, special
 
 LARGEST_STAKE = 0.9
+_TOLERANCE = 1e-13
 
 
 class LowerBound:
@@ -56,4 +57,6 @@ class LowerBound:
 
         # This far down, the best weight wins enough even if every other stake is lost.
         enough = self.confidence + 1 - np.sum(self._counts * kept) - staked.max()
-        return float(top - optimize.brentq(excess, 0, enough, xtol=1e-12))
+        # The root is only bracketed, so the bound takes the safe side of it.
+        root = optimize.brentq(excess, 0, enough, xtol=_TOLERANCE, rtol=_TOLERANCE)
+        return float(top - root - _TOLERANCE * (1 + root))

@@ -8,6 +8,9 @@ import numpy as np
 from jaxmc.models import Factors
 from jaxmc.partition.answer import Answer, Interval
 
+FLOAT64_ERROR = 2.0**-43
+"""An allowance for rounding in the host's sums, for each unit of the magnitudes that they add."""
+
 
 class EnergyRange(NamedTuple):
     """Facts about beta E for a model with no zeros."""
@@ -19,19 +22,22 @@ class EnergyRange(NamedTuple):
     """The number of factors that are not constant."""
     magnitude: float
     """The sum over factors of arity times largest |entry|, which scales rounding errors."""
+    spread: float
+    """The same sum of half of each table's range, which scales the effect of a biased draw."""
     log_configurations: float
 
     @classmethod
     def of(cls, factors: Factors, beta: float = 1.0) -> "EnergyRange":
-        mean, terms, magnitude = -factors.constant, 0, abs(factors.constant)
+        mean, terms, magnitude, spread = -factors.constant, 0, abs(factors.constant), 0.0
         for scopes, tables in factors.blocks:
             axes = tuple(range(1, tables.ndim))
             least, most = tables.min(axis=axes), tables.max(axis=axes)
             mean -= float(tables.mean(axis=axes).sum())
             terms += int((least < most).sum())
             magnitude += scopes.shape[1] * float(np.maximum(most, -least).sum())
-        unit = cls(*factors.energy_bounds(), mean, terms, magnitude, factors.log_configurations)
-        return unit.scaled(beta)
+            spread += scopes.shape[1] * float((most - least).sum()) / 2
+        ends, log_configurations = factors.energy_bounds(), factors.log_configurations
+        return cls(*ends, mean, terms, magnitude, spread, log_configurations).scaled(beta)
 
     def scaled(self, beta: float) -> "EnergyRange":
         lowest, highest = sorted([beta * self.lowest, beta * self.highest])
@@ -40,6 +46,7 @@ class EnergyRange(NamedTuple):
             highest=highest,
             uniform_mean=beta * self.uniform_mean,
             magnitude=abs(beta) * self.magnitude,
+            spread=abs(beta) * self.spread,
         )
 
     def shifted(self, by: float) -> "EnergyRange":
@@ -62,11 +69,12 @@ class EnergyRange(NamedTuple):
     def certain_interval(self) -> Interval:
         """Jensen's inequality from below, and the chord of exp over the range from above."""
         lower = self.log_configurations - self.uniform_mean
-        rise = self.uniform_mean - self.lowest
-        share_high = min(max(rise / self.width, 0.0), 1.0) if self.width else 0.0
-        chord = 1 - share_high + share_high * math.exp(-self.width)
-        upper = self.log_configurations - self.lowest + math.log(chord or 1.0)
-        rounding = 1e-13 * (abs(self.lowest) + abs(self.highest) + self.log_configurations)
+        rounding = FLOAT64_ERROR * (self.magnitude + self.log_configurations)
+        # The weight on the lowest energy is rounded up, since a tiny one decides the bound.
+        drop = max(self.highest - self.uniform_mean, 0.0) + rounding
+        share_low = drop / self.width if drop < self.width else 1.0
+        chord = share_low + (1 - share_low) * math.exp(-self.width)
+        upper = self.log_configurations - self.lowest + math.log(chord)
         return Interval(lower, max(lower, upper), (lower + upper) / 2).widened(rounding)
 
     def flat_answer(self) -> Answer:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.kernels import PackedGibbs
+from jaxmc.kernels.rounding import FLOAT32_ERROR
 from jaxmc.models import FactorBlock, Factors, Lattice, Model, Potts, factor_graph, ising_graph
 from jaxmc.models.ising import Ising
-from jaxmc.partition.energy_range import EnergyRange
+from jaxmc.partition.energy_range import FLOAT64_ERROR, EnergyRange
 from jaxmc.partition.request import TRY_EXACT
 from jaxmc.support.errors import IntractableError
 
@@ -24,6 +25,8 @@ class Reduction(NamedTuple):
     constant: float
     energies: EnergyRange
     """Those of `model`, at beta = 1."""
+    original: EnergyRange
+    """Those of the original, whose size decides how far float64 rounds `constant`."""
 
     def energies_at(self, beta: float) -> EnergyRange:
         """Refuses a scale at which float32 would flush a weight, or a step in beta, to zero."""
@@ -40,10 +43,14 @@ class Reduction(NamedTuple):
 def reduce_model(model: Model | None, factors: Factors) -> Reduction:
     """`factors` have no zeros, and a free variable. `model` is theirs, if they have one."""
     reduced, constant = (model and _on_lattice(model)) or _over_free_variables(factors)
-    energies = EnergyRange.of(factors).shifted(constant)
+    original = EnergyRange.of(factors)
+    energies = original.shifted(constant)
     if reduced is not model:
-        energies = energies._replace(magnitude=EnergyRange.of(reduced.factors()).magnitude)
-    return Reduction(reduced, constant, energies)
+        own = EnergyRange.of(reduced.factors())
+        # Allowances are multiples of the magnitude, so the host's rounding joins it to scale.
+        magnitude = own.magnitude + original.magnitude * FLOAT64_ERROR / FLOAT32_ERROR
+        energies = energies._replace(magnitude=magnitude, spread=own.spread)
+    return Reduction(reduced, constant, energies, original)
 
 
 def _on_lattice(model: Model) -> tuple[Model, float] | None:

@@ -2,13 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
+from jaxmc.kernels import rounding
 from jaxmc.kernels.base import Kernel
-from jaxmc.kernels.random_bits import UNIFORM_BITS
 from jaxmc.models import Model
 from jaxmc.support.pytree import PyTree
 
@@ -38,7 +38,15 @@ class Path(Mover):
     arity, and the variable is summed out of the weight for that move. The tables must be finite.
     """
 
-    threshold_error: ClassVar[float] = 2.0 ** -(UNIFORM_BITS + 1)
+    @property
+    def draw_error(self) -> float:
+        """Bound the total variation between a variable's draw and its conditional."""
+        return rounding.draw_error(self.model.max_states)
+
+    @property
+    def gain_error(self) -> float:
+        """Bound the relative error of a variable's gain in log weight."""
+        return rounding.gain_error()
 
 
 class BoundingChains(Mover):

@@ -30,7 +30,13 @@ class PackedPath(Path):
     kernel: PackedGibbs
     model: Ising
 
-    threshold_error = 2.0**-_BITS
+    @property
+    def draw_error(self) -> float:
+        return 2.0**-_BITS
+
+    @property
+    def gain_error(self) -> float:
+        return 0.0
 
     def rows(self, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Threshold planes and gains, for each colour and neighbour sum."""

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxmc.kernels.paths import bounding_chains, path_for
 from jaxmc.kernels.random_bits import host_random
+from jaxmc.kernels.rounding import DRAW_RESPONSE, FLOAT32_ERROR
 from jaxmc.models import Factors, Model, factor_graph
 from jaxmc.partition.annealing.branch import Branch, Target
 from jaxmc.partition.annealing.enclosure import Enclosure
@@ -28,8 +29,6 @@ from jaxmc.variational.minibuckets import is_quick, mini_bucket_bound
 _MOST_PATHS, _FEWEST_PATHS, _BATCH_VARIABLES = 128, 8, 2**22
 # Annealing may use up the time limit, and an upper bound is worth running a little over.
 _SECONDS_OF_GRACE = 8.0
-# A first-order allowance, in units of the tables' magnitude. docs/guarantees.md explains it.
-_THRESHOLD_RESPONSE, _FLOAT32_ERROR = 8.0, 2.0**-23
 
 
 class _Site(NamedTuple):
@@ -111,12 +110,14 @@ def _branch(
     paths, bounds = Walker(path, chains, 1, random, budget), bounding_chains(reduced.model)
     coalescer = bounds and Coalescer(bounds, chains, random, budget)
     magnitude = reduced.energies.magnitude
-    rounding = magnitude * (_THRESHOLD_RESPONSE * path.threshold_error + _FLOAT32_ERROR)
+    rounding = magnitude * FLOAT32_ERROR + reduced.energies.spread * (
+        DRAW_RESPONSE * path.draw_error + path.gain_error
+    )
     burn_in_delta = 0.0 if coalescer else BURN_IN_SHARE_OF_DELTA * request.delta
 
     def site(beta: float) -> _Site:
         energies = reduced.energies_at(beta)
-        certain = energies.certain_interval().shifted(beta * reduced.constant)
+        certain = reduced.original.scaled(beta).certain_interval()
         if hard is not None:
             certain = certain._replace(lower=-math.inf, estimate=math.nan)
         base = factors.log_configurations + beta * reduced.constant

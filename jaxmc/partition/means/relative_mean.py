@@ -100,9 +100,8 @@ def relative_mean(
         block_length = checks.integer("block_length", block_length)
 
     blocks = Blocks.for_norm(norm, block_length)
-    rounds = Rounds(
-        math.log(floor / ceiling), epsilon - _ROUNDING, delta - burn_in_delta, blocks, pairs, growth
-    )
+    log_floor = math.log(floor) - math.log(ceiling)
+    rounds = Rounds(log_floor, epsilon - _ROUNDING, delta - burn_in_delta, blocks, pairs, growth)
     burn_in = Mixing.from_norm(norm, log_least_probability).burn_in(burn_in_delta / (2 * pairs))
     chains = _Chains(step, function, np.array([floor, ceiling]), np.arange(2 * pairs, dtype="u4"))
     with budget.shown("estimating", "steps", progress), budget.until_spent():
@@ -141,7 +140,7 @@ class _Chains(PairedChains):
         if getattr(value, "shape", None) != ():
             raise ValueError(f"function must return one number for one state, got {value}")
         stacked = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], len(self.numbers), 0), start)
-        return _State(stacked, Clock.at_start(seed_of(key)), *jnp.asarray(self.bounds))
+        return _State(stacked, Clock.at_start(seed_of(key)), *jnp.full(2, self.bounds[1]))
 
     def stepper(self) -> Callable[[_State], tuple[_State, Array]]:
         def advance(state: _State) -> tuple[_State, Array]:

@@ -43,6 +43,7 @@ class Rounds:
         pairs: int,
         growth: float = 2.0,
     ) -> None:
+        self._log_floor = log_floor
         self._floor, self._span = math.exp(log_floor), -math.expm1(log_floor)
         self._epsilon, self._blocks, self._pairs, self._growth = epsilon, blocks, pairs, growth
         self._round = 1
@@ -60,6 +61,12 @@ class Rounds:
         """How many blocks each chain must have made for the next test."""
         samples = self._base * self._growth**self._round
         return self._blocks.stride * math.ceil(samples / self._pairs)
+
+    def log_interval(self, mean: float) -> Interval:
+        """Return the logs of the interval and of `mean`, even where exp(log_floor) underflows."""
+        ends = self.interval.lower, self.interval.upper, mean
+        logs = (math.log(end) if end > self._floor else self._log_floor for end in ends)
+        return Interval(*logs)
 
     def test(self, mean: float, variance: float) -> None:
         """Close a round, given the mean of all blocks and half the mean squared gap in a pair."""

@@ -7,6 +7,14 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxmc.kernels.packed import PackedGibbs
+from jaxmc.kernels.rounding import (
+    DRAW_RESPONSE,
+    FLOAT32_ERROR,
+    HOST_DRAW_ERROR,
+    draw_error,
+    exp_error,
+)
 from jaxmc.partition.answer import Interval
 from jaxmc.partition.budget import Budget
 from jaxmc.partition.mixing import Mixing
@@ -39,8 +47,11 @@ class Estimator(abc.ABC):
         """What holds when the work or the budget ends; None if nothing was measured."""
 
     def rounding_margin(self, mixing: Mixing, means: int = 2) -> float:
-        """A first-order allowance for float32 means and energies, and for 24-bit thresholds."""
-        margin = 2.0**-22 * (means + 4 * self.problem.energies.magnitude / (1 - mixing.norm))
+        """A first-order allowance for float32 means and energies, and for rounded thresholds."""
+        energies, model = self.problem.energies, self.problem.model
+        drawn = HOST_DRAW_ERROR if PackedGibbs.fits(model) else draw_error(model.max_states)
+        bias = 8 * FLOAT32_ERROR * energies.magnitude + DRAW_RESPONSE * drawn * energies.spread
+        margin = (2 * FLOAT32_ERROR + exp_error()) * means + bias / (1 - mixing.norm)
         if margin > math.log1p(self.epsilon) / 2:
             raise IntractableError(
                 f"epsilon must be at least {2 * margin:.1g} here, as float32 rounding can move "

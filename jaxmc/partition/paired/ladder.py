@@ -18,6 +18,7 @@ from jaxmc.kernels.random_bits import Clock
 from jaxmc.models import Model
 from jaxmc.partition.energy_range import EnergyRange
 from jaxmc.partition.means.traces import PairedChains
+from jaxmc.partition.paired.spread import host_parameters
 from jaxmc.sampling.starts import hot_start
 
 
@@ -41,6 +42,8 @@ class Ladder(PairedChains):
     beta: Float[Any, " chains"]
     slopes: Float[Any, "2 pairs"]
     group: Int[Any, " pairs"]
+    parameters: Any = None
+    """The kernel's, if the host can compute them."""
 
     @classmethod
     def idle(
@@ -49,11 +52,13 @@ class Ladder(PairedChains):
         ends = np.array([energies.lowest, energies.highest]) / beta
         pairs = np.arange(chains // 2, dtype=np.int32)
         ladder = cls(model, kernel, ends, np.zeros(chains), np.zeros((2, len(pairs))), pairs)
-        return jax.device_put(ladder)
+        return ladder.at(np.zeros(chains))
 
     def at(self, betas: np.ndarray) -> "Ladder":
         """The first chains at these betas, and the rest at 0."""
-        return dataclasses.replace(self, beta=np.pad(betas, (0, len(self.beta) - len(betas))))
+        beta = np.pad(betas, (0, len(self.beta) - len(betas)))
+        parameters = host_parameters(self.kernel, self.model, beta)
+        return dataclasses.replace(self, beta=beta, parameters=parameters)
 
     def along(
         self, betas: np.ndarray, spans: np.ndarray, multiplied: bool
@@ -69,8 +74,8 @@ class Ladder(PairedChains):
         group = copy if multiplied else np.arange(pairs, dtype=np.int32)
         slots = group[: pairs - pairs % rungs].reshape(-1, rungs).T
         f_slots, g_slots = (slots[:1], slots[:1]) if multiplied else (slots[:-1], slots[1:])
-        ladder = dataclasses.replace(self, beta=betas[rung].repeat(2), slopes=slopes, group=group)
-        return jax.device_put(ladder), np.concatenate([f_slots, pairs + g_slots])
+        ladder = dataclasses.replace(self, slopes=slopes, group=group).at(betas[rung].repeat(2))
+        return ladder, np.concatenate([f_slots, pairs + g_slots])
 
     @jax.jit
     def begin(self, seed: UInt32[Array, " 2"]) -> LadderState:
@@ -80,7 +85,7 @@ class Ladder(PairedChains):
         return LadderState(chains, clock, clock.keys(self._numbers), jnp.zeros(len(self.beta)))
 
     def stepper(self) -> Callable[[LadderState], tuple[LadderState, Array]]:
-        parameters = self.kernel.prepare(self.model, self.beta)
+        parameters = self.parameters or self.kernel.prepare(self.model, self.beta)
         lowest, highest = self.energy_ends
 
         def step(state: LadderState) -> tuple[LadderState, Array]:

@@ -49,7 +49,7 @@ def by_paired_product(
         # Every beta is planned before any runs, so that a refusal comes at once.
         plans = [plan(method, reduced, factors, beta, request, random) for beta in open_betas]
         for beta, each in zip(open_betas, plans, strict=True):
-            answers[beta], remarks[beta] = _carry_out(each, reduced.constant, request, random)
+            answers[beta], remarks[beta] = _carry_out(each, reduced, request, random)
     ordered = [answers.get(beta) or unit.scaled(beta).flat_answer() for beta in betas]
     return Findings.of(ordered, remarks)
 
@@ -106,11 +106,11 @@ def plan(
 
 
 def _carry_out(
-    plan: Plan, constant: float, request: Request, random: np.random.Generator
+    plan: Plan, reduced: Reduction, request: Request, random: np.random.Generator
 ) -> tuple[Answer, list[str]]:
     (estimator, proof), budget = plan, request.budget
-    shift = estimator.problem.beta * constant
-    interval = certain = estimator.problem.energies.certain_interval().shifted(shift)
+    shift = estimator.problem.beta * reduced.constant
+    interval = certain = reduced.original.scaled(estimator.problem.beta).certain_interval()
     outcome = None if budget.ended_by or not proof else estimator.estimate(proof, random, budget)
     is_assumed, remarks = bool(outcome and proof and proof.is_assumed), []
     if outcome and not outcome.interval.shifted(shift).meets(certain):

@@ -64,9 +64,8 @@ class PairedProduct(Estimator):
             traces.run_rounds(functions, slots, blocks.length)
         if traces is None or not traces.blocks:
             return None
-        ends = np.array([rounds.interval for rounds in functions])
-        ends[:, 2] = traces.moments(slots)[0]
-        f, g = np.log(np.maximum(ends, np.finfo(float).tiny)).reshape(2, -1, 3).sum(axis=1)
+        logs = list(map(Rounds.log_interval, functions, traces.moments(slots)[0]))
+        f, g = np.reshape(logs, (2, -1, 3)).sum(axis=1)
         energies = problem.energies
         base = energies.log_configurations - (energies.lowest + energies.highest) / 2
         interval = Interval(base + f[0] - g[1], base + f[1] - g[0], base + f[2] - g[2])

@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, Key
 
 from jaxmc.kernels.base import Kernel
+from jaxmc.kernels.packed import PackedGibbs
 from jaxmc.models import Model
 from jaxmc.sampling.layout import Layout
 from jaxmc.sampling.placement import Placement, each_unit
@@ -19,6 +21,18 @@ def spread_kernel(kernel: Kernel, chains: int, placement: Placement) -> Kernel:
         return kernel
     layout = Layout.cut((chains,), None, 1, kernel.chain_multiple, placement.mesh.size)
     return _Spread(kernel, layout, placement.mesh)
+
+
+def host_parameters(kernel: Kernel, model: Model, beta: np.ndarray) -> Any:
+    """Prepare a packed kernel in float64. Other kernels find their thresholds on the device."""
+    if isinstance(kernel, PackedGibbs):
+        return kernel.prepare(model, beta)  # type: ignore[arg-type]
+    if not (isinstance(kernel, _Spread) and isinstance(kernel.kernel, PackedGibbs)):
+        return None
+    width, units = kernel.layout.width, kernel.mesh.size
+    shares = beta.take(np.arange(units * width), mode="clip").reshape(units, width)
+    each = (kernel.kernel.prepare(model, share) for share in shares)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
 
 class _Spread(Kernel):

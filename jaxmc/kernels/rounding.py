@@ -1,0 +1,62 @@
+"""Bounds on the rounding errors of a heat-bath update, which certified intervals allow for.
+
+The accuracy of each float32 function is the worse of two published figures: the exhaustive table
+in JAX's "Numerical accuracy" page, and the budget that XLA's own tests enforce.
+"""
+
+from typing import NamedTuple
+
+import jax
+
+from jaxmc.kernels.random_bits import UNIFORM_BITS
+
+FLOAT32_ERROR = 2.0**-23
+"""The largest relative size of one unit in the last place (ulp)."""
+HOST_DRAW_ERROR = 2.0 ** -(UNIFORM_BITS + 1)
+"""The error of a threshold that the host rounds from float64."""
+DRAW_RESPONSE = 8.0
+"""A biased draw acts like a small field. This factor allows for its effect on other variables."""
+
+
+class Accuracy(NamedTuple):
+    """The largest error of each function, in ulps."""
+
+    exp: float
+    expm1: float
+    log1p: float
+    divide: float
+
+
+ACCURACY = {
+    "cpu": Accuracy(exp=6, expm1=6.5, log1p=3, divide=0.5),
+    "gpu": Accuracy(exp=7, expm1=1.5, log1p=2, divide=2),
+    "tpu": Accuracy(exp=116, expm1=1772, log1p=4034, divide=198),
+}
+
+
+def _accuracy() -> Accuracy:
+    """Look up the default backend. One with no published figures gets the worst known."""
+    return ACCURACY.get(jax.default_backend(), ACCURACY["tpu"])
+
+
+def exp_error() -> float:
+    """Bound the relative error of `jnp.exp`."""
+    return _accuracy().exp * FLOAT32_ERROR
+
+
+def draw_error(states: int) -> float:
+    """Bound the total variation between a draw of `categorical` and the softmax of its logits.
+
+    In units of 2^-25, with two states: `exp` moves p = 1 / (1 + e^|x|) by at most its ulps, since
+    p (1 - p) <= 1/4; the division by twice its ulps, since p <= 1/2; the sum and the rounding to
+    24 bits by 1 each. With more states: the weights' errors cost twice the ulps of `exp`, and each
+    state costs 6 for its running sum, its product with the uniform and the uniform's spacing.
+    """
+    ulps = _accuracy()
+    units = ulps.exp + 2 * ulps.divide + 2 if states == 2 else 2 * ulps.exp + 6 * states
+    return units * HOST_DRAW_ERROR
+
+
+def gain_error() -> float:
+    """Bound the error of an incremental log weight, relative to the change in the logits."""
+    return sum(_accuracy()) * FLOAT32_ERROR

@@ -1,0 +1,84 @@
+"""The bounds that certified intervals rest on, against float64 and against the worst `exp`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import jaxmc
+from jaxmc.kernels import PackedGibbs, rounding
+from jaxmc.kernels.conditionals import categorical, threshold
+from jaxmc.kernels.paths import path_for
+from jaxmc.kernels.paths.gains import spin_gain
+
+LOG_ODDS = np.concatenate([np.linspace(-4, 4, 2**21), np.linspace(-100, 100, 2**16)]).astype("f4")
+EXACT = special.expit(LOG_ODDS.astype(float))
+
+
+def test_annealing_allows_for_the_error_of_a_threshold_on_this_device():
+    error = np.abs(np.asarray(jax.jit(threshold)(LOG_ODDS), float) - EXACT).max()
+    assert 2.0**-25 < error <= path_for(jaxmc.ising_graph([(0, 1)])).draw_error
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu", "tpu", "unheard of"])
+@pytest.mark.parametrize("direction", [-1, 1])
+def test_the_bound_covers_the_least_accurate_exp_that_is_documented(
+    backend, direction, monkeypatch
+):
+    ulps = {"cpu": 6, "gpu": 7}.get(backend, 116)
+
+    def worst_exp(x):
+        exact = np.exp(np.minimum(np.asarray(x, float), 88))
+        spacing = 2.0 ** (np.floor(np.log2(exact)) - 23)
+        toward_exact = np.floor if direction > 0 else np.ceil
+        return jnp.asarray(toward_exact(exact / spacing + direction * ulps) * spacing, "f4")
+
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    monkeypatch.setattr(jnp, "exp", worst_exp)
+    error = np.abs(np.asarray(threshold(jnp.asarray(LOG_ODDS)), float) - EXACT).max()
+    assert (ulps - 1) * 2.0**-25 < error <= rounding.draw_error(2)
+
+
+def test_the_host_rounds_a_threshold_to_the_nearest_multiple():
+    assert np.abs(threshold(LOG_ODDS.astype(float)) - EXACT).max() <= 2.0**-25 + 1e-15
+
+
+def test_the_packed_kernel_takes_its_thresholds_from_the_host_when_it_can():
+    model, betas = jaxmc.ising((64, 64), 0.7, 0.1), np.linspace(-1, 1, 500)
+    changes = PackedGibbs.for_model(model).prepare(model, betas).planes.reshape(25, 5, -1) & 1
+    bits = np.concatenate([changes[:, :1], changes[:, 1:] ^ changes[:, :1]], axis=1)
+    chances = np.tensordot(2.0 ** np.append(-24, np.arange(-24, 0)), bits, 1)
+    exact = special.expit(2 * np.outer(0.7 * np.arange(-4, 5, 2) + 0.1, betas))
+    assert np.abs(chances - exact).max() <= rounding.HOST_DRAW_ERROR + 1e-15
+
+
+@pytest.mark.parametrize("states", [3, 8, 100])
+def test_a_draw_among_many_states_is_within_its_bound(states):
+    scales = np.geomspace(0.01, 30, 200)[:, None, None]
+    logits = (scales * np.random.default_rng(0).normal(size=(200, 1, states))).astype("f4")
+    wanted = np.arange(1, states)[None]
+
+    @jax.jit
+    def draw(logits, steps):
+        return categorical(lambda state: logits[..., state], states, steps * 2.0**-24)
+
+    # Draws rise with the uniform, so bisection counts the uniforms that give a state below each.
+    below = np.zeros((200, states - 1), int)
+    for bit in 2 ** np.arange(24, -1, -1):
+        last = below + bit - 1
+        below += bit * ((np.asarray(draw(logits, last.astype("f4"))) < wanted) & (last < 2**24))
+    chances = np.diff(below, prepend=0, append=2**24) * 2.0**-24
+    distance = np.abs(chances - special.softmax(logits[:, 0].astype(float), axis=1)).sum(1) / 2
+    assert 2.0**-25 < distance.max() <= rounding.draw_error(states)
+
+
+def test_an_incremental_log_weight_is_within_its_bound():
+    random = np.random.default_rng(0)
+    before, change = (
+        random.normal(size=(2, 10**5)) * 10 ** random.uniform(-4, 2, (2, 10**5))
+    ).astype("f4")
+    old = before.astype(np.longdouble)
+    exact = np.logaddexp(old + change, -old - change) - np.logaddexp(old, -old)
+    error = np.abs(np.asarray(jax.jit(spin_gain)(before, change)) - exact)
+    assert (error / np.abs(change)).max() <= rounding.gain_error()
