@@ -13,15 +13,19 @@ from jaxmc.exact.ordering import TooCostly
 from jaxmc.exact.planning import DEFAULT_ENTRIES, MOST_ENTRIES, MOST_VARIABLES, plan
 from jaxmc.exact.tables import (
     LOWEST,
+    PIECE_ENTRIES,
     Table,
     checked_beta,
     log_product,
+    log_product_pieces,
     log_tables,
     padded_marginals,
+    pieces,
 )
 from jaxmc.models import Model
 from jaxmc.models.base import check_model
 from jaxmc.support import checks
+from jaxmc.support.deadline import NEVER, STEP, Deadline
 from jaxmc.support.errors import IntractableError
 
 # 1 GiB. Earlier tables are let go, and built again on the way down.
@@ -64,16 +68,29 @@ def eliminate(
     >>> round(eliminate(jaxmc.ising((4, 4)), beta=0.2).log_z, 6)
     11.77147
     """
-    beta = checked_beta(beta)
     max_entries = checks.integer("max_entries", max_entries, maximum=MOST_ENTRIES)
-    ordering = plan(check_model(model), max_entries)
+    return eliminate_until(
+        NEVER, check_model(model), beta, marginals=marginals, max_entries=max_entries
+    )
+
+
+def eliminate_until(
+    deadline: Deadline,
+    model: Model,
+    beta: float,
+    *,
+    marginals: bool = True,
+    max_entries: int = DEFAULT_ENTRIES,
+) -> Elimination:
+    """Do what `eliminate` does, or raise `OutOfTime`."""
+    ordering = plan(model, max_entries, deadline)
     if isinstance(ordering, TooCostly):
         raise IntractableError(_refusal(model, ordering.width, max_entries))
-    factors = model.factors().tempered(beta)
+    factors = model.factors().tempered(checked_beta(beta))
     variables = np.flatnonzero(is_free(model))[ordering.vertices]
     sizes = factors.cardinalities[variables].tolist()
     with np.errstate(divide="ignore", under="ignore"):
-        tree = _BucketTree(log_tables(factors, variables), sizes, keep=marginals)
+        tree = _BucketTree(log_tables(factors, variables, deadline), sizes, marginals, deadline)
         log_z = factors.constant + tree.upward(ordering.cost.total_entries)
         if not marginals or log_z == -math.inf:
             return Elimination(log_z, None, ordering.cost.width)
@@ -84,8 +101,10 @@ def eliminate(
 class _BucketTree:
     """A *conditional* holds a variable's probabilities given the later ones in its table."""
 
-    def __init__(self, tables: Iterable[Table], sizes: list[int], keep: bool) -> None:
-        self._sizes, self._keep = sizes, keep
+    def __init__(
+        self, tables: Iterable[Table], sizes: list[int], keep: bool, deadline: Deadline
+    ) -> None:
+        self._sizes, self._keep, self._deadline = sizes, keep, deadline
         self._buckets: Buckets = {}
         for table in tables:
             self._buckets.setdefault(table.scope[0], []).append(table)
@@ -120,42 +139,67 @@ class _BucketTree:
                 for earlier in range(first, variable + 1):
                     self._sum_out(earlier)
             scope, joint = self._conditionals.pop()
+            self._deadline.spend(STEP + joint.size)
             if len(scope) > 1:
                 joint *= of_separators.pop(variable).reshape(1, *joint.shape[1:])
             for child in self._children[variable]:
-                of_separators[child[0]] = _summed_to(Table(scope, joint), child)
+                of_separators[child[0]] = _summed_to(Table(scope, joint), child, self._deadline)
             yield joint.reshape(len(joint), -1).sum(axis=1)
 
     def _sum_out(self, variable: int) -> tuple[float, list[int]]:
         """Send the bucket's message. Returns the constant taken off it, and the bucket's scope."""
         bucket = sorted(self._buckets.pop(variable, []), key=lambda table: table.values.size)
         scope = sorted({variable}.union(*(table.scope for table in bucket)))
-        weights = log_product(bucket, scope, self._sizes)
-        # Each column has its own shift: one that is negligible here may dominate later.
-        peaks = weights.max(axis=0, keepdims=True, initial=LOWEST)
-        weights -= peaks
-        totals = np.exp(weights, out=weights).sum(axis=0, keepdims=True)
-        message = np.add(peaks, np.log(totals), out=peaks)
+        shape = [self._sizes[each] for each in scope]
+        if math.prod(shape) <= PIECE_ENTRIES:
+            weights = log_product(bucket, scope, self._sizes, self._deadline)
+            message = self._message(weights)
+        else:
+            weights, message = np.empty(shape if self._keep else 0), np.empty([1, *shape[1:]])
+            for piece, part in log_product_pieces(bucket, scope, self._sizes, self._deadline):
+                message[:, *piece[1:]] = self._message(part)
+                if self._keep:
+                    weights[piece] = part
         # Messages peak at 0, so that a large log Z costs the marginals no digits.
         scale = float(message.max())
         if len(scope) > 1 and scale > -math.inf:
             message -= scale
             self._buckets.setdefault(scope[1], []).append(Table(scope[1:], message))
         if self._keep:
-            weights /= np.maximum(totals, 1.0)  # A total is at least 1, or 0 where forbidden.
             self._conditionals.append(Table(scope, weights))
         return scale, scope
 
+    def _message(self, weights: np.ndarray) -> np.ndarray:
+        """Sum out the first axis of these log weights. If kept, they become the conditional."""
+        # Each column has its own shift: one that is negligible here may dominate later.
+        peaks = weights.max(axis=0, keepdims=True, initial=LOWEST)
+        weights -= peaks
+        totals = np.exp(weights, out=weights).sum(axis=0, keepdims=True)
+        if self._keep:
+            weights /= np.maximum(totals, 1.0)  # A total is at least 1, or 0 where forbidden.
+        return np.add(peaks, np.log(totals), out=peaks)
 
-def _summed_to(joint: Table, kept: list[int]) -> np.ndarray:
+
+def _summed_to(joint: Table, kept: list[int], deadline: Deadline) -> np.ndarray:
     """Sum out one axis at a time from the front, which NumPy does far faster than all at once."""
     values, leading = joint.values, 1
     for variable, size in zip(joint.scope, joint.values.shape, strict=True):
         if variable in kept:
             leading *= size
         else:
-            values = np.einsum("ijk->ik", values.reshape(leading, size, -1))
+            values = _middle_summed(values.reshape(leading, size, -1), deadline)
     return values
+
+
+def _middle_summed(values: np.ndarray, deadline: Deadline) -> np.ndarray:
+    if values.size <= PIECE_ENTRIES:
+        deadline.spend(STEP + values.size)
+        return np.einsum("ijk->ik", values)
+    before, size, after = values.shape
+    sums = np.empty((before, after))
+    for _, rows, columns in deadline.over(pieces((size, before, after)), PIECE_ENTRIES):
+        np.einsum("ijk->ik", values[rows, :, columns], out=sums[rows, columns])
+    return sums
 
 
 def _refusal(model: Model, width: int, max_entries: int) -> str:

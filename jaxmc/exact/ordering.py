@@ -12,6 +12,7 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from jaxmc.exact.interactions import Interactions
+from jaxmc.support.deadline import NEVER, STEP, Deadline
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,13 +48,18 @@ Priority = Callable[[int, int, int], tuple[float, float]]
 
 _MOST_VERTICES_TO_RESTART = 1000
 _WIDEST_GREEDY_STEP = 40
+_WORK_PER_SCORE = 100
 
 
-def best_ordering(graph: Interactions, limit: int, restarts: int = 8) -> Ordering | TooCostly:
+def best_ordering(
+    graph: Interactions, limit: int, restarts: int = 8, deadline: Deadline = NEVER
+) -> Ordering | TooCostly:
     """The order with the fewest table entries in all, if that is at most `limit`."""
     cardinalities = graph.cardinalities.tolist()
     best, widths = None, []
-    for steps in itertools.chain(_heuristics(graph), _restarts(graph, restarts)):
+    for steps in itertools.chain(
+        _heuristics(graph, deadline), _restarts(graph, restarts, deadline)
+    ):
         attempt = _priced(steps, cardinalities, limit)
         if isinstance(attempt, TooCostly):
             widths.append(attempt.width)
@@ -64,11 +70,11 @@ def best_ordering(graph: Interactions, limit: int, restarts: int = 8) -> Orderin
     return best or TooCostly(min(widths))
 
 
-def rough_ordering(graph: Interactions) -> np.ndarray:
+def rough_ordering(graph: Interactions, deadline: Deadline = NEVER) -> np.ndarray:
     """Min-fill while that is quick, and then the rest in one sweep."""
     adjacency, first = graph.adjacency(), []
     if adjacency.nnz <= _WIDEST_GREEDY_STEP * graph.size:
-        steps = _greedy(adjacency, graph.cardinalities, lambda fill, weight, _: (fill, weight))
+        steps = _greedy(adjacency, graph.cardinalities, _least_fill, deadline)
         narrow = itertools.takewhile(lambda step: len(step[1]) <= _WIDEST_GREEDY_STEP, steps)
         first = [vertex for vertex, _ in narrow]
     sweep = csgraph.reverse_cuthill_mckee(adjacency, symmetric_mode=True)
@@ -86,20 +92,26 @@ def _priced(steps: Steps, cardinalities: list[int], limit: int) -> Ordering | To
     return Ordering(np.array(vertices, np.intp), EliminationCost(width, largest, total))
 
 
-def _heuristics(graph: Interactions) -> Iterator[Steps]:
+def _least_fill(fill: int, weight: int, _: int) -> tuple[float, float]:
+    return fill, weight
+
+
+def _heuristics(graph: Interactions, deadline: Deadline = NEVER) -> Iterator[Steps]:
     adjacency = graph.adjacency()
-    yield _greedy(adjacency, graph.cardinalities, lambda fill, weight, _: (fill, weight))
+    yield _greedy(adjacency, graph.cardinalities, _least_fill, deadline)
     # Greedy orders open many fronts on a grid, which then merge. A sweep keeps to one.
     breadth_first = csgraph.reverse_cuthill_mckee(adjacency, symmetric_mode=True)
-    yield steps_in_order(adjacency, breadth_first.tolist())
-    yield steps_in_order(adjacency, range(graph.size))
-    yield _greedy(adjacency, graph.cardinalities, lambda fill, weight, _: (weight, fill))
+    yield steps_in_order(adjacency, breadth_first.tolist(), deadline)
+    yield steps_in_order(adjacency, range(graph.size), deadline)
+    yield _greedy(adjacency, graph.cardinalities, lambda fill, weight, _: (weight, fill), deadline)
 
 
-def _restarts(graph: Interactions, count: int) -> Iterator[Steps]:
+def _restarts(graph: Interactions, count: int, deadline: Deadline) -> Iterator[Steps]:
     """Min-fill with other ways to break its ties, which can make a pedigree 20 times cheaper."""
     for seed in range(count if graph.size <= _MOST_VERTICES_TO_RESTART else 0):
-        yield _greedy(graph.adjacency(), graph.cardinalities, _random_ties(graph.size, seed))
+        yield _greedy(
+            graph.adjacency(), graph.cardinalities, _random_ties(graph.size, seed), deadline
+        )
 
 
 def _random_ties(size: int, seed: int) -> Priority:
@@ -107,11 +119,13 @@ def _random_ties(size: int, seed: int) -> Priority:
     return lambda fill, _, vertex: (fill, lots[vertex])
 
 
-def steps_in_order(adjacency: scipy.sparse.csr_array, order: Iterable[int]) -> Steps:
+def steps_in_order(
+    adjacency: scipy.sparse.csr_array, order: Iterable[int], deadline: Deadline = NEVER
+) -> Steps:
     """A given order. A vertex hands its neighbours on to the first of them to be eliminated."""
     rank = {vertex: position for position, vertex in enumerate(order)}
     inherited: dict[int, set[int]] = {}
-    for vertex, position in rank.items():
+    for vertex, position in deadline.over(rank.items()):
         row = adjacency.indices[adjacency.indptr[vertex] : adjacency.indptr[vertex + 1]].tolist()
         later = {other for other in (*row, *inherited.pop(vertex, ())) if rank[other] > position}
         yield vertex, later
@@ -120,16 +134,20 @@ def steps_in_order(adjacency: scipy.sparse.csr_array, order: Iterable[int]) -> S
 
 
 def _greedy(
-    adjacency: scipy.sparse.csr_array, cardinalities: np.ndarray, priority: Priority
+    adjacency: scipy.sparse.csr_array,
+    cardinalities: np.ndarray,
+    priority: Priority,
+    deadline: Deadline,
 ) -> Steps:
     """Always the vertex of least priority. Its fill is the number of edges its removal adds."""
-    graph = _ShrinkingGraph(adjacency, cardinalities)
+    graph = _ShrinkingGraph(adjacency, cardinalities, deadline)
 
     def score(vertex: int) -> tuple[float, float, int]:
         return *priority(graph.fill(vertex), graph.weights[vertex], vertex), vertex
 
-    scores = {vertex: score(vertex) for vertex in range(len(cardinalities))}
-    heap = sorted(scores.values())
+    scores = {vertex: score(vertex) for vertex in deadline.over(range(len(cardinalities)))}
+    heap = list(scores.values())
+    heapq.heapify(heap)
     while scores:
         lowest = heapq.heappop(heap)
         vertex = lowest[-1]
@@ -137,7 +155,9 @@ def _greedy(
             continue
         yield vertex, graph.neighbours[vertex]
         del scores[vertex]
-        for other in graph.eliminate(vertex):
+        changed = graph.eliminate(vertex)
+        deadline.spend(STEP + _WORK_PER_SCORE * len(changed))
+        for other in changed:
             scores[other] = score(other)
             heapq.heappush(heap, scores[other])
 
@@ -145,12 +165,16 @@ def _greedy(
 class _ShrinkingGraph:
     """Updates scores edge by edge, since recounting them would be quadratic round a hub."""
 
-    def __init__(self, adjacency: scipy.sparse.csr_array, cardinalities: np.ndarray) -> None:
+    def __init__(
+        self, adjacency: scipy.sparse.csr_array, cardinalities: np.ndarray, deadline: Deadline
+    ) -> None:
         indices, bounds = adjacency.indices.tolist(), adjacency.indptr.tolist()
-        self.neighbours = [set(indices[start:stop]) for start, stop in itertools.pairwise(bounds)]
+        rows = deadline.over(itertools.pairwise(bounds))
+        self.neighbours = [set(indices[start:stop]) for start, stop in rows]
+        mean_degree = len(indices) // max(len(cardinalities), 1)
         self.triangles = [
             sum(len(around & self.neighbours[other]) for other in around) // 2
-            for around in self.neighbours
+            for around in deadline.over(self.neighbours, STEP + mean_degree**2)
         ]
         # Logs in fixed point, so that equal tables tie exactly.
         bits = np.round(np.log2(cardinalities) * 2**16).astype(np.int64)

@@ -14,6 +14,7 @@ from jaxmc.models import Crystal, Lattice, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
+from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
 
 # Up to two minutes. Memory depends on the largest table, which takes 1 GiB at this size.
 DEFAULT_ENTRIES = 2**30
@@ -25,6 +26,8 @@ MOST_VARIABLES = 2**20
 _ENTRIES_PER_STEP = 2000
 # Past this, a long chain or strip is sampled sooner than it is planned.
 _MOST_QUICK_VARIABLES = 2**17
+# Of the time that is left, so that "auto" can still turn to a sampler.
+SHARE_FOR_PLANNING, SHARE_FOR_ELIMINATION = 0.5, 0.8
 
 
 def elimination_cost(model: Model, *, max_entries: int = DEFAULT_ENTRIES) -> EliminationCost | None:
@@ -45,29 +48,32 @@ def elimination_cost(model: Model, *, max_entries: int = DEFAULT_ENTRIES) -> Eli
     return found.cost if isinstance(found, Ordering) else None
 
 
-def eliminates_within(model: Model, entries: int) -> bool:
-    """Whether elimination takes no longer than filling this many table entries."""
+def eliminates_within(model: Model, entries: int, deadline: Deadline = NEVER) -> bool:
+    """Whether an order is found in time that takes no longer than filling this many entries."""
     free = count_free(model)
     for_tables = entries - _ENTRIES_PER_STEP * free
-    return (
-        free <= _MOST_QUICK_VARIABLES
-        and for_tables > 0
-        and elimination_cost(model, max_entries=for_tables) is not None
-    )
+    if free > _MOST_QUICK_VARIABLES or for_tables <= 0:
+        return False
+    try:
+        return isinstance(plan(model, for_tables, deadline), Ordering)
+    except OutOfTime:
+        return False
 
 
 def entries_in_time(seconds: float) -> int:
-    """What "auto" lets elimination fill, since it cannot be cut short."""
+    """What "auto" lets elimination fill, since one that is cut short counts for nothing."""
     return int(min(DEFAULT_ENTRIES, max(seconds, 1) * _ENTRIES_PER_SECOND))
 
 
-def order_at_any_width(model: Model) -> np.ndarray:
+def order_at_any_width(model: Model, deadline: Deadline = NEVER) -> np.ndarray:
     """An order of the free variables, for methods that never build its tables."""
-    found = plan(model, MOST_ENTRIES)
-    return found.vertices if isinstance(found, Ordering) else rough_ordering(interactions(model))
+    found = plan(model, MOST_ENTRIES, deadline)
+    if isinstance(found, Ordering):
+        return found.vertices
+    return rough_ordering(interactions(model), deadline)
 
 
-def plan(model: Model, limit: int) -> Ordering | TooCostly:
+def plan(model: Model, limit: int, deadline: Deadline = NEVER) -> Ordering | TooCostly:
     """The cheapest order found for the free variables, if it has at most `limit` entries.
 
     A table beyond 2^27 entries may have no more than an eighth of them.
@@ -75,7 +81,7 @@ def plan(model: Model, limit: int) -> Ordering | TooCostly:
     leaves, structure = jax.tree.flatten(model)
     last = _last_search((structure, tuple(np.shape(leaf) for leaf in leaves)))
     if isinstance(last.found, TooCostly) and limit > last.limit:
-        last.found, last.limit = _search(model, limit), limit
+        last.found, last.limit = _search(model, limit, deadline), limit
     if isinstance(last.found, Ordering):
         width, largest, total = dataclasses.astuple(last.found.cost)
         if total > limit or largest > max(_LARGEST_TABLE, limit // 8):
@@ -94,7 +100,7 @@ def _last_search(structure: Hashable) -> _Search:
     return _Search(TooCostly(width=0), limit=0)
 
 
-def _search(model: Model, limit: int) -> Ordering | TooCostly:
+def _search(model: Model, limit: int, deadline: Deadline) -> Ordering | TooCostly:
     if isinstance(model, Pairwise) and isinstance(model.structure, Lattice | Crystal):
         refusal = screen_lattice(model.structure, model.max_states, len(model.observed), limit)
         if refusal:
@@ -102,4 +108,4 @@ def _search(model: Model, limit: int) -> Ordering | TooCostly:
     if count_free(model) > MOST_VARIABLES:
         return TooCostly(width=0)
     graph = interactions(model)
-    return screen_graph(graph, limit) or best_ordering(graph, limit)
+    return screen_graph(graph, limit, deadline) or best_ordering(graph, limit, deadline=deadline)

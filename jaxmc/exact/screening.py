@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from jaxmc.exact.interactions import Interactions
 from jaxmc.exact.ordering import TooCostly, best_ordering
 from jaxmc.models import Crystal, Lattice
+from jaxmc.support.deadline import NEVER, Deadline
 
 # Enough vertices for a patch of a plane to be too wide, and few enough to search at once.
 _PROBE_SIZE = 2000
@@ -40,12 +41,13 @@ def screen_lattice(
     return None
 
 
-def screen_graph(graph: Interactions, limit: int) -> TooCostly | None:
+def screen_graph(graph: Interactions, limit: int, deadline: Deadline = NEVER) -> TooCostly | None:
     """Search coarse copies, which show long-range tangles, and a patch, which shows local ones."""
     if refusal := _too_dense(_crowded_part(graph, limit), limit):
         return refusal
     coarse, probes, random = graph, [], np.random.default_rng(0)
     while coarse.size > _SMALL_SIZE:
+        deadline.spend(coarse.size + len(coarse.first))
         coarse = _contracted(coarse, random)
         if refusal := _too_dense(coarse, limit):
             return refusal
@@ -54,7 +56,9 @@ def screen_graph(graph: Interactions, limit: int) -> TooCostly | None:
     if graph.size > 1.5 * _PROBE_SIZE:
         probes.insert(0, _patch(graph))
     for probe in reversed(probes):
-        if isinstance(found := best_ordering(probe, limit, restarts=0), TooCostly):
+        if isinstance(
+            found := best_ordering(probe, limit, restarts=0, deadline=deadline), TooCostly
+        ):
             return found
     return None
 

@@ -12,23 +12,38 @@ from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.result import Marginals
 from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models import Model
+from jaxmc.support.deadline import NEVER, Deadline
+from jaxmc.support.pytree import is_staged
 from jaxmc.support.results import flags
 from jaxmc.symmetry import Orbits
 from jaxmc.variational import Problem
+from jaxmc.variational.pacing import attempts
 
 APPROXIMATIONS = ("mean-field", "bp")
 _FAILED = Problem.IMPOSSIBLE | Problem.INFEASIBLE | Problem.INVALID
 
 
 def approximate_marginals(
-    key: Array, model: Model, betas: Any, method: str, orbits: Orbits, labels: Labels
+    key: Array,
+    model: Model,
+    betas: Any,
+    method: str,
+    orbits: Orbits,
+    labels: Labels,
+    deadline: Deadline,
 ) -> Marginals:
-    found: variational.Beliefs | variational.MeanField
-    if method == "bp":
-        found = variational.belief_propagation(model, betas)
+    def solve(iterations: int) -> variational.Beliefs | variational.MeanField:
+        if method == "bp":
+            return variational.belief_propagation(model, betas, iterations=iterations)
+        return variational.mean_field(key, model, betas, iterations=iterations)
+
+    *_, last = attempts(
+        solve, model, betas.size, NEVER if is_staged(key, model, betas) else deadline
+    )
+    found = last.found
+    if isinstance(found, variational.Beliefs):
         is_exact, multimodal = found.exact, jnp.bool_(False)
     else:
-        found = variational.mean_field(key, model, betas)
         is_exact, multimodal = False, found.multimodal
     reasons = {
         ModeProblem.APPROXIMATE: not is_exact,
@@ -55,6 +70,6 @@ def approximate_marginals(
         sweeps=np.zeros((), np.int32),
         orbits=orbits.count,
         method=method,
-        stopped_by=None,
+        stopped_by="time_limit" if last.is_cut_short(found.problems) else None,
         _labels=labels,
     )

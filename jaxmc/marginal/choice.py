@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.exact.planning import SHARE_FOR_PLANNING
 from jaxmc.marginal.options import SamplingOptions
 from jaxmc.marginal.result import Marginals
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.models.pairwise import Pairwise, is_on_lattice
 from jaxmc.montecarlo.capped import suits_importance
-from jaxmc.sampling.host import Deadline
 from jaxmc.sampling.irreducibility import may_be_reducible
 from jaxmc.sampling.problems import FEWEST_EFFECTIVE_SAMPLES
+from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.pytree import is_staged, is_traced
 from jaxmc.variational.minibuckets import is_quick
 
@@ -22,7 +23,9 @@ _MOST_SPINS, _MOST_TABLE_VARIABLES = 2**10, 2**8
 _SHARE_OF_TIME, _LAST_START = 0.8, 0.7
 
 
-def methods_to_try(key: Any, model: Model, betas: Any, options: SamplingOptions) -> Iterator[str]:
+def methods_to_try(
+    key: Any, model: Model, betas: Any, options: SamplingOptions, deadline: Deadline = NEVER
+) -> Iterator[str]:
     """The next is asked for only if those before it did not converge."""
     if not options.has_default_kernel:
         yield "gibbs"
@@ -36,7 +39,8 @@ def methods_to_try(key: Any, model: Model, betas: Any, options: SamplingOptions)
         yield "gibbs"
     coldest = float(betas.flat[np.abs(betas).argmax()])
     in_time = is_quick(model, (options.time_limit or math.inf) / betas.size)
-    if options.mesh is None and in_time and suits_importance(model, coldest):
+    probing = deadline.share(SHARE_FOR_PLANNING)
+    if options.mesh is None and in_time and suits_importance(model, coldest, probing):
         yield "importance"
     if may_be_reducible(model):
         yield "mc-sat" if is_logic else "cutset"

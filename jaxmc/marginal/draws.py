@@ -22,7 +22,7 @@ from jaxmc.sampling.problems import Problem
 from jaxmc.sampling.thermodynamics import Thermodynamics
 from jaxmc.support import checks
 from jaxmc.support.pytree import array_module, is_traced
-from jaxmc.symmetry.finding import Symmetry
+from jaxmc.symmetry.finding import Symmetry, find_group
 
 _VALUES_CHECKED_AT_ONCE = 2**22
 
@@ -67,7 +67,7 @@ def marginals_from_draws(
     draws, conditional = _checked_draws(model, draws), checked_flag(conditional)
     labels, tuples = Labels.of(model, query), checked_tuples(model, joint)
     conditionals = conditionals_of(model) if conditional else None
-    estimator = Estimator.of(model, symmetry, labels, tuples, conditionals)
+    estimator = Estimator.of(model, find_group(model, symmetry), labels, tuples, conditionals)
     observers = Thermodynamics(model.size), estimator.observers
     report, watched = _replay(estimator.model, observers, draws, beta)
     if not is_traced(report) and report["problems"] & Problem.NOT_FINITE.value:

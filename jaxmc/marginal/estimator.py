@@ -16,9 +16,11 @@ from jaxmc.marginal.summary import Findings, JointEntries, summarise
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.sampling import Observer
+from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.pytree import with_fresh_views
-from jaxmc.symmetry import Orbits, find_orbits, tuple_orbits
-from jaxmc.symmetry.finding import Symmetry
+from jaxmc.symmetry import Orbits
+from jaxmc.symmetry.group import Group
+from jaxmc.symmetry.tuples import tuple_orbits_until
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,13 +43,14 @@ class Estimator:
     def of(
         cls,
         model: Model,
-        symmetry: Symmetry,
+        group: Group,
         labels: Labels,
         tuples: Tuples,
         conditionals: Conditionals | None,
+        deadline: Deadline = NEVER,
     ) -> "Estimator":
         model = with_fresh_views(model)
-        orbits, possible = find_orbits(model, symmetry), possible_states(model)
+        orbits, possible = group.orbits, possible_states(model)
         observers = {"counts": frequency_observer(model, orbits)}
         # Weakly ordered phases differ little at any one site, but plainly over all of them.
         # Orbits nearly as large as the kinds show that by themselves.
@@ -59,7 +62,7 @@ class Estimator:
             )
         joint = []
         if tuples:
-            found = tuple(tuple_orbits(model, tuples, symmetry))
+            found = tuple(tuple_orbits_until(deadline, model, tuples, group))
             observers["joint"] = JointFrequencies(model, found)
             joint = [
                 JointEntries(possible_entries(model, each, possible), 1.0 * orbit.size)

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,7 +18,7 @@ from jaxmc.marginal.result import Marginals
 from jaxmc.marginal.trust import FEWEST_DRAWS, UNSEEN_VISITS, ModeProblem
 from jaxmc.models import Model
 from jaxmc.montecarlo.capped import CappedMean, batch_size, choose_proposal
-from jaxmc.sampling.host import NO_TIME, Deadline
+from jaxmc.support.deadline import Deadline, OutOfTime
 from jaxmc.support.pytree import is_staged
 from jaxmc.symmetry import Orbits
 
@@ -27,6 +26,7 @@ from jaxmc.symmetry import Orbits
 _LARGEST_UNSEEN, _RISK = 0.03, 0.02
 _SHARE_FOR_PROPOSAL = 0.5
 _MOST_ROUNDS = 16
+_LATE_BATCH = 256
 
 
 class _WeightedMeans:
@@ -57,14 +57,18 @@ class _WeightedMeans:
 
 
 class _Allowance:
-    """The time left for one beta. Ctrl-C ends it for that beta and for all after it."""
+    """The time left for one beta. Ctrl-C ends it for that beta and for all after it.
 
-    def __init__(self, time_limit: float | None) -> None:
-        self._whole = self._share = Deadline(time_limit)
+    Work stops between batches once that time is up, and within one only at `overtime`.
+    """
+
+    def __init__(self, deadline: Deadline, overtime: Deadline) -> None:
+        self._whole = self._share = deadline
+        self.overtime = overtime
         self.interrupted = False
 
     def share_among(self, betas: int) -> None:
-        self._share = Deadline(max(self._whole.left() / betas, NO_TIME))
+        self._share = self._whole.share(1 / betas)
 
     def left(self) -> float:
         return 0.0 if self.interrupted else self._share.left()
@@ -76,7 +80,7 @@ class _Allowance:
         except KeyboardInterrupt:
             if self.interrupted:
                 raise
-            self.interrupted = True
+            self.interrupted, self.overtime = True, self.overtime.after_interrupt()
 
 
 def importance_marginals(
@@ -87,6 +91,8 @@ def importance_marginals(
     labels: Labels,
     tuples: Tuples,
     options: SamplingOptions,
+    deadline: Deadline,
+    overtime: Deadline,
 ) -> Marginals:
     """It makes as many draws as the chains would, and more rounds if they can earn `converged`."""
     if is_staged(key, model, betas):
@@ -94,17 +100,25 @@ def importance_marginals(
             'method="importance" builds its proposal on the host: call it outside jit and vmap, '
             "or use jaxmc.montecarlo.importance_sample"
         )
-    allowance, chains = _Allowance(options.time_limit), options.chain_count(model)
-    random, samples, runs = host_random(key), chains * options.sweeps, []
+    allowance, chains = _Allowance(deadline, overtime), options.chain_count(model)
+    random, samples = host_random(key), chains * options.sweeps
+    runs: list[tuple[np.ndarray, np.ndarray, CappedMean | None]] = []
     for done, beta in enumerate(betas.ravel().tolist()):
         allowance.share_among(betas.size - done)
-        runs.append(_at_beta(model, beta, orbits, tuples, samples, allowance, random))
+        try:
+            allowance.overtime.check()
+            runs.append(_at_beta(model, beta, orbits, tuples, samples, allowance, random))
+        except OutOfTime:
+            unknown = np.full(_features(model, orbits, tuples), np.nan)
+            runs.append((unknown, unknown, None))
     means, errors = (np.reshape([run[part] for run in runs], (*betas.shape, -1)) for part in (0, 1))
     possible, weights = possible_states(model), [run[2] for run in runs]
 
     def table(places: np.ndarray, allowed: np.ndarray, axes: Any) -> tuple[np.ndarray, np.ndarray]:
         uncertain = allowed & (allowed.sum(axis=axes, keepdims=True) > 1)
-        mean = np.where(uncertain, means[..., places], allowed)
+        uniform = 1 / np.maximum(allowed.sum(axis=axes, keepdims=True), 1)
+        found = np.where(np.isnan(means[..., places]), uniform, means[..., places])
+        mean = np.where(uncertain, found, allowed)
         return mean, np.where(uncertain, errors[..., places], 0.0)
 
     places = np.arange(first := orbits.count * model.max_states).reshape(orbits.count, -1)
@@ -115,14 +129,15 @@ def importance_marginals(
         allowed = possible_entries(model, variables, possible)
         places = np.arange(first, first := first + allowed.size).reshape(allowed.shape)
         joint.append(labelled(labels, variables, *table(places, allowed, None)))
-    drawn = min(each.samples for each in weights)
+    drawn = min(each.samples if each else 0 for each in weights)
+    sizes = [each.effective_sample_size if each else 0.0 for each in weights]
     cut_short = "time_limit" if drawn < samples else None
     return Marginals(
         *single,
         joint=tuple(joint),
         beta=betas,
         r_hat=np.full(betas.shape, np.nan),
-        effective_sample_size=np.reshape([w.effective_sample_size for w in weights], betas.shape),
+        effective_sample_size=np.reshape(sizes, betas.shape),
         problems=np.reshape([_problems(each) for each in weights], betas.shape).astype(np.int32),
         sweeps=np.int32(drawn // chains),
         orbits=orbits.count,
@@ -130,6 +145,11 @@ def importance_marginals(
         stopped_by="interrupt" if allowance.interrupted else cut_short,
         _labels=labels,
     )
+
+
+def _features(model: Model, orbits: Orbits, tuples: Tuples) -> int:
+    joint = sum(math.prod(table_shape(model, each)) for each in tuples)
+    return orbits.count * model.max_states + joint
 
 
 def _at_beta(
@@ -145,20 +165,20 @@ def _at_beta(
     while chosen is None:
         with allowance.interruptible():
             seconds, radius = _SHARE_FOR_PROPOSAL * allowance.left(), _LARGEST_UNSEEN / 3
-            chosen = choose_proposal(model, beta, random, radius, seconds, time.perf_counter)
+            chosen = choose_proposal(model, beta, random, radius, seconds, allowance.overtime)
     proposal, outlook = chosen
     if proposal.log_bound == -math.inf:
         raise ValueError(impossibility(model))
     index, sizes = np.asarray(orbits.index), np.asarray(orbits.sizes)
     average = sparse.csr_array((1 / sizes[index], (index, np.arange(model.size))))
     shapes = [table_shape(model, each) for each in tuples]
-    features = orbits.count * model.max_states + sum(map(math.prod, shapes))
+    features = _features(model, orbits, tuples)
     means = _WeightedMeans(features)
     weights = CappedMean(proposal.log_bound, outlook, _LARGEST_UNSEEN / 2, _RISK)
     at_once = min(batch_size(model), 2**24 // features + 1)
 
     def add_batch(count: int) -> np.ndarray:
-        states, log_weights = proposal.draw(random, count)
+        states, log_weights = proposal.draw(random, count, allowance.overtime)
         shares = np.stack([average @ (states == state) for state in range(model.max_states)], 1)
         cells = (
             np.arange(math.prod(shape))[:, None] == np.ravel_multi_index(states[list(each)], shape)
@@ -167,21 +187,27 @@ def _at_beta(
         means.add(np.vstack([shares.reshape(-1, count), *cells]), log_weights)
         return log_weights
 
+    if allowance.left() <= 0:
+        at_once = min(at_once, _LATE_BATCH)
     for _ in range(_MOST_ROUNDS):
         batches = []
-        with allowance.interruptible():
+        with allowance.interruptible(), contextlib.suppress(OutOfTime):
             for first in range(0, samples, at_once):
                 batches.append(add_batch(min(at_once, samples - first)))
                 if allowance.left() <= 0:
                     break
-        weights.add(np.concatenate(batches or [add_batch(min(at_once, samples))]))
+        if not batches and weights.samples:
+            break
+        weights.add(np.concatenate(batches or [add_batch(min(at_once, samples, _LATE_BATCH))]))
         in_reach = weights.outlook.samples_needed(_LARGEST_UNSEEN, _RISK) < _MOST_ROUNDS * samples
         if allowance.left() <= 0 or not (in_reach and _problems(weights)):
             break
     return *means.means_and_errors(), weights
 
 
-def _problems(weights: CappedMean) -> int:
+def _problems(weights: CappedMean | None) -> int:
+    if weights is None:
+        return ModeProblem.NO_DRAWS
     if not weights.effective_sample_size:
         return ModeProblem.NO_SOLUTION
     few = weights.effective_sample_size < FEWEST_DRAWS

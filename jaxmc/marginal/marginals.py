@@ -1,16 +1,19 @@
 """`marginals`: check the arguments, choose a method, and warn of a doubtful answer."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
+from jaxmc.exact.planning import SHARE_FOR_ELIMINATION
 from jaxmc.marginal.approximate import APPROXIMATIONS, approximate_marginals
 from jaxmc.marginal.choice import first_converged, methods_to_try
 from jaxmc.marginal.conditionals import conditionals_of
 from jaxmc.marginal.estimator import Estimator, checked_flag
-from jaxmc.marginal.exact import exact_marginals, is_cheap
+from jaxmc.marginal.exact import completed, exact_marginals, is_cheap
 from jaxmc.marginal.importance import importance_marginals
 from jaxmc.marginal.joint import checked_tuples
 from jaxmc.marginal.labels import Labels
@@ -19,14 +22,16 @@ from jaxmc.marginal.result import Marginals, warn_if_doubtful
 from jaxmc.marginal.sampled import sampled_marginals
 from jaxmc.models.base import Model, check_model
 from jaxmc.sampling import State
-from jaxmc.sampling.host import NO_TIME, Deadline
 from jaxmc.sampling.kernel_names import KernelLike
 from jaxmc.sampling.placement import apart_from_ambient_mesh, placement_for
 from jaxmc.support import checks
-from jaxmc.symmetry import find_orbits
-from jaxmc.symmetry.finding import Symmetry
+from jaxmc.support.deadline import NO_TIME, Deadline
+from jaxmc.symmetry.finding import Symmetry, find_group
+from jaxmc.symmetry.group import Group
 
 METHODS = ("auto", "exact", "gibbs", "tempering", "mc-sat", "importance", "cutset", *APPROXIMATIONS)
+# Of the time that is left. Symmetries only lower the variance, so most goes to the estimate.
+_SHARE_FOR_SYMMETRY, _SHARE_FOR_CUTSET = 0.4, 0.6
 
 
 @apart_from_ambient_mesh
@@ -86,9 +91,9 @@ def marginals(
         start: where the chains begin, as in `sample`.
         kernel: as in `sample`. With `method="tempering"`, it moves each replica.
         mesh: devices to spread the chains over, as in `sample`.
-        time_limit: seconds after which sampling stops, as on Ctrl-C. What it has gathered is
-            judged like any other run. Elimination, compiling and one set of mini-buckets for
-            each beta are never cut short.
+        time_limit: seconds after which work stops, as sampling and elimination do on Ctrl-C. What
+            sampling has gathered is judged like any other run. An unfinished elimination gives way
+            to an estimate that is not `converged`. Only a compilation is never cut short.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
 
     Raises:
@@ -121,8 +126,31 @@ def marginals(
             if is_given:
                 raise ValueError(f"{name} must go with a method that runs chains, not {method!r}")
     deadline = Deadline(time_limit, placement_for(mesh).now)
-    if method == "exact" or (method == "auto" and is_cheap(model, betas, tuples, deadline.left())):
-        return exact_marginals(model, betas, find_orbits(model, symmetry), labels, tuples)
+
+    @functools.cache
+    def group() -> Group:
+        return find_group(model, symmetry, deadline.share(_SHARE_FOR_SYMMETRY))
+
+    def by_importance(betas: np.ndarray, until: Deadline, overtime: Deadline) -> Marginals:
+        orbits = group().orbits
+        return importance_marginals(
+            key, model, betas, orbits, labels, tuples, options, until, overtime
+        )
+
+    if method == "exact" or (method == "auto" and is_cheap(model, betas, tuples, deadline)):
+        orbits, part = group().orbits, SHARE_FOR_ELIMINATION if method == "auto" else 1.0
+        result = exact_marginals(model, betas, orbits, labels, tuples, deadline.share(part))
+        if not result.stopped_by:
+            return result
+        is_interrupted = result.stopped_by == "interrupt"
+        # With nothing exact to keep, "auto" goes on to the samplers that suit the model.
+        if method == "exact" or is_interrupted or not np.isnan(result.probabilities).all():
+            overtime = deadline.after_interrupt() if is_interrupted else deadline.with_grace()
+            result = completed(
+                result, lambda rest: by_importance(rest, overtime.share(0.6), overtime)
+            )
+            warn_if_doubtful(result)
+            return result
 
     def run(method: str, seconds: float) -> Marginals:
         reserve = deadline.left() - seconds if deadline.is_set else 0.0
@@ -135,19 +163,26 @@ def marginals(
         if method in APPROXIMATIONS:
             if tuples:
                 raise ValueError(f"joint needs an exact method or a sampler, not {method!r}")
-            orbits = find_orbits(model, symmetry)
-            return approximate_marginals(key, model, betas, method, orbits, labels)
+            return approximate_marginals(
+                key, model, betas, method, group().orbits, labels, deadline
+            )
         if method == "importance":
-            orbits = find_orbits(model, symmetry)
-            return importance_marginals(key, model, betas, orbits, labels, tuples, in_time(options))
-        chosen = options.for_method(method, model, cutset)
-        smoothed = conditional or method == "cutset"
+            group()  # The search comes out of this method's time.
+            # No other host takes part, so it keeps to this one's clock.
+            until = Deadline(in_time(options).time_limit)
+            return by_importance(betas, until, until.with_grace())
+        chosen = options.for_method(method, model, cutset, deadline.share(_SHARE_FOR_CUTSET))
+        smoothed = conditional or method == chosen.method == "cutset"
         conditionals = conditionals_of(model, chosen.kernel) if smoothed else None
-        estimator = Estimator.of(model, symmetry, labels, tuples, conditionals)
+        estimator = Estimator.of(
+            model, group(), labels, tuples, conditionals, deadline.share(_SHARE_FOR_SYMMETRY)
+        )
         return sampled_marginals(key, betas, estimator, in_time(chosen))
 
     if method == "auto":
-        result = first_converged(methods_to_try(key, model, betas, options), run, deadline)
+        result = first_converged(
+            methods_to_try(key, model, betas, options, deadline), run, deadline
+        )
     else:
         result = run(method, deadline.left())
     warn_if_doubtful(result)

@@ -12,6 +12,8 @@ from jaxmc.sampling.planning import chain_count
 from jaxmc.sampling.starts import given_spins
 from jaxmc.sampling.tempering import Tempering
 from jaxmc.support import checks
+from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
+from jaxmc.support.errors import warn
 
 
 class SamplingOptions(NamedTuple):
@@ -43,14 +45,23 @@ class SamplingOptions(NamedTuple):
     def has_default_kernel(self) -> bool:
         return isinstance(self.kernel, str) and self.kernel == "gibbs"
 
-    def for_method(self, method: str, model: Model, cutset: Any) -> "SamplingOptions":
-        """With the method's kernel."""
+    def for_method(
+        self, method: str, model: Model, cutset: Any, deadline: Deadline = NEVER
+    ) -> "SamplingOptions":
+        """Choose the method's kernel, or leave Gibbs if no cutset is planned in time."""
         if method == "tempering" and self.method != method:
             return self._replace(kernel=Tempering(kernel=self.kernel))
         if method in ("mc-sat", "cutset") and not self.has_default_kernel and self.method != method:
             raise ValueError(f'method="{method}" takes no other kernel, got {self.kernel!r}')
         if method == "cutset":
-            return self._replace(kernel=CutsetGibbs.for_model(model, _as_mask(model, cutset)))
+            try:
+                kernel = CutsetGibbs.until(deadline, model, _as_mask(model, cutset))
+            except OutOfTime:
+                warn(
+                    "time_limit cut the planning of a cutset short, so Gibbs runs instead; raise it"
+                )
+                return self
+            return self._replace(kernel=kernel)
         return self._replace(kernel="mc-sat") if method == "mc-sat" else self
 
     def chain_count(self, model: Model) -> int:

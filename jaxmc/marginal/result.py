@@ -81,7 +81,7 @@ class Marginals(Tabulated, PyTree):
             np.ravel(self.beta), map(explain, np.ravel(self.problems).tolist()), strict=True
         )
         problems = notes_by_beta(reasons, batched=np.ndim(self.beta) > 0)
-        return problems + stop_notes(self.stopped_by, self.sweeps)
+        return problems + self._stop_notes()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for strict JSON, with None for what is unknown or infinite.
@@ -102,7 +102,7 @@ class Marginals(Tabulated, PyTree):
                 **self._joint_at(place),
                 "converged": not problems,
                 **shared,
-                "notes": explain(int(problems)) + stop_notes(self.stopped_by, self.sweeps),
+                "notes": explain(int(problems)) + self._stop_notes(),
             }
             for (place, problems), (beta, probabilities, errors) in cases
         ]
@@ -110,6 +110,11 @@ class Marginals(Tabulated, PyTree):
             return rows[0]
         converged = bool(np.all(self.converged))
         return {"rows": rows, "converged": converged, **shared, "notes": self.notes}
+
+    def _stop_notes(self) -> list[str]:
+        if self.stopped_by and self.method in _NOT_SAMPLED:
+            return [f"stopped by {self.stopped_by}; allow more time for more iterations"]
+        return stop_notes(self.stopped_by, self.sweeps)
 
     def _tables(self) -> list[Table]:
         rows = self._rows()

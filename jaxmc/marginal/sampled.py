@@ -19,10 +19,12 @@ from jaxmc.marginal.trail import Tracker
 from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models import MarkovLogic
 from jaxmc.sampling import Run, State, sample
-from jaxmc.sampling.host import NO_TIME, Deadline
 from jaxmc.sampling.placement import placement_for
+from jaxmc.support.deadline import NO_TIME, Deadline
 from jaxmc.support.errors import JaxmcWarning
 from jaxmc.support.pytree import is_traced
+
+_SHARE_FOR_START = 0.5
 
 
 def sampled_marginals(
@@ -52,7 +54,7 @@ def sampled_marginals(
         start = State(scouts.sifted(model, settled, run), settled.state.sweep)
         return run_until(1, key, **plan | {"start": start, "warmup": 0})
 
-    start = feasible_start(key, model, options)
+    start = feasible_start(key, model, options, deadline.share(_SHARE_FOR_START))
     run = run_until(1 / (1 + scouts.RELATIVE_COST * len(starts)), key, start=start)
     result = _assemble(run, estimator, options.method)
     still = suspiciously_still(estimator, betas, run.observed["counts"], result.converged)
@@ -62,6 +64,9 @@ def sampled_marginals(
         if not is_traced(result) and not result.converged.any():
             break
         if run.stopped_by == "interrupt":
+            return with_problem(result, ModeProblem.UNCHECKED, True)
+        if deadline.passed():  # A scout would first have to be compiled.
+            result = dataclasses.replace(result, stopped_by="time_limit")
             return with_problem(result, ModeProblem.UNCHECKED, True)
         lengths = scouts.scouting_lengths(*planned)
         scouting = scout(jax.random.fold_in(key, number), plan | lengths)

@@ -33,6 +33,8 @@ class ModeProblem(enum.IntFlag):
     STILL = 1 << 24
     COARSE = 1 << 25
     FEW_DRAWS = 1 << 26
+    NOT_ELIMINATED = 1 << 27
+    NO_DRAWS = 1 << 28
 
 
 _EXPLANATIONS = {
@@ -52,6 +54,14 @@ _EXPLANATIONS = {
     ModeProblem.FEW_DRAWS: (
         f"the weighted draws are worth fewer than {FEWEST_DRAWS} independent ones; raise sweeps or "
         "the time limit"
+    ),
+    ModeProblem.NOT_ELIMINATED: (
+        "elimination did not finish, so importance sampling stands in for it; allow more time for "
+        "exact values"
+    ),
+    ModeProblem.NO_DRAWS: (
+        "nothing was drawn in time, so what is not certain is given as uniform and means nothing; "
+        'allow more time, or use "gibbs"'
     ),
     ModeProblem.STILL: (
         "some variable never changed, although other values of its neighbours would let it, so "

@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxmc.models import Model
 from jaxmc.montecarlo.betting import LARGEST_STAKE, LowerBound
-from jaxmc.sampling.host import Clock
+from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
 from jaxmc.variational.minibuckets import MiniBuckets, mini_buckets
 from jaxmc.variational.minibuckets.bound import ROUNDING
 
@@ -48,41 +48,51 @@ def choose_proposal(
     random: np.random.Generator,
     radius: float,
     seconds: float,
-    clock: Clock,
+    deadline: Deadline,
 ) -> tuple[MiniBuckets, Outlook]:
     """Larger mini-buckets for as long as they cost less than the samples that they would save.
 
-    Hosts that share a job must share the `clock`, so that they choose alike.
+    It aims to take `seconds`, and raises `OutOfTime` if even the smallest miss the deadline.
     """
     affordable = min(_ENTRIES[-1], max(_ENTRIES[0], seconds * _ENTRIES_PER_SECOND))
     # Whole powers of two, so that the clock seldom changes the answer.
     most = 2 ** int(math.log2(affordable))
     ladder = [*(each for each in _ENTRIES if 4 * each <= most), most]
-    best, began = None, clock()
+    best, began = None, deadline.clock()
     for entries, following in zip(ladder, [*ladder[1:], math.inf], strict=True):
-        proposal = mini_buckets(model, beta, entries)
-        if best is None or proposal.log_bound < best[0].log_bound:
-            best = proposal, _pilot(proposal, random)
+        # Larger ones must leave time to draw from those at hand.
+        until = deadline if best is None else deadline.share(0.7)
+        try:
+            proposal = mini_buckets(model, beta, entries, until)
+            if best is None or proposal.log_bound < best[0].log_bound:
+                best = proposal, _pilot(proposal, random, until)
+        except OutOfTime:
+            if best is None:
+                raise
+            break
         lookups = best[1].samples_needed(radius, 0.05) * best[0].lookups
         if proposal.is_exact or best[0].log_bound == -math.inf:
             break
-        if lookups < _LOOKUPS_PER_ENTRY * following or clock() - began > seconds:
+        if lookups < _LOOKUPS_PER_ENTRY * following or deadline.clock() - began > seconds:
             break
     assert best is not None
     return best
 
 
-def suits_importance(model: Model, beta: float) -> bool:
+def suits_importance(model: Model, beta: float, deadline: Deadline = NEVER) -> bool:
     """Whether small mini-buckets come close already, or zeros would hinder a Markov chain more."""
     if model.factors().has_zeros:
         return True
-    proposal = mini_buckets(model, beta, _PROBE_ENTRIES)
-    return _pilot(proposal, np.random.default_rng(0)).gap <= _PROMISING_GAP
+    try:
+        proposal = mini_buckets(model, beta, _PROBE_ENTRIES, deadline)
+        return _pilot(proposal, np.random.default_rng(0), deadline).gap <= _PROMISING_GAP
+    except OutOfTime:
+        return False
 
 
-def _pilot(proposal: MiniBuckets, random: np.random.Generator) -> Outlook:
+def _pilot(proposal: MiniBuckets, random: np.random.Generator, deadline: Deadline) -> Outlook:
     samples = min(_PILOT_SAMPLES, batch_size(proposal.model))
-    return Outlook.of(proposal.draw(random, samples)[1], proposal.log_bound)
+    return Outlook.of(proposal.draw(random, samples, deadline)[1], proposal.log_bound)
 
 
 def batch_size(model: Model) -> int:

@@ -1,12 +1,14 @@
 """What an estimator may spend, on which devices, and what it has spent."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 from jaxmc.sampling.placement import placement_for
 from jaxmc.support import checks
+from jaxmc.support.deadline import Deadline, OutOfTime
 from jaxmc.support.progress import progress_bar
 
 DEFAULT_TIME_LIMIT = 600.0
@@ -25,8 +27,7 @@ class Budget:
         self, time_limit: float | None, cap: float | None, cap_name: str, mesh: Any = None
     ) -> None:
         self.placement = placement_for(mesh)
-        seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
-        self._deadline = self.placement.now() + seconds
+        self.deadline = Deadline(time_limit, self.placement.now)
         self._cap_name = cap_name
         self._bar: Any = None
         self._timed_work, self._timed_seconds = 0, 0.0
@@ -43,23 +44,32 @@ class Budget:
             if self.placement.spans_hosts:  # The other hosts may be a chunk ahead.
                 raise
             self.ended_by = "interrupt"
+        except OutOfTime:
+            self.ended_by = self.ended_by or "time_limit"
         except _Spent:
             pass
 
     @contextlib.contextmanager
     def share(self, part: float) -> Iterator[None]:
         """Within this block, only this part of what is left may be spent."""
-        whole = self._deadline, self.cap
+        whole = self.deadline, self.cap
         if part < 1:
-            self._deadline = self.placement.now() + part * self.seconds_left()
+            self.deadline = self.deadline.share(part)
             self.cap = self.spent + part * (self.cap - self.spent)
         yield
-        self._deadline, self.cap = whole
+        self.deadline, self.cap = whole
         if self.ended_by != "interrupt":
             self.ended_by = None
 
     def seconds_left(self) -> float:
-        return self._deadline - self.placement.now()
+        return self.deadline.left()
+
+    @functools.cached_property
+    def overtime(self) -> Deadline:
+        """Give the one deadline for all the bounds that stand in for unfinished work."""
+        if self.ended_by == "interrupt":
+            return self.deadline.after_interrupt()
+        return self.deadline.with_grace()
 
     def remedy(self) -> str:
         limit = "let it run" if self.ended_by == "interrupt" else f"raise {self.ended_by}"
@@ -67,7 +77,7 @@ class Budget:
 
     def check(self, cost: int = 0) -> None:
         """Leave `until_spent`, unless there is time left and room for this cost."""
-        if self.ended_by is None and self.placement.now() > self._deadline:
+        if self.ended_by is None and self.deadline.passed():
             self.ended_by = "time_limit"
         if self.ended_by is None and self.spent + cost > self.cap:
             self.ended_by = self._cap_name

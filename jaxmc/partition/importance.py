@@ -39,7 +39,7 @@ def _at_beta(
     with budget.until_spent():
         budget.check()
         seconds = _SHARE_FOR_PROPOSAL * budget.seconds_left()
-        chosen = choose_proposal(model, beta, random, radius, seconds, budget.placement.now)
+        chosen = choose_proposal(model, beta, random, radius, seconds, budget.deadline)
     if chosen is None:
         return _from_tables(model, beta), ["nothing was drawn", budget.remedy()]
     proposal, outlook = chosen
@@ -84,7 +84,7 @@ def _add_round(
         while left:
             samples = budget.allow(min(left, batch_size(proposal.model)), updates)
             began = budget.placement.now()
-            batches.append(proposal.draw(random, samples)[1])
+            batches.append(proposal.draw(random, samples, budget.deadline)[1])
             budget.record_pace(samples * updates, budget.placement.now() - began)
             left -= samples
     finally:

@@ -8,15 +8,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
+from jaxmc.exact.planning import SHARE_FOR_ELIMINATION
 from jaxmc.models.base import Model, check_model
 from jaxmc.partition.annealing.method import by_annealing
 from jaxmc.partition.budget import DEFAULT_TIME_LIMIT, Budget
-from jaxmc.partition.choice import choose_method
-from jaxmc.partition.elimination import beta_energy, by_elimination
+from jaxmc.partition.choice import choose_method, choose_sampler
+from jaxmc.partition.elimination import (
+    beta_energy,
+    by_elimination,
+    exact_answers,
+)
 from jaxmc.partition.importance import by_importance
 from jaxmc.partition.mixing import checked_norm
 from jaxmc.partition.paired.methods import by_paired_product
-from jaxmc.partition.request import Findings, Request
+from jaxmc.partition.request import Findings, Request, nothing_allowed
 from jaxmc.partition.result import LogPartition
 from jaxmc.partition.variational import by_bethe, by_mean_field
 from jaxmc.sampling.placement import apart_from_ambient_mesh
@@ -72,7 +77,7 @@ def log_partition(
             about the relaxation time.
         max_updates: the most spin updates to spend.
         mesh: devices to spread the chains and temperatures over, on one host or many.
-        time_limit: seconds, or None for no limit.
+        time_limit: seconds, or None for no limit. Only a compilation is never cut short.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
 
     Raises:
@@ -98,12 +103,18 @@ def log_partition(
         None if block_length is None else checks.integer("block_length", block_length),
         budget,
     )
-    if checks.choice("method", method, ("auto", *METHODS)) == "auto":
-        method = choose_method(model, betas, request)
+    if is_auto := checks.choice("method", method, ("auto", *METHODS)) == "auto":
+        method = "exact"  # After Ctrl-C it gives bounds at once.
+        with budget.until_spent():
+            method = choose_method(model, betas, request)
     if block_length is not None and method not in ("super", "parallel"):
         raise ValueError(f"block_length must go with method 'super' or 'parallel', not {method!r}")
     with budget.shown("log Z", "updates", progress):
-        answers, notes = METHODS[method](key, with_fresh_views(model), betas.reshape(-1), request)
+        arguments = key, with_fresh_views(model), betas.reshape(-1), request
+        if is_auto and method == "exact" and not budget.ended_by:
+            method, (answers, notes) = _eliminate_or_sample(*arguments)
+        else:
+            answers, notes = METHODS[method](*arguments)
     columns: dict[str, Any] = {"beta": betas if betas.ndim else float(betas)}
     for name in ("log_z", "lower", "upper", "status"):
         column = [getattr(answer, name) for answer in answers]
@@ -113,7 +124,8 @@ def log_partition(
             columns[side] = None
     energies = functools.partial(np.array, [answer.beta_energy for answer in answers])
     if method == "exact":
-        energies = functools.partial(beta_energy, model, betas.reshape(-1))
+        seconds = 0.0 if budget.ended_by else budget.deadline.with_grace().left()
+        energies = functools.partial(beta_energy, model, betas.reshape(-1), answers, seconds)
     free_cardinalities = np.delete(model.cardinalities, model.observed)
     return LogPartition(
         **columns,
@@ -125,3 +137,24 @@ def log_partition(
         _log_configurations=float(np.log(free_cardinalities).sum()),
         _beta_energy=energies,
     )
+
+
+def _eliminate_or_sample(
+    key: Array, model: Model, betas: np.ndarray, request: Request
+) -> tuple[str, Findings]:
+    """Eliminate, and if that is slower than planned, sample the other betas in the time left."""
+    with request.budget.share(SHARE_FOR_ELIMINATION):
+        exact = exact_answers(model, betas, request.budget)
+    if exact and exact[0].log_z == -np.inf:
+        return "exact", Findings(exact[:1] * len(betas), [nothing_allowed(model)])
+    if not len(rest := betas[len(exact) :]):
+        return "exact", Findings(exact, [])
+    method = "exact" if request.budget.ended_by else choose_sampler(model, rest, request)
+    answers, notes = METHODS[method](key, model, rest, request)
+    if method != "exact":
+        notes = [
+            f"elimination finished {len(exact)} of {len(betas)} betas in its share of the time, "
+            f"and method {method!r} took the rest; raise time_limit for exact values",
+            *notes,
+        ]
+    return method, Findings(exact + answers, notes)

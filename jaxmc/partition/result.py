@@ -54,7 +54,7 @@ class LogPartition(Tabulated):
 
     @functools.cached_property
     def entropy(self) -> Any:
-        """log Z + beta <E>, in nats. Method "exact" eliminates twice more to find it."""
+        """log Z + beta <E>, in nats. Method "exact" eliminates twice more, if time was left."""
         estimate = np.ravel(self.log_z) + self._beta_energy()
         least, most = self._convex_entropy_bounds()
         return self._like_beta(np.clip(estimate, least, most))
@@ -65,6 +65,7 @@ class LogPartition(Tabulated):
         is_exact = np.ravel(self.status) == "exact"
         least, most = self._convex_entropy_bounds()
         if is_exact.any():
+            is_exact &= ~np.isnan(np.ravel(self.entropy))
             least, most = (np.where(is_exact, np.ravel(self.entropy), end) for end in (least, most))
         return self._like_beta(least), self._like_beta(most)
 

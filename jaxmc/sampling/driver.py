@@ -10,6 +10,7 @@ from jaxmc.sampling.placement import Placement
 from jaxmc.sampling.starts import State
 from jaxmc.sampling.tempering import warmup as ladders
 from jaxmc.sampling.workers import Workers
+from jaxmc.support.deadline import Deadline
 from jaxmc.support.progress import progress_bar
 from jaxmc.support.pytree import is_traced
 
@@ -31,7 +32,7 @@ class HostRun:
         """Whether an observer's function closes over a value that `vmap` maps."""
         return is_traced(self._workers.parts)
 
-    def run(self, deadline: host.Deadline, progress: bool | None) -> Outcome:
+    def run(self, deadline: Deadline, progress: bool | None) -> Outcome:
         plan, workers = self._plan, self._workers
         self._resume()
         self._block = workers.compile([plan.warmup, plan.sweeps, self._done])
@@ -71,7 +72,7 @@ class HostRun:
             self._workers.start(saved)
             self._done = int(saved.state.sweep) - int(self._plan.start.sweep)
 
-    def _run_phases(self, deadline: host.Deadline) -> bool:
+    def _run_phases(self, deadline: Deadline) -> bool:
         plan, warmed = self._plan, True
         if not self._measuring:
             # A run that can resume never cuts its warm-up short to measure something.
@@ -82,7 +83,7 @@ class HostRun:
             self._measuring, self._done = True, plan.warmup
         return self._advance_to(plan.warmup + plan.sweeps, deadline, share=1.0) and warmed
 
-    def _warm_up(self, deadline: host.Deadline, share: float) -> bool:
+    def _warm_up(self, deadline: Deadline, share: float) -> bool:
         for sweep in ladders.tuning_sweeps(self._job, self._plan.warmup):
             if self._done <= sweep:
                 if not self._advance_to(sweep, deadline, share) or deadline.passed(share):
@@ -97,7 +98,7 @@ class HostRun:
         replicas = tuned._replace(spins=state.replicas.spins)
         self._workers.start(Standing(State(None, state.sweep, replicas)))
 
-    def _advance_to(self, sweep: int, deadline: host.Deadline, share: float) -> bool:
+    def _advance_to(self, sweep: int, deadline: Deadline, share: float) -> bool:
         while self._done < sweep:
             blocks = self._pacer.next_steps((sweep - self._done) // self._block)
             self._workers.advance(blocks)

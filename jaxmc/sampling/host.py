@@ -1,22 +1,17 @@
-"""Tools for host loops over one compiled chunk: cores, pacing and deadlines."""
+"""Tools for host loops over one compiled chunk: cores and pacing."""
 
 import functools
-import math
 import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 
-from jaxmc.support import checks
 from jaxmc.support.backend import on_cpu
+from jaxmc.support.deadline import Clock
 
-Clock: TypeAlias = Callable[[], float]
-
-# A time limit must be positive.
-NO_TIME = 1e-9
 _CHUNK_SECONDS = 0.2
 _FIRST_CHUNK_UPDATES = 2e6
 # What a sweep costs besides its updates, and what a thread needs to pay its way, in updates.
@@ -88,25 +83,3 @@ class Pacer:
             self._steps = max(1.0, min(affordable, 16 * self._steps))
         self._began = now, min(remaining, int(self._steps))
         return self._began[1]
-
-
-class Deadline:
-    """A time limit that starts when it is made. None never passes."""
-
-    def __init__(self, time_limit: float | None, clock: Clock = time.perf_counter) -> None:
-        self._clock = clock
-        self._seconds = (
-            math.inf if time_limit is None else checks.positive("time_limit", time_limit)
-        )
-        self._began = clock() if self.is_set else 0.0
-
-    @property
-    def is_set(self) -> bool:
-        return self._seconds < math.inf
-
-    def passed(self, share: float = 1.0) -> bool:
-        return self.is_set and self.left(share) < 0
-
-    def left(self, share: float = 1.0) -> float:
-        """The seconds until this share of the limit has passed."""
-        return share * self._seconds - (self._clock() - self._began)

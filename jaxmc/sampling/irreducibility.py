@@ -64,19 +64,31 @@ def supported_states(factors: Factors) -> np.ndarray:
     hard = []
     for scopes, tables in factors.blocks:
         rows = (tables == -np.inf).reshape(len(scopes), -1).any(axis=1)
-        hard.append((scopes[rows], tables[rows] > -np.inf))
-    changed = np.ones(len(possible), bool)
+        if rows.any():
+            hard.append(
+                (scopes[rows], tables[rows] > -np.inf, _factors_of(scopes[rows], len(possible)))
+            )
+    # A round reads only the factors of variables that changed, so many rounds cost little.
+    changed = np.arange(len(possible))
     for _ in range(_MOST_ROUNDS):
-        before = possible.copy()
-        for scopes, allowed in hard:
-            if (due := changed[scopes].any(axis=1)).any():
+        narrowed = [changed[:0]]
+        for scopes, allowed, factors_of in hard:
+            if len(due := np.unique(factors_of[changed].indices)):
                 left = _among(possible, scopes[due], allowed[due])
                 for place, variables in enumerate(scopes[due].T):
                     supported = _by_state(left, place).any(axis=2)
-                    np.logical_and.at(possible[:, : supported.shape[1]], variables, supported)
-        if not (changed := (possible != before).any(axis=1)).any():
+                    states = possible[:, : supported.shape[1]]
+                    narrowed.append(variables[(states[variables] & ~supported).any(axis=1)])
+                    np.logical_and.at(states, variables, supported)
+        if not len(changed := np.unique(np.concatenate(narrowed))):
             break
     return possible
+
+
+def _factors_of(scopes: np.ndarray, variables: int) -> sparse.csr_array:
+    """Mark, for each variable, the factors that it is in."""
+    places = scopes.ravel(), np.repeat(np.arange(len(scopes)), scopes.shape[1])
+    return sparse.csr_array((np.ones(scopes.size, bool), places), (variables, len(scopes)))
 
 
 def _among(possible: np.ndarray, scopes: np.ndarray, allowed: np.ndarray) -> np.ndarray:

@@ -14,7 +14,6 @@ from jaxmc.models.base import Model
 from jaxmc.sampling.assembly import assemble, stop_message
 from jaxmc.sampling.checkpoint import Checkpoint, identity_of
 from jaxmc.sampling.driver import HostRun
-from jaxmc.sampling.host import Deadline
 from jaxmc.sampling.job import Job
 from jaxmc.sampling.kernel_names import KernelLike, checked_kernel, ensemble_for
 from jaxmc.sampling.observables import as_observers
@@ -30,6 +29,7 @@ from jaxmc.sampling.starts import State
 from jaxmc.sampling.tempering.warmup import check_continuation
 from jaxmc.sampling.thermodynamics import Thermodynamics
 from jaxmc.support import checks
+from jaxmc.support.deadline import Deadline
 from jaxmc.support.errors import warn
 from jaxmc.support.pytree import is_staged, with_fresh_views
 

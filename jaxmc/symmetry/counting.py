@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.pytree import static
 from jaxmc.symmetry.closure import listed_orbit
 from jaxmc.symmetry.group import Group
@@ -65,7 +66,9 @@ def _without_replacement(counts: Int[Array, " kinds"], urn: Urn) -> Float[Array,
     return chances
 
 
-def counted_orbit(members: Sequence[int], group: Group, states: np.ndarray) -> CountedOrbit | None:
+def counted_orbit(
+    members: Sequence[int], group: Group, states: np.ndarray, deadline: Deadline = NEVER
+) -> CountedOrbit | None:
     """None unless the orbit is proved to consist of all the draws from some classes."""
     layout = _layout(members, group)
     if layout is None:
@@ -80,7 +83,7 @@ def counted_orbit(members: Sequence[int], group: Group, states: np.ndarray) -> C
     cost = math.prod(sides) + sum(table.size for table in tables)
     if cost > min(each * len(members), MOST_COUNTED_ENTRIES):
         return None
-    places = _places(tables, group, MOST_COUNTED_ENTRIES // cost)
+    places = _places(tables, group, MOST_COUNTED_ENTRIES // cost, deadline)
     if places is None:
         return None
     shape = tuple(states[list(members)].tolist())
@@ -116,7 +119,9 @@ def _layout(
     return tables, [len(drawn) for drawn in items.values()], [order.index(seat) for seat in seats]
 
 
-def _places(tables: list[np.ndarray], group: Group, most: int) -> tuple[np.ndarray, ...] | None:
+def _places(
+    tables: list[np.ndarray], group: Group, most: int, deadline: Deadline
+) -> tuple[np.ndarray, ...] | None:
     """The images of the tables under the whole group, if they are few and share no tuple."""
     ends = np.cumsum([table.size for table in tables])[:-1]
 
@@ -129,7 +134,7 @@ def _places(tables: list[np.ndarray], group: Group, most: int) -> tuple[np.ndarr
         return np.hstack([part.reshape(len(rows), math.prod(part.shape[1:])) for part in parts])
 
     start = np.concatenate([table.reshape(-1) for table in tables])
-    rows = listed_orbit(start, group, most, with_sorted_items)
+    rows = listed_orbit(start, group, most, deadline, with_sorted_items)
     for part in unpacked(rows):
         images = distinct_rows(part.reshape(len(rows), -1))[0].reshape(-1, part.shape[2])
         if len(rows) > most or len(distinct_rows(images)[0]) < len(images):

@@ -1,5 +1,6 @@
 """From a model and a choice of symmetry to orbits."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -9,9 +10,11 @@ from jaxtyping import ArrayLike
 from jaxmc.models import Model
 from jaxmc.models.base import check_model
 from jaxmc.support import checks
+from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
+from jaxmc.support.errors import warn
 from jaxmc.symmetry.automatic import automatic_group
 from jaxmc.symmetry.generators import verified_generators
-from jaxmc.symmetry.group import Group, Move, trivial
+from jaxmc.symmetry.group import Group, Move, trivial, unsearched
 from jaxmc.symmetry.orbits import Orbits, generated_by
 
 Symmetry: TypeAlias = str | ArrayLike | Sequence[Any]
@@ -63,12 +66,37 @@ def describe_symmetry(model: Model, symmetry: Symmetry = "auto") -> str:
     return f"{source}; {group.note}" if group.note else source
 
 
-def find_group(model: Model, symmetry: Symmetry) -> Group:
+def find_group(model: Model, symmetry: Symmetry, deadline: Deadline = NEVER) -> Group:
+    """Find the group, or warn and give the subgroup that is proved by the deadline."""
     check_model(model)
     if not isinstance(symmetry, str):
-        moves = [Move.of(each) for each in verified_generators(model, symmetry)]
-        orbits = generated_by((move.dense(model.size) for move in moves), model.size)
-        return Group(orbits, lambda: moves, "the given permutations")
-    if checks.choice("symmetry", symmetry, ("auto", "none")) == "none":
-        return trivial(model.size)
-    return automatic_group(model)
+        group = _given_group(model, symmetry, deadline)
+    elif checks.choice("symmetry", symmetry, ("auto", "none")) == "none":
+        group = trivial(model.size)
+    else:
+        try:
+            group = automatic_group(model, deadline)
+        except OutOfTime:
+            group = unsearched(model.size)
+    if group.is_cut_short:
+        warn(
+            "time_limit cut the search for symmetries short, so only those verified by then are "
+            'used, which adds no bias; raise time_limit, or pass symmetry="none" to skip the search'
+        )
+    return group
+
+
+def _given_group(model: Model, symmetry: Symmetry, deadline: Deadline) -> Group:
+    moves: list[Move] = []
+    is_cut_short = True
+
+    def verified() -> Iterator[np.ndarray]:
+        nonlocal is_cut_short
+        with contextlib.suppress(OutOfTime):
+            for permutation in verified_generators(model, symmetry, deadline):
+                moves.append(Move.of(permutation))
+                yield permutation
+            is_cut_short = False
+
+    orbits = generated_by(verified(), model.size)
+    return Group(orbits, lambda: moves, "the given permutations", is_cut_short=is_cut_short)

@@ -10,13 +10,17 @@ import numpy as np
 from jaxmc.models import Model
 from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.support import checks
+from jaxmc.support.deadline import NEVER, STEP, Deadline
 from jaxmc.support.pytree import is_traced
 from jaxmc.symmetry.formulas import broken_formula, has_small_tables
 from jaxmc.symmetry.invariance import check_keeps_energy, comparable_blocks
+from jaxmc.symmetry.rows import SORTING
 from jaxmc.symmetry.stand_ins import evidence_labels, with_stand_ins
 
 
-def verified_generators(model: Model, symmetry: Any) -> Iterator[np.ndarray]:
+def verified_generators(
+    model: Model, symmetry: Any, deadline: Deadline = NEVER
+) -> Iterator[np.ndarray]:
     """Each permutation in `symmetry`, flat, once it has proved to be a symmetry of `model`."""
     generators = _listed(symmetry)
     if not generators:
@@ -28,7 +32,8 @@ def verified_generators(model: Model, symmetry: Any) -> Iterator[np.ndarray]:
             'each bond or site, are traced: work outside jit/vmap, or use symmetry="none"'
         )
     blocks = functools.cache(functools.partial(comparable_blocks, known))
-    for number, given in enumerate(generators):
+    work = 50 * STEP + SORTING * (model.size + sum(scopes.size for scopes in known.scopes()))
+    for number, given in enumerate(deadline.over(generators, work)):
         name = f"symmetry[{number}]"
         permutation = _checked_permutation(name, given, model)
         _check_keeps_cardinalities(name, permutation, model.cardinalities)

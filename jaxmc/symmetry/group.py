@@ -56,10 +56,17 @@ class Group:
     source: str
     note: str | None = None
     exchangeable: Exchangeable | None = None
+    is_cut_short: bool = False
+    """Whether a deadline ended the search, so that more time might give a larger group."""
 
 
 def trivial(variables: int, note: str | None = None) -> Group:
     return Group(singletons(variables), tuple, "no symmetry", note)
+
+
+def unsearched(variables: int) -> Group:
+    """Give the trivial group, for a search that ran out of time before it proved anything."""
+    return dataclasses.replace(trivial(variables), is_cut_short=True)
 
 
 def every_order(items: np.ndarray) -> Iterable[Move]:

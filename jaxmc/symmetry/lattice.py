@@ -9,20 +9,26 @@ import numpy as np
 
 from jaxmc.models import Crystal, Lattice
 from jaxmc.models.pairwise import Pairwise
+from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
 from jaxmc.symmetry.matching import Matcher
 from jaxmc.symmetry.orbits import Orbits, from_first_members, generated_by
 from jaxmc.symmetry.pattern import Pattern, Turn, pattern_of, rolled
+from jaxmc.symmetry.rows import SORTING
 
 # Three axes have 48 turns and four have 384.
 _MOST_AXES_FOR_EVERY_TURN = 3
+# The pace of matching one turn, which cannot be cut short.
+_SITES_PER_SECOND = 2**21
 
 
-def lattice_orbits(model: Pairwise, lattice: Lattice) -> Orbits:
+def lattice_orbits(model: Pairwise, lattice: Lattice, deadline: Deadline) -> Orbits:
     pattern = pattern_of(model, lattice)
     if not pattern.layers:
         return _uniform_orbits(lattice)
     cell = repeating_box(pattern, lattice)
-    orbits = generated_by(_cell_generators(pattern, lattice, cell, cell), math.prod(cell))
+    if math.prod(cell) > _SITES_PER_SECOND * deadline.with_grace().left():
+        raise OutOfTime
+    orbits = generated_by(_cell_generators(pattern, lattice, cell, cell, deadline), math.prod(cell))
     places = [np.arange(side) % period for side, period in zip(lattice.shape, cell, strict=True)]
     return unfolded(orbits, cell, places)
 
@@ -83,14 +89,20 @@ def unfolded(orbits: Orbits, part: tuple[int, ...], places: list[np.ndarray]) ->
 
 
 def _cell_generators(
-    whole: Pattern, lattice: Lattice, cell: tuple[int, ...], shape: tuple[int, ...]
+    whole: Pattern,
+    lattice: Lattice,
+    cell: tuple[int, ...],
+    shape: tuple[int, ...],
+    deadline: Deadline = NEVER,
 ) -> Iterator[np.ndarray]:
     """The motions that keep the cell, as they move the sites of a box of this `shape`."""
     pattern, sites = whole.map(lambda layer: layer[tuple(map(slice, cell))]), numbered_sites(shape)
     matcher = Matcher(pattern, lattice.periodic)
-    for shift in _translations(pattern, matcher.likely_shifts(pattern)):
+    work = SORTING * sites.size
+    deadline.spend(work)
+    for shift in deadline.over(_translations(pattern, matcher.likely_shifts(pattern)), work):
         yield rolled(sites, shift).reshape(-1)
-    for turn in _turns(lattice, cell):
+    for turn in deadline.over(_turns(lattice, cell), work):
         turned = pattern.turned(turn)
         # One shift is enough, because any other differs from it by a translation.
         for shift in _positions(matcher.likely_shifts(turned)):

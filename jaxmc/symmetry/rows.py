@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+# What it costs to sort or hash one entry, as work for `Deadline.spend`.
+SORTING = 16
 _MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

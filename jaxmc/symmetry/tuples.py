@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxmc.models import Model
 from jaxmc.support import checks
-from jaxmc.support.errors import IntractableError
+from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
+from jaxmc.support.errors import IntractableError, warn
 from jaxmc.symmetry.closure import listed_orbit
 from jaxmc.symmetry.counting import counted_orbit
 from jaxmc.symmetry.finding import Symmetry, find_group
@@ -32,12 +33,31 @@ def tuple_orbits(
     >>> neighbours.size, neighbours.shares([1, 1, 1, 0]).tolist()
     (8, [[0.0, 0.25], [0.25, 0.5]])
     """
-    group = find_group(model, symmetry)
+    return tuple_orbits_until(NEVER, model, tuples, find_group(model, symmetry))
+
+
+def tuple_orbits_until(
+    deadline: Deadline, model: Model, tuples: Iterable[Sequence[int]], group: Group
+) -> list[TupleOrbit]:
+    """Find the orbits under `group`, and past the deadline those under the trivial group."""
     if not isinstance(tuples, Iterable):
         raise TypeError(f"tuples must be a list of tuples, got {type(tuples).__name__}")
     listed = [_checked(f"tuples[{number}]", each, model) for number, each in enumerate(tuples)]
     states = model.cardinalities
-    return [counted_orbit(each, group, states) or _listed(each, group, states) for each in listed]
+    orbits: list[TupleOrbit] = []
+    try:
+        for each in listed:
+            counted = counted_orbit(each, group, states, deadline)
+            orbits.append(counted or _listed(each, group, states, deadline))
+    except OutOfTime:
+        warn(
+            f"time_limit left {len(listed) - len(orbits)} of the joint tables without averaging "
+            "over symmetries, which adds no bias; raise time_limit for smaller errors"
+        )
+    for each in listed[len(orbits) :]:
+        alone = np.array([each], np.int32)
+        orbits.append(ListedOrbit(1, tuple(states[each].tolist()), len(states), alone))
+    return orbits
 
 
 def _checked(name: str, given: Sequence[int], model: Model) -> list[int]:
@@ -56,13 +76,15 @@ def _checked(name: str, given: Sequence[int], model: Model) -> list[int]:
     return members.tolist()
 
 
-def _listed(members: list[int], group: Group, states: np.ndarray) -> ListedOrbit:
+def _listed(
+    members: list[int], group: Group, states: np.ndarray, deadline: Deadline
+) -> ListedOrbit:
     most = MOST_LISTED_INDICES // len(members)
     at_least = int(group.orbits.sizes[group.orbits.index[members]].max())
     if group.exchangeable is not None:
         at_least = max(at_least, group.exchangeable.orbit_size(members))
     if at_least <= most:
-        tuples = listed_orbit(np.array(members), group, most)
+        tuples = listed_orbit(np.array(members), group, most, deadline)
         at_least = len(tuples)
     if at_least > most:
         raise IntractableError(

@@ -20,7 +20,9 @@ def searched(monkeypatch):
     """The size of each graph on which the heuristics ran: a measure of work that has no noise."""
     sizes, heuristics = [], ordering._heuristics
     monkeypatch.setattr(
-        ordering, "_heuristics", lambda graph: sizes.append(graph.size) or heuristics(graph)
+        ordering,
+        "_heuristics",
+        lambda graph, *rest: sizes.append(graph.size) or heuristics(graph, *rest),
     )
     return sizes
 

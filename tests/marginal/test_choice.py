@@ -11,7 +11,7 @@ import jaxmc
 from jaxmc.marginal.choice import first_converged, methods_to_try
 from jaxmc.marginal.feasible import feasible_start
 from jaxmc.marginal.options import SamplingOptions
-from jaxmc.sampling.host import Deadline
+from jaxmc.support.deadline import Deadline
 from tests.variational.cases import DIFFERENT, EQUAL, triangle
 
 KEY = jax.random.key(0)

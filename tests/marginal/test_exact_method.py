@@ -7,6 +7,7 @@ import pytest
 import jaxmc
 from jaxmc.exact import enumerate_configurations
 from jaxmc.marginal.exact import is_cheap
+from jaxmc.support.deadline import Deadline
 
 KEY = jax.random.key(0)
 CHAIN = jaxmc.ising(3, field=0.2, periodic=False, evidence={0: 1})
@@ -28,7 +29,7 @@ def test_auto_counts_width_betas_variables_and_time():
     assert not is_cheap(jaxmc.ising((8, 8)), many)
     assert not is_cheap(jaxmc.ising((64, 64)), one)
     assert not is_cheap(jaxmc.ising(10**6), one)
-    assert not is_cheap(jaxmc.ising(10**5), one, seconds=5)
+    assert not is_cheap(jaxmc.ising(10**5), one, deadline=Deadline(5))
 
 
 def test_auto_samples_only_when_parameters_are_traced():

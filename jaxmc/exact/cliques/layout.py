@@ -15,6 +15,7 @@ from jaxmc.exact.cliques.forests import forest_buckets
 from jaxmc.exact.cliques.hypergraph import Buckets, Hypergraph, padded, strides_of
 from jaxmc.exact.cliques.nodes import Nodes, bucket_tree
 from jaxmc.exact.cliques.orders import searched_buckets
+from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import PyTree, static
 
@@ -54,8 +55,17 @@ def plan_cliques(cardinalities: np.ndarray, scopes: Sequence[np.ndarray]) -> Cli
     Raises:
         IntractableError: if there are cycles, and no order found needs at most 2^24 table entries.
     """
+    return plan_cliques_until(NEVER, cardinalities, scopes)
+
+
+def plan_cliques_until(
+    deadline: Deadline, cardinalities: np.ndarray, scopes: Sequence[np.ndarray]
+) -> Cliques:
+    """Do what `plan_cliques` does, or raise `OutOfTime`."""
     graph = Hypergraph.of(cardinalities, scopes)
-    return lay_out(graph, forest_buckets(graph) or searched_buckets(graph))
+    buckets = forest_buckets(graph) or searched_buckets(graph, deadline)
+    deadline.spend(graph.scopes.size)
+    return lay_out(graph, buckets)
 
 
 def lay_out(graph: Hypergraph, buckets: Buckets) -> Cliques:

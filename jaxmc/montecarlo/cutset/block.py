@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxmc.exact.cliques import Cliques, calibrate, draw, plan_cliques
+from jaxmc.exact.cliques import Cliques, calibrate, draw
 from jaxmc.exact.cliques.hypergraph import padded, strides_of
+from jaxmc.exact.cliques.layout import plan_cliques_until
 from jaxmc.models import FactorBlock, Model
 from jaxmc.models.factors import restrict
+from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.pytree import PyTree
 
 
@@ -31,7 +33,9 @@ class Block(PyTree):
     """Zero for padding, and for the variables inside."""
 
     @classmethod
-    def of(cls, model: Model, inside: Bool[np.ndarray, " variables"]) -> Self:
+    def of(
+        cls, model: Model, inside: Bool[np.ndarray, " variables"], deadline: Deadline = NEVER
+    ) -> Self:
         """Raises IntractableError if the variables `inside`, which are free, are not narrow."""
         sizes = model.cardinalities
         all_scopes = [scopes for scopes, _ in model.factor_blocks() if len(scopes)]
@@ -51,7 +55,9 @@ class Block(PyTree):
         touched, factor = np.unique(np.searchsorted(ends, entry, "right"), return_inverse=True)
         strides = np.where((scopes < 0) | inside[scopes], 0, strides_of(shapes))
         number = np.cumsum(inside) - 1
-        cliques = plan_cliques(sizes[inside], [number[part.scopes] for part in parts])
+        cliques = plan_cliques_until(
+            deadline, sizes[inside], [number[part.scopes] for part in parts]
+        )
         indices = entry, factor, np.maximum(scopes[touched], 0), strides[touched]
         variables = np.flatnonzero(inside).astype(np.int32)
         return cls(variables, cliques, *(each.astype(np.int32) for each in indices))

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Int
 from jaxmc.exact.interactions import Interactions, interactions, is_free
 from jaxmc.models.base import Model, check_model
 from jaxmc.support import checks
+from jaxmc.support.deadline import NEVER, STEP, Deadline
 
 # Width 3 on binary variables. A sweep's cost is in proportion.
 _DEFAULT_TABLE = 16
@@ -37,14 +38,19 @@ def find_cutset(model: Model, max_table: int | None = None) -> Int[np.ndarray, "
 
 
 def cut_sparing(
-    model: Model, spared: Bool[np.ndarray, " variables"], max_table: int | None = None
+    model: Model,
+    spared: Bool[np.ndarray, " variables"],
+    max_table: int | None = None,
+    deadline: Deadline = NEVER,
 ) -> Bool[np.ndarray, " variables"]:
     """A cutset that has as few of the `spared` variables as a greedy search can manage."""
     free, graph = is_free(model), interactions(model)
     limit, keep = max_table or _default_table(model, free), spared[free]
-    chosen = _greedy_cut(graph, keep, limit)
+    chosen = _greedy_cut(graph, keep, limit, deadline)
     # Eliminating the others ties the spared together, and alone they may fit.
-    if (chosen & keep).any() and not _greedy_cut(graph.subgraph(keep), keep[keep], limit).any():
+    if (chosen & keep).any() and not _greedy_cut(
+        graph.subgraph(keep), keep[keep], limit, deadline
+    ).any():
         chosen = ~keep
     cutset = np.zeros(model.size, bool)
     cutset[free] = chosen
@@ -57,10 +63,12 @@ def _default_table(model: Model, free: np.ndarray) -> int:
     return max(_DEFAULT_TABLE, int(sizes.max()), *tables)
 
 
-def _greedy_cut(graph: Interactions, spared: np.ndarray, limit: int) -> np.ndarray:
+def _greedy_cut(
+    graph: Interactions, spared: np.ndarray, limit: int, deadline: Deadline
+) -> np.ndarray:
     """Eliminate the smallest table while one fits, and otherwise cut the busiest vertex."""
     adjacency, sizes, is_spared = graph.adjacency(), graph.cardinalities.tolist(), spared.tolist()
-    rows = itertools.pairwise(adjacency.indptr.tolist())
+    rows = deadline.over(itertools.pairwise(adjacency.indptr.tolist()))
     around = {
         v: set(adjacency.indices[start:stop].tolist()) for v, (start, stop) in enumerate(rows)
     }
@@ -74,7 +82,10 @@ def _greedy_cut(graph: Interactions, spared: np.ndarray, limit: int) -> np.ndarr
     def business(vertex: int) -> tuple[bool, int, int]:
         return is_spared[vertex], -len(around[vertex]), vertex
 
-    smallest, busiest = sorted(map(table, around)), sorted(map(business, around))
+    smallest = list(map(table, deadline.over(around)))
+    busiest = list(map(business, deadline.over(around)))
+    heapq.heapify(smallest)
+    heapq.heapify(busiest)
 
     def first_current(heap: list[Any], score: Callable[[int], Any]) -> Any:
         while heap[0][-1] not in around or heap[0] != score(heap[0][-1]):
@@ -88,6 +99,7 @@ def _greedy_cut(graph: Interactions, spared: np.ndarray, limit: int) -> np.ndarr
             vertex = first_current(busiest, business)[-1]
             cut[vertex] = True
         neighbours = around.pop(vertex)
+        deadline.spend(STEP * (1 + len(neighbours)))
         for other in neighbours:
             around[other].remove(vertex)
             if not cut[vertex]:

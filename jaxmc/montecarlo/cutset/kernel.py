@@ -16,6 +16,7 @@ from jaxmc.models.conditioning import temper
 from jaxmc.montecarlo.cutset.block import Block, flat_entries
 from jaxmc.montecarlo.cutset.choice import cut_sparing
 from jaxmc.sampling.irreducibility import knots_of
+from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import static
 
@@ -39,12 +40,22 @@ class CutsetGibbs(Kernel):
 
     @classmethod
     def for_model(cls, model: Model, cutset: Bool[np.ndarray, " variables"] | None = None) -> Self:
+        return cls.until(NEVER, model, cutset)
+
+    @classmethod
+    def until(
+        cls, deadline: Deadline, model: Model, cutset: Bool[np.ndarray, " variables"] | None
+    ) -> Self:
+        """Do what `for_model` does, or raise `OutOfTime`."""
         free, knots = is_free(model), knots_of(model)
-        cutset = cut_sparing(model, np.zeros_like(free)) if cutset is None else cutset & free
-        rest = free & ~cutset
-        around = free & ~_cut_around(model, cutset, knots) if cutset.any() else cutset
+        if cutset is None:
+            cutset = cut_sparing(model, np.zeros_like(free), deadline=deadline)
+        cutset, rest = free & cutset, free & ~cutset
+        around = free & ~_cut_around(model, cutset, knots, deadline) if cutset.any() else cutset
         try:
-            blocks = [Block.of(model, each) if each.any() else None for each in (around, rest)]
+            blocks = [
+                Block.of(model, each, deadline) if each.any() else None for each in (around, rest)
+            ]
         except IntractableError as error:
             raise IntractableError(
                 f"the {rest.sum()} variables outside the cutset are too many, or too tightly "
@@ -78,11 +89,13 @@ class CutsetGibbs(Kernel):
         return spins
 
 
-def _cut_around(model: Model, cutset: np.ndarray, knots: np.ndarray) -> np.ndarray:
+def _cut_around(
+    model: Model, cutset: np.ndarray, knots: np.ndarray, deadline: Deadline
+) -> np.ndarray:
     """A second cutset that spares the first, and if it can, the knots that the first splits."""
     split = (knots >= 0) & np.isin(knots, knots[cutset])
-    second = cut_sparing(model, cutset | split)
-    return cut_sparing(model, cutset) if (second & split).any() else second
+    second = cut_sparing(model, cutset | split, deadline=deadline)
+    return cut_sparing(model, cutset, deadline=deadline) if (second & split).any() else second
 
 
 def _redraw(block: Block, model: Model, entries: Array, key: Array, beta: Any, spins: Any) -> Array:

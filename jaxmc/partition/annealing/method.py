@@ -24,11 +24,9 @@ from jaxmc.partition.mixing import BURN_IN_SHARE_OF_DELTA, Mixing, dobrushin
 from jaxmc.partition.reduction import free_part, reduce_model, soften
 from jaxmc.partition.request import Findings, Request, nothing_allowed
 from jaxmc.partition.walker import Walker
-from jaxmc.variational.minibuckets import is_quick, mini_bucket_bound
+from jaxmc.variational.minibuckets import affordable_mini_buckets, is_quick
 
 _MOST_PATHS, _FEWEST_PATHS, _BATCH_VARIABLES = 128, 8, 2**22
-# Annealing may use up the time limit, and an upper bound is worth running a little over.
-_SECONDS_OF_GRACE = 8.0
 
 
 class _Site(NamedTuple):
@@ -74,10 +72,12 @@ def by_annealing(key: Array, model: Model, betas: np.ndarray, request: Request) 
 
 
 def mini_bucket_ceiling(model: Model, beta: float, budget: Budget) -> float:
-    seconds = budget.seconds_left() + _SECONDS_OF_GRACE
-    if budget.ended_by == "interrupt" or not is_quick(model, seconds):
+    if budget.ended_by == "interrupt" or not is_quick(model):
         return math.inf
-    return mini_bucket_bound(model, beta)
+    found = None
+    with budget.until_spent():
+        found = affordable_mini_buckets(model, beta, budget.overtime)
+    return math.inf if found is None else found.log_bound
 
 
 def _known_answer(factors: Factors, beta: float) -> Answer | None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.support.deadline import Deadline, OutOfTime
 from jaxmc.symmetry.group import Move
 from jaxmc.symmetry.rows import row_numbers
 from jaxmc.symmetry.search import bliss_call
@@ -25,7 +26,7 @@ class SearchError(Exception):
     """BLISS gave no answer. The message says why."""
 
 
-def bliss_moves(graph: Hypergraph, chosen: np.ndarray) -> list[Move]:
+def bliss_moves(graph: Hypergraph, chosen: np.ndarray, deadline: Deadline) -> list[Move]:
     """Generators of the automorphisms that move only the `chosen` vertices."""
     vertices = np.flatnonzero(chosen)
     if len(np.unique(graph.colours[vertices])) == len(vertices):
@@ -35,7 +36,7 @@ def bliss_moves(graph: Hypergraph, chosen: np.ndarray) -> list[Move]:
     ends, colours = _simple_graph(graph.around(chosen), vertices)
     request = _packed(ends), _packed(colours), len(vertices)
     small = len(colours) <= MOST_VERTICES_IN_PROCESS
-    moves = bliss_call.generators(*request) if small else _in_own_process(request)
+    moves = bliss_call.generators(*request) if small else _in_own_process(request, deadline)
     return [Move(vertices[sources], vertices[images]) for sources, images in moves if sources]
 
 
@@ -83,17 +84,21 @@ def _packed(integers: np.ndarray) -> array:
     return array("i", integers.astype(np.intc).tobytes())
 
 
-def _in_own_process(request: tuple[Any, ...]) -> list[tuple[array, array]]:
+def _in_own_process(request: tuple[Any, ...], deadline: Deadline) -> list[tuple[array, array]]:
+    deadline.check()
+    seconds = min(MOST_SECONDS, deadline.left())
     try:
         finished = subprocess.run(
             [sys.executable, "-P", bliss_call.__file__, str(MOST_BYTES)],
             input=pickle.dumps(request),
             env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
             capture_output=True,
-            timeout=MOST_SECONDS,
+            timeout=seconds,
             check=True,
         )
     except subprocess.TimeoutExpired:
+        if seconds < MOST_SECONDS:
+            raise OutOfTime from None
         raise SearchError(f"BLISS did not finish in {MOST_SECONDS} s") from None
     except subprocess.CalledProcessError as error:
         lines = error.stderr.decode(errors="replace").strip().splitlines()
@@ -101,4 +106,9 @@ def _in_own_process(request: tuple[Any, ...]) -> list[tuple[array, array]]:
         raise SearchError(f"BLISS failed within its {MOST_BYTES >> 20} MB ({reason})") from None
     except OSError as error:
         raise SearchError(f"no process could be started for BLISS ({error})") from None
+    finally:
+        # Hosts that share a clock wait for each other at a reading. At the next, all agree on
+        # whether any of them ran out of time.
+        deadline.left()
+        deadline.check()
     return pickle.loads(finished.stdout)

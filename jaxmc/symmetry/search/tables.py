@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxmc.models import FactorBlock
 from jaxmc.models.factors import merge_blocks
+from jaxmc.support.deadline import STEP, Deadline
 from jaxmc.symmetry.invariance import transposed, with_sorted_scopes
-from jaxmc.symmetry.rows import bits_of, distinct_rows, grouped, mixed, row_numbers
+from jaxmc.symmetry.rows import SORTING, bits_of, distinct_rows, grouped, mixed, row_numbers
 from jaxmc.symmetry.search.hypergraph import Edges
 
 MOST_ORDERS = 720
@@ -41,7 +42,7 @@ def axis_hashes(block: FactorBlock) -> np.ndarray:
     return hashes
 
 
-def edges_of(block: FactorBlock, hashes: np.ndarray) -> tuple[Edges, bool]:
+def edges_of(block: FactorBlock, hashes: np.ndarray, deadline: Deadline) -> tuple[Edges, bool]:
     """The edges, and whether every order that could matter was tried.
 
     Arguments that a table treats alike share a port. A table with any other symmetry becomes one
@@ -50,7 +51,7 @@ def edges_of(block: FactorBlock, hashes: np.ndarray) -> tuple[Edges, bool]:
     shape = block.log_tables.shape[1:]
     ranks = (hashes[:, :, None] > hashes[:, None, :]).sum(axis=2)
     parts, seats, complete = [], [], True
-    for pattern, rows in grouped(np.hstack([ranks, _first_alike(block, hashes)])):
+    for pattern, rows in grouped(np.hstack([ranks, _first_alike(block, hashes, deadline)])):
         ties = _tied_classes(shape, *np.split(pattern, 2))
         tries = math.prod(math.factorial(len(tie)) for tie in ties)
         affordable = tries <= min(MOST_ORDERS, _MOST_ORDERED_ENTRIES / block.log_tables.size)
@@ -58,7 +59,9 @@ def edges_of(block: FactorBlock, hashes: np.ndarray) -> tuple[Edges, bool]:
         orders = list(itertools.islice(_orders(ties), tries if affordable else 1))
         sizes = [len(alike) for tie in ties for alike in tie]
         seat = np.repeat(np.arange(len(sizes)), sizes)
-        for part in _standard_forms(FactorBlock(*(array[rows] for array in block)), orders):
+        for part in _standard_forms(
+            FactorBlock(*(array[rows] for array in block)), orders, deadline
+        ):
             parts.append(part)
             seats.append(np.broadcast_to(seat, part.scopes.shape))
     ((scopes, tables),) = merge_blocks(parts)
@@ -66,7 +69,7 @@ def edges_of(block: FactorBlock, hashes: np.ndarray) -> tuple[Edges, bool]:
     return Edges(scopes, ports), complete
 
 
-def _first_alike(block: FactorBlock, hashes: np.ndarray) -> np.ndarray:
+def _first_alike(block: FactorBlock, hashes: np.ndarray, deadline: Deadline) -> np.ndarray:
     """For each axis, the first that it can be swapped with and leave the table as it is."""
     shape = block.log_tables.shape[1:]
     first = np.tile(np.arange(len(shape)), (len(hashes), 1))
@@ -75,6 +78,7 @@ def _first_alike(block: FactorBlock, hashes: np.ndarray) -> np.ndarray:
         rows = np.flatnonzero(undecided & (hashes[:, low] == hashes[:, high]))
         if len(rows) and shape[low] == shape[high]:
             tables = block.log_tables[rows]
+            deadline.spend(tables.size)
             first[rows[_flat(tables == tables.swapaxes(low + 1, high + 1)).all(axis=1)], high] = low
     return first
 
@@ -99,14 +103,18 @@ def _orders(ties: list[list[list[int]]]) -> Iterator[list[int]]:
         yield from ([*itertools.chain(*classes), *rest] for rest in _orders(ties[1:]))
 
 
-def _standard_forms(block: FactorBlock, orders: list[list[int]]) -> Iterator[FactorBlock]:
+def _standard_forms(
+    block: FactorBlock, orders: list[list[int]], deadline: Deadline
+) -> Iterator[FactorBlock]:
     """Each factor in all the orders that give its table the lowest hash."""
-    forms = [transposed(block, np.array(order)) for order in orders]
+    work = STEP + SORTING * block.log_tables.size
+    forms = [transposed(block, np.array(order)) for order in deadline.over(orders, work)]
     if len(forms) == 1:
         yield forms[0]
         return
     places = mixed(np.arange(block.log_tables[0].size))
-    hashes = np.array([mixed(_flat(form.log_tables) ^ places).sum(axis=1) for form in forms])
+    entries = (_flat(form.log_tables) for form in deadline.over(forms, work))
+    hashes = np.array([mixed(each ^ places).sum(axis=1) for each in entries])
     for form, is_lowest in zip(forms, hashes == hashes.min(axis=0), strict=True):
         yield FactorBlock(form.scopes[is_lowest], form.log_tables[is_lowest])
 

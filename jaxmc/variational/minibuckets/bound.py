@@ -11,12 +11,14 @@ from jaxmc.models import MarkovLogic, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.logic.tables import table_entries
 from jaxmc.support import checks
+from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
 from jaxmc.variational.minibuckets.draws import Bucket, MiniBuckets
 from jaxmc.variational.minibuckets.splitting import split_buckets
 
 DEFAULT_ENTRIES = 2**22
 # Each factor takes a few steps of Python.
 _MOST_QUICK_FACTORS, _FACTORS_PER_SECOND = 2**14, 2**11
+_ENTRIES_PER_SECOND = 2**22
 # Far above float64's rounding, for each unit of the magnitudes that were added.
 ROUNDING = 1e-12
 
@@ -52,23 +54,38 @@ def is_quick(model: Model, seconds: float = math.inf) -> bool:
     return few and table_entries(scopes, model.cardinalities) <= DEFAULT_ENTRIES
 
 
-def mini_buckets(model: Model, beta: float, entries: int) -> MiniBuckets:
+def affordable_mini_buckets(model: Model, beta: float, deadline: Deadline) -> MiniBuckets | None:
+    """Build the default mini-buckets, or smaller ones if time is short, or None if it runs out."""
+    if (seconds := deadline.left()) <= 0:
+        return None
+    # Whole powers of two, so that the clock seldom changes the answer.
+    entries = 2 ** int(math.log2(np.clip(seconds * _ENTRIES_PER_SECOND, 1, DEFAULT_ENTRIES)))
+    try:
+        return mini_buckets(model, beta, entries, deadline)
+    except OutOfTime:
+        return None
+
+
+def mini_buckets(
+    model: Model, beta: float, entries: int, deadline: Deadline = NEVER
+) -> MiniBuckets:
     """One pass of elimination, with equal weights and matched marginals in each split bucket."""
     factors = model.factors().tempered(beta)
-    variables = np.flatnonzero(is_free(model))[order_at_any_width(model)]
+    variables = np.flatnonzero(is_free(model))[order_at_any_width(model, deadline)]
     sizes = factors.cardinalities[variables].tolist()
-    tables = list(log_tables(factors, variables))
+    tables = list(log_tables(factors, variables, deadline))
     originals, terms, buckets = len(tables), [factors.constant], []
     # An entry far below its table's peak counts only if it cannot be avoided, and then it shows in
     # the terms.
-    peaks = [table.values.max() for table in tables]
-    plan = split_buckets([table.scope for table in tables], sizes, entries)
+    peaks = [table.values.max() for table in deadline.over(tables)]
+    plan = split_buckets([table.scope for table in tables], sizes, entries, deadline)
     for parts in plan:
         members = [number for part in parts for number in part.tables]
         own = [tables[number] for number in members if number < originals]
         buckets.append(Bucket(own, [tables[number] for number in members if number >= originals]))
         products = [
-            log_product((tables[n] for n in part.tables), part.scope, sizes) for part in parts
+            log_product((tables[n] for n in part.tables), part.scope, sizes, deadline)
+            for part in parts
         ]
         for part, message in zip(parts, _messages(products), strict=True):
             terms.append(float(message.max()))

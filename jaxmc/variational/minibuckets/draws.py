@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxmc.exact.tables import LOWEST, Table
 from jaxmc.models import Model
+from jaxmc.support.deadline import NEVER, STEP, Deadline
 
 
 class Bucket(NamedTuple):
@@ -32,7 +33,7 @@ class MiniBuckets(NamedTuple):
         return sum(len(table.scope) for table in tables) + 4 * len(self.buckets) + 1
 
     def draw(
-        self, random: np.random.Generator, samples: int
+        self, random: np.random.Generator, samples: int, deadline: Deadline = NEVER
     ) -> tuple[Int[np.ndarray, "variables samples"], Float[np.ndarray, " samples"]]:
         """States and their log weights. Each variable follows its bucket, given the later ones.
 
@@ -43,6 +44,7 @@ class MiniBuckets(NamedTuple):
         drawn, columns = np.zeros((len(sizes), samples), np.intp), np.arange(samples)
         log_weights = np.full(samples, self.constant)
         for place in reversed(range(len(sizes))):
+            deadline.spend((STEP + samples * sizes[place]) * sum(map(len, self.buckets[place]), 1))
             own, received = (
                 _open_entries(tables, drawn, sizes[place]) for tables in self.buckets[place]
             )

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from jaxmc.support.deadline import STEP, Deadline
+
 # A hub's bucket would otherwise take quadratic time.
 _MOST_CANDIDATES = 32
 
@@ -15,26 +17,34 @@ class MiniBucket(NamedTuple):
 
 
 def split_buckets(
-    scopes: Sequence[list[int]], sizes: Sequence[int], entries: int
+    scopes: Sequence[list[int]], sizes: Sequence[int], entries: int, deadline: Deadline
 ) -> list[list[MiniBucket]]:
     """For each variable in turn, with tables as large as `entries` in all allow.
 
     If the factors alone need more, only those within another's scope are joined.
     """
-    best, fits, too_large = _split(scopes, sizes, entries, entries), 0, entries.bit_length()
+    best, fits, too_large = (
+        _split(scopes, sizes, entries, entries, deadline),
+        0,
+        entries.bit_length(),
+    )
     if best is not None:
         return best
     while too_large - fits > 1:
         middle = (fits + too_large) // 2
-        if (found := _split(scopes, sizes, 2**middle, entries)) is None:
+        if (found := _split(scopes, sizes, 2**middle, entries, deadline)) is None:
             too_large = middle
         else:
             best, fits = found, middle
-    return best or _split(scopes, sizes, 1, math.inf) or []
+    return best or _split(scopes, sizes, 1, math.inf, deadline) or []
 
 
 def _split(
-    scopes: Sequence[list[int]], sizes: Sequence[int], largest: int, budget: float
+    scopes: Sequence[list[int]],
+    sizes: Sequence[int],
+    largest: int,
+    budget: float,
+    deadline: Deadline,
 ) -> list[list[MiniBucket]] | None:
     def entries(scope: Iterable[int]) -> int:
         return math.prod(map(sizes.__getitem__, scope))
@@ -46,6 +56,7 @@ def _split(
     for variable, tables in enumerate(waiting):
         groups: list[tuple[set[int], list[int]]] = []
         for number, scope in sorted(tables, key=lambda table: -entries(table[1])):
+            deadline.spend(STEP)
             best, least_growth = None, math.inf
             for group in groups[-_MOST_CANDIDATES:]:
                 growth = entries(each for each in scope if each not in group[0])
