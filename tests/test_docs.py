@@ -7,6 +7,11 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+PINNED = {path.read_text() for path in ROOT.glob("tests/releases/*/manual/*.py.txt")}
+
+
+def examples_of(page):
+    return "\n".join(EXAMPLE.findall(page.read_text()))
 
 
 @pytest.mark.parametrize(
@@ -14,13 +19,14 @@ EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
     [
         pytest.param(page, id=page.name, marks=[] if page.parent == ROOT else pytest.mark.slow)
         for page in PAGES
-        if EXAMPLE.search(page.read_text())
+        if examples_of(page)
     ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
+    if examples_of(page) in PINNED:
+        pytest.skip("tests/releases runs the same examples")
     monkeypatch.chdir(tmp_path)
-    source = "\n".join(EXAMPLE.findall(page.read_text()))
-    exec(compile(source, page.name, "exec"), {"__name__": __name__})
+    exec(compile(examples_of(page), page.name, "exec"), {"__name__": __name__})
 
 
 def test_links_lead_somewhere():
