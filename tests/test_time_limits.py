@@ -13,7 +13,8 @@ from jaxmc.exact import eliminate, elimination, planning
 from jaxmc.marginal import marginals as find_marginals
 from jaxmc.partition import variational
 from jaxmc.sampling import irreducibility, placement
-from jaxmc.symmetry import automatic, find_orbits
+from jaxmc.symmetry import find as automatic
+from jaxmc.symmetry import find_orbits
 
 KEY = jax.random.key(0)
 LIMIT = 100.0

@@ -13,7 +13,7 @@ from jaxmc.partition.mixing import dobrushin
 from jaxmc.support import checks
 from jaxmc.support.errors import IntractableError
 from jaxmc.symmetry import describe_symmetry, find_orbits
-from jaxmc.symmetry.stand_ins import with_generic_weights
+from jaxmc.symmetry.verify import with_generic_weights
 
 _LARGEST_ORBITS = 8
 _NAMES_SHOWN = 4

@@ -6,8 +6,8 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmc.exact.interactions import count_free, is_free
-from jaxmc.exact.tables import checked_beta, log_product, log_tables, padded_marginals
+from jaxmc.exact.elimination import checked_beta, log_product, log_tables, padded_marginals
+from jaxmc.exact.ordering import count_free, is_free
 from jaxmc.models import Model
 from jaxmc.models.base import check_model
 from jaxmc.support.errors import IntractableError

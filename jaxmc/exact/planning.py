@@ -1,15 +1,29 @@
-"""Whether a model can be eliminated and in what order, remembered for recent structures."""
+"""Whether a model can be eliminated and in what order, remembered for recent structures.
+
+Quick signs that no elimination order fits, so that a large model need not be searched.
+
+All rest on one fact: deleting vertices or contracting edges never makes the best order costlier.
+"""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Hashable
 
 import jax
 import numpy as np
+from scipy.sparse import csgraph
 
-from jaxmc.exact.interactions import count_free, interactions
-from jaxmc.exact.ordering import EliminationCost, Ordering, TooCostly, best_ordering, rough_ordering
-from jaxmc.exact.screening import screen_graph, screen_lattice
+from jaxmc.exact.ordering import (
+    EliminationCost,
+    Interactions,
+    Ordering,
+    TooCostly,
+    best_ordering,
+    count_free,
+    interactions,
+    rough_ordering,
+)
 from jaxmc.models import Crystal, Lattice, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.pairwise import Pairwise
@@ -28,6 +42,9 @@ _ENTRIES_PER_STEP = 2000
 _MOST_QUICK_VARIABLES = 2**17
 # Of the time that is left, so that "auto" can still turn to a sampler.
 SHARE_FOR_PLANNING, SHARE_FOR_ELIMINATION = 0.5, 0.8
+# Enough vertices for a patch of a plane to be too wide, and few enough to search at once.
+_PROBE_SIZE = 2000
+_SMALL_SIZE = 200
 
 
 def elimination_cost(model: Model, *, max_entries: int = DEFAULT_ENTRIES) -> EliminationCost | None:
@@ -109,3 +126,106 @@ def _search(model: Model, limit: int, deadline: Deadline) -> Ordering | TooCostl
         return TooCostly(width=0)
     graph = interactions(model)
     return screen_graph(graph, limit, deadline) or best_ordering(graph, limit, deadline=deadline)
+
+
+def screen_lattice(
+    lattice: Lattice | Crystal, states: int, observed: int, limit: int
+) -> TooCostly | None:
+    """A free s x s patch has width s, and each observed site spoils at most one patch.
+
+    A crystal with each cell contracted to a vertex contains the square lattice of its cells.
+    """
+    sides, cells = sorted(lattice.cells), math.prod(lattice.cells)
+    # Snaking through a group of axes makes one long axis of them.
+    rows = max(
+        (math.prod(sides[:count]) for count in range(len(sides))),
+        key=lambda rows: min(rows, cells // rows),
+    )
+    columns = cells // rows
+    for side in range(min(rows, columns), 1, -1):
+        patches = (rows // side) * (columns // side) - observed
+        # The widest table's variables are then a clique, whose next table is one narrower.
+        log_entries = side * math.log(states) + math.log(states + 1)
+        if patches > 0 and math.log(patches) + log_entries > math.log(limit):
+            return TooCostly(side)
+    return None
+
+
+def screen_graph(graph: Interactions, limit: int, deadline: Deadline = NEVER) -> TooCostly | None:
+    """Search coarse copies, which show long-range tangles, and a patch, which shows local ones."""
+    if refusal := _too_dense(_crowded_part(graph, limit), limit):
+        return refusal
+    coarse, probes, random = graph, [], np.random.default_rng(0)
+    while coarse.size > _SMALL_SIZE:
+        deadline.spend(coarse.size + len(coarse.first))
+        coarse = _contracted(coarse, random)
+        if refusal := _too_dense(coarse, limit):
+            return refusal
+        if coarse.size <= _PROBE_SIZE:
+            probes.append(coarse)
+    if graph.size > 1.5 * _PROBE_SIZE:
+        probes.insert(0, _patch(graph))
+    for probe in reversed(probes):
+        if isinstance(
+            found := best_ordering(probe, limit, restarts=0, deadline=deadline), TooCostly
+        ):
+            return found
+    return None
+
+
+def _too_dense(graph: Interactions, limit: int) -> TooCostly | None:
+    """Each edge widens the table of its earlier end, and equal shares would cost the least."""
+    if not graph.size:
+        return None
+    neighbours = len(graph.first) / graph.size
+    log_total = math.log(graph.size) + (neighbours + 1) * math.log(graph.cardinalities.min())
+    # The margin keeps rounding from refusing a model that fits exactly.
+    return TooCostly(math.ceil(neighbours)) if log_total > math.log(limit) + 1e-9 else None
+
+
+def _crowded_part(graph: Interactions, limit: int) -> Interactions:
+    """The vertices with too many neighbours for one table. Contraction would hide a clique."""
+    for _ in range(3):
+        degrees = sum(np.bincount(end, minlength=graph.size) for end in (graph.first, graph.second))
+        crowded = np.asarray(degrees >= math.log2(limit))
+        if not crowded.any():
+            return Interactions(graph.cardinalities[:0], graph.first[:0], graph.second[:0])
+        graph = _simplified(graph.subgraph(crowded))
+    return graph
+
+
+def _contracted(graph: Interactions, random: np.random.Generator) -> Interactions:
+    """Merge every vertex into its lowest neighbour in a random order, and drop lone vertices."""
+    label = random.permutation(graph.size).astype(np.int32)
+    first, second = label[graph.first], label[graph.second]
+    root = np.arange(graph.size, dtype=np.int32)
+    np.minimum.at(root, first, second)
+    np.minimum.at(root, second, first)
+    while not np.array_equal(root, further := root[root]):
+        root = further
+    cardinalities = np.full(graph.size, graph.cardinalities.max())
+    np.minimum.at(cardinalities, root[label], graph.cardinalities)
+    merged = _simplified(Interactions(cardinalities, root[first], root[second]))
+    linked = np.zeros(graph.size, bool)
+    linked[merged.first] = linked[merged.second] = True
+    return merged.subgraph(linked)
+
+
+def _simplified(graph: Interactions) -> Interactions:
+    """Without loops and repeated edges."""
+    low, high = np.minimum(graph.first, graph.second), np.maximum(graph.first, graph.second)
+    codes = np.sort((low.astype(np.int64) << 32 | high)[low != high])
+    codes = codes[np.diff(codes, prepend=-1) != 0]
+    return Interactions(graph.cardinalities, codes >> 32, codes & 0xFFFFFFFF)
+
+
+def _patch(graph: Interactions) -> Interactions:
+    """The vertices nearest to the middle one of the largest component."""
+    adjacency = graph.adjacency()
+    _, component = csgraph.connected_components(adjacency, connection="strong")
+    members = np.flatnonzero(component == np.bincount(component).argmax())
+    centre = members[len(members) // 2]
+    nearest = csgraph.breadth_first_order(adjacency, centre, return_predecessors=False)
+    keep = np.zeros(graph.size, bool)
+    keep[nearest[:_PROBE_SIZE]] = True
+    return graph.subgraph(keep)

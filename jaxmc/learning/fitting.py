@@ -20,7 +20,7 @@ from jaxmc.sampling.kernel_names import KernelLike, checked_kernel
 from jaxmc.support import checks
 from jaxmc.support.errors import warn
 from jaxmc.support.pytree import array_module, is_traced
-from jaxmc.symmetry.finding import Symmetry
+from jaxmc.symmetry.find import Symmetry
 
 METHODS = ("pseudo-likelihood", "likelihood")
 

@@ -13,7 +13,7 @@ from jaxmc.learning.entries import Learn, arrays_of, chosen_entries, flattened, 
 from jaxmc.learning.tying import tied_classes
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.support.pytree import PyTree, is_traced, static
-from jaxmc.symmetry.finding import Symmetry
+from jaxmc.symmetry.find import Symmetry
 
 Vector = Float[Array, " parameters"]
 

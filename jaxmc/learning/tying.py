@@ -12,10 +12,10 @@ from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_traced
 from jaxmc.symmetry import find_generators, find_orbits
-from jaxmc.symmetry.finding import Symmetry
+from jaxmc.symmetry.find import Symmetry
 from jaxmc.symmetry.orbits import components
 from jaxmc.symmetry.rows import row_numbers
-from jaxmc.symmetry.stand_ins import with_generic_weights
+from jaxmc.symmetry.verify import with_generic_weights
 
 
 class _Terms(NamedTuple):

@@ -17,7 +17,7 @@ from jaxmc.support.pytree import is_staged
 from jaxmc.support.results import flags
 from jaxmc.symmetry import Orbits
 from jaxmc.variational import Problem
-from jaxmc.variational.pacing import attempts
+from jaxmc.variational.fixed_point import attempts
 
 APPROXIMATIONS = ("mean-field", "bp")
 _FAILED = Problem.IMPOSSIBLE | Problem.INFEASIBLE | Problem.INVALID

@@ -16,7 +16,7 @@ from jaxmc.sampling.irreducibility import may_be_reducible
 from jaxmc.sampling.problems import FEWEST_EFFECTIVE_SAMPLES
 from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.pytree import is_staged, is_traced
-from jaxmc.variational.minibuckets import is_quick
+from jaxmc.variational.mini_buckets import is_quick
 
 # Past these sizes a fallback would cost far more than the caller expects.
 _MOST_SPINS, _MOST_TABLE_VARIABLES = 2**10, 2**8

@@ -22,7 +22,7 @@ from jaxmc.sampling.problems import Problem
 from jaxmc.sampling.thermodynamics import Thermodynamics
 from jaxmc.support import checks
 from jaxmc.support.pytree import array_module, is_traced
-from jaxmc.symmetry.finding import Symmetry, find_group
+from jaxmc.symmetry.find import Symmetry, find_group
 
 _VALUES_CHECKED_AT_ONCE = 2**22
 

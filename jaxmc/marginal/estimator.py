@@ -19,7 +19,7 @@ from jaxmc.sampling import Observer
 from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.pytree import with_fresh_views
 from jaxmc.symmetry import Orbits
-from jaxmc.symmetry.group import Group
+from jaxmc.symmetry.orbits import Group
 from jaxmc.symmetry.tuples import tuple_orbits_until
 
 

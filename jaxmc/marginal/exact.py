@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxmc.exact.elimination import eliminate_until
-from jaxmc.exact.interactions import is_free
+from jaxmc.exact.ordering import is_free
 from jaxmc.exact.planning import SHARE_FOR_PLANNING, eliminates_within, entries_in_time
 from jaxmc.marginal.certainty import impossibility
 from jaxmc.marginal.distribution import Distribution

@@ -12,7 +12,7 @@ from jaxmc.models import FactorGraph, Model
 from jaxmc.sampling.irreducibility import may_be_reducible
 from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
 from jaxmc.support.pytree import is_staged
-from jaxmc.variational.minibuckets import is_quick, mini_buckets
+from jaxmc.variational.mini_buckets import is_quick, mini_buckets
 
 _ENTRIES = 2**20
 _DRAWS_PER_CHAIN = 16

@@ -26,8 +26,8 @@ from jaxmc.sampling.kernel_names import KernelLike
 from jaxmc.sampling.placement import apart_from_ambient_mesh, placement_for
 from jaxmc.support import checks
 from jaxmc.support.deadline import NO_TIME, Deadline
-from jaxmc.symmetry.finding import Symmetry, find_group
-from jaxmc.symmetry.group import Group
+from jaxmc.symmetry.find import Symmetry, find_group
+from jaxmc.symmetry.orbits import Group
 
 METHODS = ("auto", "exact", "gibbs", "tempering", "mc-sat", "importance", "cutset", *APPROXIMATIONS)
 # Of the time that is left. Symmetries only lower the variance, so most goes to the estimate.

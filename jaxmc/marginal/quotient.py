@@ -9,14 +9,14 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jaxmc.exact import enumerate_configurations
-from jaxmc.exact.interactions import count_free, is_free
+from jaxmc.exact.ordering import count_free, is_free
 from jaxmc.marginal.certainty import impossibility
 from jaxmc.marginal.mixing_time import MOST_STATES, is_irreducible, mixing_time
 from jaxmc.models.base import Model, check_model
 from jaxmc.support import checks
 from jaxmc.support.errors import IntractableError
 from jaxmc.symmetry import find_generators
-from jaxmc.symmetry.finding import Symmetry
+from jaxmc.symmetry.find import Symmetry
 from jaxmc.symmetry.orbits import generated_by
 
 _CONFIGURATION_BITS = 18

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.exact.interactions import is_free
+from jaxmc.exact.ordering import is_free
 from jaxmc.marginal.frequencies import Frequencies
 from jaxmc.marginal.options import SamplingOptions
 from jaxmc.marginal.trust import UNSEEN_VISITS

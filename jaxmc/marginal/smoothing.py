@@ -10,7 +10,7 @@ from jaxmc.marginal.frequencies import MeanTotals, first_counted, flat_states
 from jaxmc.models import Model
 from jaxmc.sampling import Snapshot
 from jaxmc.symmetry import Orbits
-from jaxmc.symmetry.means import per_orbit_mean
+from jaxmc.symmetry.orbits import per_orbit_mean
 
 # Smaller differences would underflow when squared, and with no variance they look like drift.
 _RESOLUTION = 2.0**-40

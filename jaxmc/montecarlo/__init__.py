@@ -1,18 +1,14 @@
 """Independent and weighted samples: rejection, importance, resampling and particle filters."""
 
-from jaxmc.montecarlo.accepted import AcceptedSamples
 from jaxmc.montecarlo.ancestral import ancestral_proposal, ancestral_sample, likelihood_weighting
 from jaxmc.montecarlo.cutset import find_cutset
-from jaxmc.montecarlo.expectation import Expectation
-from jaxmc.montecarlo.filtered import Filtered
-from jaxmc.montecarlo.importance import importance_sample
-from jaxmc.montecarlo.particles import particle_filter
+from jaxmc.montecarlo.importance import WeightedSamples, importance_sample
+from jaxmc.montecarlo.particle_filter import Filtered, StateSpaceModel, particle_filter
 from jaxmc.montecarlo.problems import Problem
 from jaxmc.montecarlo.proposal import Proposal
-from jaxmc.montecarlo.rejection import rejection_sample
+from jaxmc.montecarlo.rejection import AcceptedSamples, rejection_sample
 from jaxmc.montecarlo.resampling import resample
-from jaxmc.montecarlo.state_space import StateSpaceModel
-from jaxmc.montecarlo.weights import WeightedSamples
+from jaxmc.montecarlo.weights import Expectation
 
 __all__ = [
     "AcceptedSamples",

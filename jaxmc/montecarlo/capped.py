@@ -9,8 +9,7 @@ from scipy import special
 from jaxmc.models import Model
 from jaxmc.montecarlo.betting import LARGEST_STAKE, LowerBound
 from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
-from jaxmc.variational.minibuckets import MiniBuckets, mini_buckets
-from jaxmc.variational.minibuckets.bound import ROUNDING
+from jaxmc.variational.mini_buckets import ROUNDING, MiniBuckets, mini_buckets
 
 # The sizes of mini-buckets to try. The last keeps up to 512 MiB of messages.
 _ENTRIES = (2**16, 2**20, 2**24, 2**27)

@@ -1,21 +1,155 @@
-"""Importance sampling."""
+"""Independent draws with importance weights, and how far to trust them.
 
+Importance sampling.
+"""
+
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jaxtyping import Array, ArrayLike
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models import Model
-from jaxmc.montecarlo.batches import map_indices
-from jaxmc.montecarlo.normalising import identity
-from jaxmc.montecarlo.pairing import Pair, Request
-from jaxmc.montecarlo.problems import report
-from jaxmc.montecarlo.proposal import as_function, log_ratio
-from jaxmc.montecarlo.resampling import MOST_SAMPLES
-from jaxmc.montecarlo.weights import WeightedSamples, with_problems
+from jaxmc.montecarlo.problems import FATAL, Diagnosed, Problem, is_coarse, report
+from jaxmc.montecarlo.proposal import Pair, Request, as_function, log_ratio
+from jaxmc.montecarlo.resampling import MOST_SAMPLES, resample
+from jaxmc.montecarlo.weights import (
+    LARGEST_SAFE_SHAPE,
+    Expectation,
+    checked_log_weights,
+    error_from_squares,
+    estimate,
+    fit_tail,
+    identity,
+    map_indices,
+    normalise,
+    take,
+)
+from jaxmc.sampling.problems import FEWEST_EFFECTIVE_SAMPLES
 from jaxmc.support import checks
+from jaxmc.support.pytree import PyTree, is_traced
+from jaxmc.support.results import flags
+from jaxmc.support.table import with_error
+
+
+class WeightedSamples(Diagnosed, PyTree):
+    """Independent draws with importance weights. A vector of betas, or `vmap`, adds a first axis.
+
+    >>> weighted = WeightedSamples.of(jnp.arange(1000) % 2, jnp.log(1 + jnp.arange(1000) % 2 * 2))
+    >>> print(f"{weighted.expectation().mean:.2f} {jnp.exp(weighted.log_z):.2f}")
+    0.75 2.00
+    """
+
+    draws: Any
+    """A pytree whose leaves have one row for each sample."""
+    log_weights: Float[Array, "... samples"]
+    """log target - log proposal, not normalised."""
+    log_z: Float[Array, "..."]
+    """The log of the mean weight, which is an unbiased estimate of the target's normaliser."""
+    log_z_error: Float[Array, "..."]
+    """Its standard error. Rely on it only if `converged`."""
+    effective_sample_size: Float[Array, "..."]
+    """Kish's: the squared sum of the weights over the sum of their squares."""
+    pareto_k: Float[Array, "..."]
+    """The shape of the weights' tail: -inf if ties leave none, +inf with 20 samples or fewer."""
+    problems: Int[Array, "..."]
+    """One bit for each reason why the result is not converged; `notes` spells them out."""
+
+    @classmethod
+    def of(cls, draws: Any, log_weights: ArrayLike) -> "WeightedSamples":
+        """Diagnose the weights. Concrete ones raise if they are unusable and warn if doubtful."""
+        log_weights = checked_log_weights(log_weights)
+        for leaf in jax.tree.leaves(draws):
+            if np.shape(leaf)[:1] != log_weights.shape:
+                raise ValueError(
+                    f"each array in draws must have a row for each of the {len(log_weights)} "
+                    f"log_weights, got shape {np.shape(leaf)}"
+                )
+        result = cls(jax.tree.map(jnp.asarray, draws), log_weights, *_diagnose(log_weights))
+        report(result)
+        return result
+
+    def expectation(
+        self, function: Callable[[Any], Any] = identity, *, self_normalized: bool = True
+    ) -> Expectation:
+        """The target's mean of `function(draw)`, which may return any pytree of arrays.
+
+        With `self_normalized=False` it is the mean of weight times value. That is unbiased for the
+        integral against the target as given, which is Z times the expectation.
+        """
+        result = _expectation(self, as_function("function", function), bool(self_normalized))
+        # The weights' own doubts were reported when they were made.
+        if not is_traced(result):
+            problems = np.asarray(result.problems)
+            if np.any(problems & (FATAL.value | ~np.asarray(self.problems))):
+                report(result)
+        return result
+
+    def resample(
+        self, key: Array, *, samples: int | None = None, method: str = "systematic"
+    ) -> Any:
+        """Draws of equal weight, picked by `jaxmc.montecarlo.resample`."""
+        if not self.problems.ndim:
+            return take(self.draws, resample(key, self.log_weights, samples=samples, method=method))
+        if not is_traced(self) and np.any(np.asarray(self.problems) & FATAL.value):
+            report(self)
+        one_run = functools.partial(WeightedSamples.resample, samples=samples, method=method)
+        return jax.vmap(one_run)(self, jax.random.split(checks.key(key), len(self.problems)))
+
+    def _explain(self, problem: Problem, run: tuple[int, ...]) -> str:
+        note = super()._explain(problem, run)
+        if problem is Problem.HEAVY_TAIL:
+            return f"Pareto k is {self.pareto_k[run]:.2f}, above {LARGEST_SAFE_SHAPE}: {note}"
+        if problem is Problem.NOT_FINITE:
+            return f"at draw {np.argmin(np.asarray(self.log_weights[run]) < np.inf)}, {note}"
+        return note
+
+    def _row(self, run: tuple[int, ...]) -> dict[str, str]:
+        return {
+            "log Z": with_error(float(self.log_z[run]), float(self.log_z_error[run])),
+            "samples": f"{self.log_weights.shape[-1]}",
+            "ESS": f"{self.effective_sample_size[run]:.0f}",
+            "Pareto k": f"{self.pareto_k[run]:.2f}",
+        }
+
+
+def with_problems(samples: WeightedSamples, problems: Array) -> WeightedSamples:
+    return dataclasses.replace(samples, problems=samples.problems | problems)
+
+
+@jax.jit
+def _diagnose(log_weights: Float[Array, " samples"]) -> tuple[Array, Array, Array, Array, Array]:
+    samples, normalised, tail = len(log_weights), normalise(log_weights), fit_tail(log_weights)
+    usable, size = normalised.problems == 0, normalised.effective_sample_size
+    squares = jnp.square(jnp.exp(normalised.log_shares) - 1 / samples).sum()
+    doubts = flags(
+        {
+            Problem.HEAVY_TAIL: tail.is_heavy,
+            Problem.FEW_SAMPLES: size < FEWEST_EFFECTIVE_SAMPLES,
+            Problem.COARSE: is_coarse(normalised.log_total),
+        }
+    )
+    log_z = normalised.log_total - jnp.log(samples)
+    # A perfect proposal has no sampling error, but its log Z is still rounded.
+    rounding = jnp.finfo(log_z.dtype).eps * jnp.abs(log_z)
+    return (
+        log_z,
+        jnp.where(usable, jnp.maximum(error_from_squares(squares, samples), rounding), jnp.inf),
+        size,
+        jnp.where(usable, tail.shape, jnp.inf),
+        jnp.where(usable, doubts, normalised.problems),
+    )
+
+
+@functools.partial(jax.jit, static_argnames="self_normalized")
+def _expectation(samples: WeightedSamples, function: Any, self_normalized: bool) -> Expectation:
+    if samples.problems.ndim:
+        return jax.vmap(lambda run: _expectation(run, function, self_normalized))(samples)
+    return estimate(function, samples.draws, samples.log_weights, samples.problems, self_normalized)
 
 
 def importance_sample(

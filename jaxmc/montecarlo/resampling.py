@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
-from jaxmc.montecarlo.normalising import checked_log_weights, normalise
+from jaxmc.montecarlo.weights import checked_log_weights, normalise
 from jaxmc.support import checks
 from jaxmc.support.indexing import gather
 from jaxmc.support.pytree import is_traced

@@ -1,140 +1,282 @@
-"""Independent draws with importance weights, and how far to trust them."""
+"""From log weights to shares of their total, and to weighted means.
 
-import dataclasses
-import functools
+Means of a function over weighted draws, with their standard errors.
+
+The Pareto k-hat of importance weights (Vehtari, Simpson, Gelman, Yao and Gabry).
+
+A function of many draws, a batch at a time, so that its temporaries stay small.
+"""
+
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.montecarlo.batches import take
-from jaxmc.montecarlo.expectation import Expectation, error_from_squares, estimate
-from jaxmc.montecarlo.normalising import checked_log_weights, identity, normalise
-from jaxmc.montecarlo.problems import FATAL, Diagnosed, Problem, is_coarse, report
-from jaxmc.montecarlo.proposal import as_function
-from jaxmc.montecarlo.resampling import resample
-from jaxmc.montecarlo.tails import LARGEST_SAFE_SHAPE, fit_tail
-from jaxmc.sampling.problems import FEWEST_EFFECTIVE_SAMPLES
-from jaxmc.support import checks
+from jaxmc.montecarlo.problems import Diagnosed, Problem
 from jaxmc.support.pytree import PyTree, is_traced
 from jaxmc.support.results import flags
+from jaxmc.support.summation import Sum
 from jaxmc.support.table import with_error
 
+_MOST_PRINTED = 4
+# In units of the smallest normal number, below which the errors would be flushed to zero.
+_SMALLEST_SCALE = 1e6
+# Past this the weights have no variance, so a standard error means nothing. The customary 0.7 is
+# for Pareto-smoothed weights, and these are raw.
+LARGEST_SAFE_SHAPE = 0.5
+_SHORTEST_TAIL = 5
+_PRIOR_SHAPE, _PRIOR_COUNT = 0.5, 10
+# A Pareto tail of shape 0.5 has its 10 largest weights within a factor of 1.5 once in 200 runs.
+_CROWD, _CROWD_RATIO = 10, 1.5
+_BATCH_ENTRIES = 2**21
+_LARGEST_BATCH = 2**14
 
-class WeightedSamples(Diagnosed, PyTree):
-    """Independent draws with importance weights. A vector of betas, or `vmap`, adds a first axis.
 
-    >>> weighted = WeightedSamples.of(jnp.arange(1000) % 2, jnp.log(1 + jnp.arange(1000) % 2 * 2))
-    >>> print(f"{weighted.expectation().mean:.2f} {jnp.exp(weighted.log_z):.2f}")
-    0.75 2.00
-    """
+class Normalised(NamedTuple):
+    """If there is a problem, the shares are equal and the effective sample size is 0."""
 
-    draws: Any
-    """A pytree whose leaves have one row for each sample."""
-    log_weights: Float[Array, "... samples"]
-    """log target - log proposal, not normalised."""
-    log_z: Float[Array, "..."]
-    """The log of the mean weight, which is an unbiased estimate of the target's normaliser."""
-    log_z_error: Float[Array, "..."]
-    """Its standard error. Rely on it only if `converged`."""
-    effective_sample_size: Float[Array, "..."]
-    """Kish's: the squared sum of the weights over the sum of their squares."""
-    pareto_k: Float[Array, "..."]
-    """The shape of the weights' tail: -inf if ties leave none, +inf with 20 samples or fewer."""
+    log_shares: Float[Array, " samples"]
+    log_total: Float[Array, ""]
+    effective_sample_size: Float[Array, ""]
+    problems: Int[Array, ""]
+
+
+def normalise(log_weights: Float[Array, " samples"]) -> Normalised:
+    invalid = ~jnp.all(log_weights < jnp.inf)
+    peak = jax.lax.stop_gradient(jnp.where(invalid, jnp.nan, log_weights.max()))
+    usable = jnp.isfinite(peak)
+    relative = jnp.where(usable, log_weights - peak, 0.0)
+    weights = jnp.exp(relative)
+    total = weights.sum()
+    return Normalised(
+        relative - jnp.log(total),
+        peak + jnp.log(total),
+        jnp.where(usable, total * (total / jnp.square(weights).sum()), 0.0),
+        flags({Problem.NOT_FINITE: invalid, Problem.NO_WEIGHT: peak == -jnp.inf}),
+    )
+
+
+def value_at(function: Callable[[Any], Any], draws: Any, shares: Array, index: Array) -> Any:
+    """One draw's value as floats, or zeros if it has no weight: it may lie outside the support."""
+    return jax.tree.map(
+        lambda value: jnp.where(shares[index] > 0, jnp.asarray(value, float), 0.0),
+        function(take(draws, index)),
+    )
+
+
+def weighted_mean(function: Callable[[Any], Any], draws: Any, shares: Array) -> Any:
+    def term(index: Array) -> Any:
+        values = value_at(function, draws, shares, index)
+        return shares[index], jax.tree.map(lambda value: shares[index] * value, values)
+
+    # Dividing by the shares' sum as it was rounded gives a constant back unchanged.
+    total, sums = sum_indices(term, len(shares))
+    return jax.tree.map(lambda each: each / total, sums)
+
+
+def all_finite(tree: Any) -> Array:
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool))
+
+
+def checked_log_weights(log_weights: Any, relative: bool = False) -> Float[Array, " samples"]:
+    """Where only `relative` sizes matter, concrete ones are shifted before they lose digits."""
+    array = jnp.asarray(log_weights) if is_traced(log_weights) else np.asarray(log_weights)
+    if array.dtype.kind not in "iu" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"log_weights must hold real numbers, got {array.dtype}")
+    if array.ndim != 1 or not array.size:
+        raise ValueError(
+            f"log_weights must be one non-empty vector (vmap for more), got shape {array.shape}"
+        )
+    if relative and not is_traced(array) and np.isfinite(peak := array.max()):
+        array = np.asarray(array, np.float64) - float(peak)
+    return jnp.asarray(array, float)
+
+
+def identity(draw: Any) -> Any:
+    return draw
+
+
+class Expectation(Diagnosed, PyTree):
+    """A weighted mean and its standard error, each shaped like the function's result."""
+
+    mean: Any
+    standard_error: Any
     problems: Int[Array, "..."]
-    """One bit for each reason why the result is not converged; `notes` spells them out."""
-
-    @classmethod
-    def of(cls, draws: Any, log_weights: ArrayLike) -> "WeightedSamples":
-        """Diagnose the weights. Concrete ones raise if they are unusable and warn if doubtful."""
-        log_weights = checked_log_weights(log_weights)
-        for leaf in jax.tree.leaves(draws):
-            if np.shape(leaf)[:1] != log_weights.shape:
-                raise ValueError(
-                    f"each array in draws must have a row for each of the {len(log_weights)} "
-                    f"log_weights, got shape {np.shape(leaf)}"
-                )
-        result = cls(jax.tree.map(jnp.asarray, draws), log_weights, *_diagnose(log_weights))
-        report(result)
-        return result
-
-    def expectation(
-        self, function: Callable[[Any], Any] = identity, *, self_normalized: bool = True
-    ) -> Expectation:
-        """The target's mean of `function(draw)`, which may return any pytree of arrays.
-
-        With `self_normalized=False` it is the mean of weight times value. That is unbiased for the
-        integral against the target as given, which is Z times the expectation.
-        """
-        result = _expectation(self, as_function("function", function), bool(self_normalized))
-        # The weights' own doubts were reported when they were made.
-        if not is_traced(result):
-            problems = np.asarray(result.problems)
-            if np.any(problems & (FATAL.value | ~np.asarray(self.problems))):
-                report(result)
-        return result
-
-    def resample(
-        self, key: Array, *, samples: int | None = None, method: str = "systematic"
-    ) -> Any:
-        """Draws of equal weight, picked by `jaxmc.montecarlo.resample`."""
-        if not self.problems.ndim:
-            return take(self.draws, resample(key, self.log_weights, samples=samples, method=method))
-        if not is_traced(self) and np.any(np.asarray(self.problems) & FATAL.value):
-            report(self)
-        one_run = functools.partial(WeightedSamples.resample, samples=samples, method=method)
-        return jax.vmap(one_run)(self, jax.random.split(checks.key(key), len(self.problems)))
+    """Those of the weights, and `NOT_FINITE` if the mean is not."""
 
     def _explain(self, problem: Problem, run: tuple[int, ...]) -> str:
-        note = super()._explain(problem, run)
-        if problem is Problem.HEAVY_TAIL:
-            return f"Pareto k is {self.pareto_k[run]:.2f}, above {LARGEST_SAFE_SHAPE}: {note}"
-        if problem is Problem.NOT_FINITE:
-            return f"at draw {np.argmin(np.asarray(self.log_weights[run]) < np.inf)}, {note}"
-        return note
+        if problem is not Problem.NOT_FINITE:
+            return super()._explain(problem, run)
+        return (
+            "the mean is not finite: function returned NaN or an infinity at a draw with weight, "
+            "a log weight is NaN or +inf, or Z overflows in a mean that is not self-normalised"
+        )
 
     def _row(self, run: tuple[int, ...]) -> dict[str, str]:
-        return {
-            "log Z": with_error(float(self.log_z[run]), float(self.log_z_error[run])),
-            "samples": f"{self.log_weights.shape[-1]}",
-            "ESS": f"{self.effective_sample_size[run]:.0f}",
-            "Pareto k": f"{self.pareto_k[run]:.2f}",
-        }
+        row, errors = {}, jax.tree.leaves(self.standard_error)
+        for (path, mean), error in zip(jax.tree.leaves_with_path(self.mean), errors, strict=True):
+            means = np.ravel(mean[run])
+            cells = map(with_error, means[:_MOST_PRINTED], np.ravel(error[run]))
+            more = ", ..." * (len(means) > _MOST_PRINTED)
+            row[f"mean{jax.tree_util.keystr(path)}"] = ", ".join(cells) + more
+        return row
 
 
-def with_problems(samples: WeightedSamples, problems: Array) -> WeightedSamples:
-    return dataclasses.replace(samples, problems=samples.problems | problems)
+def estimate(
+    function: Callable[[Any], Any],
+    draws: Any,
+    log_weights: Float[Array, " samples"],
+    problems: Int[Array, ""],
+    self_normalized: bool,
+) -> Expectation:
+    """Two passes over the draws: one for the mean, and one for the spread around it."""
+    samples, normalised = len(log_weights), normalise(log_weights)
+    shares = jnp.exp(normalised.log_shares)
+    means = weighted_mean(function, draws, shares)
 
+    def squared_residuals(index: Array) -> Any:
+        # The delta method for a ratio, or else the plain variance of weight times value.
+        share = shares[index]
+        centre = share if self_normalized else 1 / samples
+        return jax.tree.map(
+            lambda value, mean: jnp.square(share * (value - mean) + (share - centre) * mean),
+            value_at(function, draws, shares, index),
+            means,
+        )
 
-@jax.jit
-def _diagnose(log_weights: Float[Array, " samples"]) -> tuple[Array, Array, Array, Array, Array]:
-    samples, normalised, tail = len(log_weights), normalise(log_weights), fit_tail(log_weights)
-    usable, size = normalised.problems == 0, normalised.effective_sample_size
-    squares = jnp.square(jnp.exp(normalised.log_shares) - 1 / samples).sum()
-    doubts = flags(
-        {
-            Problem.HEAVY_TAIL: tail.is_heavy,
-            Problem.FEW_SAMPLES: size < FEWEST_EFFECTIVE_SAMPLES,
-            Problem.COARSE: is_coarse(normalised.log_total),
-        }
+    scale = jnp.where(normalised.problems == 0, 1.0, jnp.nan)
+    if not self_normalized:
+        scale = jnp.exp(normalised.log_total - jnp.log(samples))
+    means_found = jax.tree.map(lambda mean: scale * mean, means)
+    errors = jax.tree.map(
+        lambda squares: scale * error_from_squares(squares, samples),
+        sum_indices(squared_residuals, samples),
     )
-    log_z = normalised.log_total - jnp.log(samples)
-    # A perfect proposal has no sampling error, but its log Z is still rounded.
-    rounding = jnp.finfo(log_z.dtype).eps * jnp.abs(log_z)
-    return (
-        log_z,
-        jnp.where(usable, jnp.maximum(error_from_squares(squares, samples), rounding), jnp.inf),
-        size,
-        jnp.where(usable, tail.shape, jnp.inf),
-        jnp.where(usable, doubts, normalised.problems),
+    not_finite = (normalised.problems == 0) & ~all_finite(means_found)
+    underflows = (normalised.problems == 0) & (
+        scale < _SMALLEST_SCALE * jnp.finfo(scale.dtype).tiny
     )
+    found = flags({Problem.NOT_FINITE: not_finite, Problem.COARSE: underflows})
+    return Expectation(means_found, errors, problems | found)
 
 
-@functools.partial(jax.jit, static_argnames="self_normalized")
-def _expectation(samples: WeightedSamples, function: Any, self_normalized: bool) -> Expectation:
-    if samples.problems.ndim:
-        return jax.vmap(lambda run: _expectation(run, function, self_normalized))(samples)
-    return estimate(function, samples.draws, samples.log_weights, samples.problems, self_normalized)
+def error_from_squares(squares: Array, samples: int) -> Array:
+    """The standard error of a sum of independent terms, from their squared residuals."""
+    if samples == 1:
+        return jnp.full_like(squares, jnp.inf)
+    return jnp.sqrt(squares * (samples / (samples - 1)))
+
+
+class Tail(NamedTuple):
+    shape: Float[Array, ""]
+    is_heavy: Bool[Array, ""]
+
+
+def fit_tail(log_weights: Float[Array, " samples"]) -> Tail:
+    """Fit a generalised Pareto distribution to the largest weights.
+
+    The shape is +inf if there are too few samples to fit, and -inf if ties leave no tail.
+    """
+    samples = len(log_weights)
+    length = math.ceil(min(samples / 5, 3 * math.sqrt(samples)))
+    if length < _SHORTEST_TAIL:
+        return Tail(jnp.asarray(jnp.inf, float), jnp.asarray(False))
+    largest = jax.lax.top_k(jax.lax.stop_gradient(log_weights), length + 1)[0]
+    # XLA would merge the slices below into top_k's own, and then sort all of the weights.
+    largest = jax.lax.optimization_barrier(largest)
+    rounding = 16 * jnp.finfo(largest.dtype).eps * (1 + jnp.abs(largest[0]))
+    top, cutoff = largest[:-1] - largest[0], largest[-1] - largest[0]
+    count = jnp.sum(top > cutoff + rounding)
+    # Discrete weights tie at the cutoff. A level stands for the weights around it, so the tail
+    # then begins halfway to the next one.
+    cutoff = jnp.where(count < length, (cutoff + top[count - 1]) / 2, cutoff)
+    excesses = jnp.maximum(jnp.exp(top) - jnp.exp(cutoff), 1e-30)
+    shape = _zhang_stephens(jnp.where(jnp.arange(length) < count, excesses, 0.0), count)
+    shape = jnp.where(count >= _SHORTEST_TAIL, shape, -jnp.inf)
+    # The fit has no scale, so it also finds heavy tails in weights that crowd under a ceiling.
+    has_ceiling = top[min(_CROWD, length) - 1] > -math.log(_CROWD_RATIO)
+    return Tail(shape, (shape > LARGEST_SAFE_SHAPE) & ~has_ceiling)
+
+
+def _zhang_stephens(excesses: Float[Array, " length"], count: Int[Array, ""]) -> Array:
+    """The shape at the posterior mean of shape / scale, from `count` falling excesses, then 0s."""
+
+    def shape_at(rate: Array) -> Array:
+        return jnp.log1p(rate * excesses).sum() / count
+
+    points = 30 + math.isqrt(len(excesses))
+    quartile = excesses[count - (count + 2) // 4]
+    spread = jnp.sqrt(points / (jnp.arange(points) + 0.5)) - 1
+    rates = spread / (3 * quartile) - 1 / excesses[0]
+    shapes = jax.vmap(shape_at)(rates)
+    # Tied excesses can put a rate at exactly 0, where the distribution is exponential.
+    scales = jnp.where(shapes == 0, excesses.sum() / count, shapes / rates)
+    posterior = jax.nn.softmax(-count * (jnp.log(scales) + shapes))
+    shape = shape_at(jnp.sum(posterior * rates))
+    return (count * shape + _PRIOR_COUNT * _PRIOR_SHAPE) / (count + _PRIOR_COUNT)
+
+
+def batch_size(function: Callable[[Array], Any], count: int) -> int:
+    """How many indices to take at once, from the largest array that one of them needs."""
+    widest = _widest(jax.make_jaxpr(function)(jnp.int32(0)).jaxpr)
+    most = max(1, min(_BATCH_ENTRIES // widest, _LARGEST_BATCH))
+    return math.ceil(count / math.ceil(count / most))
+
+
+def empty_rows(function: Callable[[Array], Any], *count: int) -> Any:
+    """Zeros like the function's result, after any leading axes."""
+    one = jax.eval_shape(function, jnp.int32(0))
+    return jax.tree.map(lambda leaf: jnp.zeros((*count, *leaf.shape), leaf.dtype), one)
+
+
+def take(rows: Any, indices: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[indices], rows)
+
+
+def map_indices(function: Callable[[Array], Any], count: int) -> Any:
+    """`function(index)` for each index below `count`, stacked."""
+    size = batch_size(function, count)
+    offsets = jnp.arange(size, dtype=jnp.int32)
+    if size == count:
+        return jax.vmap(function)(offsets)
+
+    def write(number: Array, rows: Any) -> Any:
+        # The last batch overlaps the one before, which spares compiling a shorter one.
+        start = jnp.minimum(number * size, count - size).astype(jnp.int32)
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            rows,
+            jax.vmap(function)(start + offsets),
+        )
+
+    return jax.lax.fori_loop(0, math.ceil(count / size), write, empty_rows(function, count))
+
+
+def sum_indices(function: Callable[[Array], Any], count: int) -> Any:
+    """The sum of `function(index)`, a pytree of floats, over the indices below `count`."""
+    size = batch_size(function, count)
+    zeros, structure = jax.tree.flatten(empty_rows(function))
+
+    def term(index: Array) -> list[Array]:
+        leaves = jax.tree.leaves(function(jnp.minimum(index, count - 1)))
+        return [jnp.where(index < count, leaf, 0) for leaf in leaves]
+
+    def add(number: Array, sums: list[Sum]) -> list[Sum]:
+        terms = jax.vmap(term)((number * size + jnp.arange(size)).astype(jnp.int32))
+        return [total.add(each.sum(axis=0)) for total, each in zip(sums, terms, strict=True)]
+
+    sums = jax.lax.fori_loop(0, math.ceil(count / size), add, [Sum(zero, zero) for zero in zeros])
+    return jax.tree.unflatten(structure, [each.total for each in sums])
+
+
+def _widest(jaxpr: Any) -> int:
+    sizes = [1]
+    for equation in jaxpr.eqns:
+        sizes += [math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars]
+        inner = jax.tree.leaves(list(equation.params.values()))
+        sizes += [_widest(each) for each in inner if hasattr(each, "eqns")]
+    return max(sizes)

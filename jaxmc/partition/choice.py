@@ -8,7 +8,7 @@ from jaxmc.models.pairwise import is_on_lattice
 from jaxmc.montecarlo.capped import suits_importance
 from jaxmc.partition.mixing import dobrushin
 from jaxmc.partition.request import Request
-from jaxmc.variational.minibuckets import is_quick
+from jaxmc.variational.mini_buckets import is_quick
 
 _MOST_PROBED_SITES = 2**10
 

@@ -14,8 +14,7 @@ from jaxmc.partition.budget import Budget
 from jaxmc.partition.energy_range import EnergyRange
 from jaxmc.partition.request import Findings, Request, nothing_allowed
 from jaxmc.support.deadline import NO_TIME, Deadline, OutOfTime
-from jaxmc.variational.minibuckets import MiniBuckets, affordable_mini_buckets
-from jaxmc.variational.minibuckets.bound import ROUNDING
+from jaxmc.variational.mini_buckets import ROUNDING, MiniBuckets, affordable_mini_buckets
 
 _RELATIVE_STEP = 1e-5
 _DRAWS = 64

@@ -11,8 +11,7 @@ from jaxmc.montecarlo.capped import CappedMean, batch_size, choose_proposal
 from jaxmc.partition.answer import Answer, Interval
 from jaxmc.partition.budget import Budget
 from jaxmc.partition.request import MISSED, Findings, Request, nothing_allowed
-from jaxmc.variational.minibuckets import MiniBuckets
-from jaxmc.variational.minibuckets.bound import ROUNDING
+from jaxmc.variational.mini_buckets import ROUNDING, MiniBuckets
 
 _SHARE_FOR_PROPOSAL = 0.4
 _FIRST_ROUND, _GROWTH, _LARGEST_ROUND = 256, 0.5, 2**22

@@ -14,7 +14,7 @@ from jaxmc.partition.budget import Budget
 from jaxmc.partition.elimination import answers_from_tables
 from jaxmc.partition.request import Findings, Request
 from jaxmc.variational import Beliefs, belief_propagation, mean_field
-from jaxmc.variational.pacing import Attempt, attempts
+from jaxmc.variational.fixed_point import Attempt, attempts
 
 _T = TypeVar("_T")
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.exact import enumerate_configurations, ising_torus
-from jaxmc.exact.interactions import is_free
+from jaxmc.exact.ordering import is_free
 from jaxmc.models import Ising, Model
 from jaxmc.models.lattice import Lattice
 from jaxmc.models.pairwise import Pairwise

@@ -1,24 +1,156 @@
-"""A lattice's own symmetries: translations, reflections, axis swaps and their products."""
+"""A lattice model's parameters and evidence as arrays over the sites, which a symmetry keeps.
+
+The shifts that lay one pattern on another, all found at once by a cross-correlation.
+
+A lattice's own symmetries: translations, reflections, axis swaps and their products.
+
+The translations of a crystal, and the reflections and axis swaps that keep its box.
+"""
 
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
+from jaxtyping import Bool
 
 from jaxmc.models import Crystal, Lattice
 from jaxmc.models.pairwise import Pairwise
+from jaxmc.models.unit_cells import Bond
 from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
-from jaxmc.symmetry.matching import Matcher
-from jaxmc.symmetry.orbits import Orbits, from_first_members, generated_by
-from jaxmc.symmetry.pattern import Pattern, Turn, pattern_of, rolled
-from jaxmc.symmetry.rows import SORTING
+from jaxmc.symmetry.orbits import Group, Move, Orbits, from_first_members, generated_by
+from jaxmc.symmetry.rows import SORTING, bits_of, mixed
+from jaxmc.symmetry.verify import evidence_labels
 
+# Far above the transform's rounding, and far below the mismatch of one site, which is about 1/6.
+_MISMATCH = 1e-4
 # Three axes have 48 turns and four have 384.
 _MOST_AXES_FOR_EVERY_TURN = 3
 # The pace of matching one turn, which cannot be cut short.
 _SITES_PER_SECOND = 2**21
+
+
+class Turn(NamedTuple):
+    """Reflect the axes `flipped`, and then put the axes in the order `axes`."""
+
+    flipped: tuple[int, ...]
+    axes: tuple[int, ...]
+
+    def of(self, array: np.ndarray) -> np.ndarray:
+        return np.flip(array, self.flipped).transpose(self.axes)
+
+
+class Pattern(NamedTuple):
+    """What varies from place to place. Whatever is uniform is left out.
+
+    Attributes:
+        sites: fields and evidence.
+        bonds: for each axis, the coupling from each site to the next, or 0 if there is no bond.
+    """
+
+    sites: tuple[np.ndarray, ...]
+    bonds: tuple[np.ndarray, ...]
+
+    @property
+    def layers(self) -> tuple[np.ndarray, ...]:
+        return self.sites + self.bonds
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Pattern":
+        return Pattern(tuple(map(function, self.sites)), tuple(map(function, self.bonds)))
+
+    def equals(self, other: "Pattern") -> bool:
+        return all(map(np.array_equal, self.layers, other.layers))
+
+    def shifted(self, shift: tuple[int, ...]) -> "Pattern":
+        return self.map(lambda layer: rolled(layer, shift))
+
+    def turned(self, turn: Turn) -> "Pattern":
+        # A reflected bond points backwards, so it passes to the site at its other end.
+        bonds = [
+            np.roll(layer, 1, axis) if axis in turn.flipped else layer
+            for axis, layer in enumerate(self.bonds)
+        ]
+        reordered = tuple(bonds[axis] for axis in turn.axes) if bonds else ()
+        return Pattern(self.sites, reordered).map(turn.of)
+
+    def period(self, axis: int) -> int:
+        """The shortest translation along a periodic axis that keeps the pattern."""
+        side = self.layers[0].shape[axis]
+        small = [step for step in range(1, math.isqrt(side) + 1) if side % step == 0]
+        layers = [np.moveaxis(layer, axis, 0) for layer in self.layers]
+        # A whole side compares nothing, so it is always a period.
+        return next(
+            step
+            for step in small + [side // step for step in reversed(small)]
+            if all(np.array_equal(layer[step:], layer[:-step]) for layer in layers)
+        )
+
+
+def rolled(array: np.ndarray, shift: tuple[int, ...]) -> np.ndarray:
+    return np.roll(array, shift, tuple(range(array.ndim)))
+
+
+def site_layers(model: Pairwise) -> list[np.ndarray]:
+    sites = [layer for layer in np.moveaxis(model.site_tables(), -1, 0) if varies(layer)]
+    if model.evidence is not None:
+        sites.append(evidence_labels(model).reshape(model.shape))
+    return sites
+
+
+def pattern_of(model: Pairwise, lattice: Lattice) -> Pattern:
+    sites = site_layers(model)
+    coupling = np.asarray(model.coupling, np.float64)
+    axes = range(len(lattice.shape)) if varies(coupling) else ()
+    return Pattern(tuple(sites), tuple(_bond_layer(coupling[axis], lattice, axis) for axis in axes))
+
+
+def _bond_layer(coupling: np.ndarray, lattice: Lattice, axis: int) -> np.ndarray:
+    if lattice.periodic[axis] and lattice.shape[axis] == 2:
+        return coupling + np.flip(coupling, axis)  # Both bonds join the same two sites.
+    return np.where(lattice.has_bond(axis), coupling, 0.0)
+
+
+def varies(array: np.ndarray) -> bool:
+    return bool(array.min() != array.max())
+
+
+class Matcher:
+    def __init__(self, target: Pattern, periodic: tuple[bool, ...]) -> None:
+        self._periodic = tuple(axis for axis, wraps in enumerate(periodic) if wraps)
+        self._open = tuple(axis for axis, wraps in enumerate(periodic) if not wraps)
+        hashes = _site_hashes(target)
+        self._checksum = hashes.sum()
+        self._shifts_shape = tuple(np.where(periodic, hashes.shape, 1).tolist())
+        if self._periodic:
+            signal = _signal(hashes)
+            self._power = np.square(signal).sum()
+            self._spectrum = scipy.fft.rfftn(signal, axes=self._periodic)
+
+    def likely_shifts(self, pattern: Pattern) -> Bool[np.ndarray, "*shifts"]:
+        """A mask of shifts along the periodic axes. Hashes can collide, so check each in full."""
+        hashes = _site_hashes(pattern)
+        same_contents = hashes.sum() == self._checksum
+        if not (same_contents and self._periodic):
+            return np.full(self._shifts_shape, same_contents)
+        product = scipy.fft.rfftn(_signal(hashes), axes=self._periodic).conj() * self._spectrum
+        sides = [self._shifts_shape[axis] for axis in self._periodic]
+        overlap = scipy.fft.irfftn(product.sum(self._open, keepdims=True), sides, self._periodic)
+        return 2 * (self._power - overlap) < _MISMATCH
+
+
+def _site_hashes(pattern: Pattern) -> np.ndarray:
+    """64 bits for all that each site holds."""
+    hashes = np.ones(pattern.layers[0].shape, np.uint64)
+    for layer in pattern.layers:
+        hashes = mixed(hashes + bits_of(layer))
+    return hashes
+
+
+def _signal(hashes: np.ndarray) -> np.ndarray:
+    return hashes / 2.0**64 - 0.5
 
 
 def lattice_orbits(model: Pairwise, lattice: Lattice, deadline: Deadline) -> Orbits:
@@ -156,3 +288,62 @@ def _alike_pairs(lattice: Lattice, part: tuple[int, ...]) -> Iterator[tuple[int,
 
 def _positions(mask: np.ndarray) -> Iterator[tuple[int, ...]]:
     return (tuple(position.tolist()) for position in np.argwhere(mask))
+
+
+def crystal_group(model: Pairwise, crystal: Crystal) -> Group:
+    """Every array here has one more axis than the lattice, for the sites of a cell."""
+    shape = (*crystal.cells, crystal.sites_per_cell)
+    coupling = np.asarray(model.coupling, np.float64)
+    kinds = list(coupling) if coupling.ndim else [coupling] * len(crystal.bonds)
+    present = {
+        bond: each
+        for bond, each in zip(crystal.bonds, kinds, strict=True)
+        if crystal.count_of(bond)
+    }
+    sites = tuple(layer.reshape(shape) for layer in site_layers(model))
+    bonds = tuple(
+        np.where(crystal.has_bond(bond), each, 0.0)[..., None]
+        for bond, each in present.items()
+        if varies(each)
+    )
+    box = (*repeating_box(Pattern(sites, bonds), crystal), shape[-1])
+    # Couplings that vary from cell to cell are left to the search on the graph.
+    uniform = {way: each.max() for bond, each in present.items() for way in (bond, bond.reversed())}
+    turns = [
+        turn
+        for turn in (() if bonds else _unit_cell_turns(crystal))
+        if uniform == {_turned(bond, turn, shape[-1]): each for bond, each in uniform.items()}
+        and all(np.array_equal(turn.of(layer), layer) for layer in sites)
+    ]
+
+    def generators(sides: tuple[int, ...]) -> Iterator[np.ndarray]:
+        numbers = numbered_sites(sides)
+        for axis, (step, side) in enumerate(zip(box, sides, strict=True)):
+            if step < side:
+                yield np.roll(numbers, step, axis).reshape(-1)
+        yield from (turn.of(numbers).reshape(-1) for turn in turns)
+
+    places = [np.arange(side) % step for side, step in zip(shape, box, strict=True)]
+    return Group(
+        unfolded(generated_by(generators(box), math.prod(box)), box, places),
+        lambda: map(Move.of, generators(shape)),
+        "translations and reflections of the lattice",
+    )
+
+
+def _unit_cell_turns(crystal: Crystal) -> Iterator[Turn]:
+    """The inversion, which also reverses the sites of a cell; each reflection; each swap."""
+    axes = tuple(range(len(crystal.cells) + 1))
+    boundaries = list(zip(crystal.cells, crystal.periodic, strict=True))
+    yield Turn(axes, axes)
+    yield from (Turn((axis,), axes) for axis, side in enumerate(crystal.cells) if side > 1)
+    for low, high in itertools.combinations(axes[:-1], 2):
+        if boundaries[low] == boundaries[high]:
+            yield Turn((), tuple({low: high, high: low}.get(axis, axis) for axis in axes))
+
+
+def _turned(bond: Bond, turn: Turn, sites_per_cell: int) -> Bond:
+    *axes, within = turn.axes
+    offset = tuple(bond.offset[axis] * (-1 if axis in turn.flipped else 1) for axis in axes)
+    site = range(sites_per_cell)[:: -1 if within in turn.flipped else 1]
+    return Bond(offset, site[bond.start], site[bond.end])

@@ -1,14 +1,25 @@
-"""The orbits of the variables under a group of permutations."""
+"""The orbits of the variables under a group of permutations.
 
-from collections.abc import Iterable
-from typing import Any
+Means over orbits that keep float32's precision however large an orbit is.
 
+A group of symmetries, in the forms that orbits of variables and of tuples need.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Int
+from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.sparse import csgraph
 
 from jaxmc.support.pytree import PyTree, static
+
+_GOLDEN_FRACTION = 0x9E3779B9
 
 
 class Orbits(PyTree):
@@ -68,3 +79,123 @@ def from_first_members(first: Int[np.ndarray, " variables"]) -> Orbits:
     index = (np.cumsum(is_first, dtype=np.int32) - 1)[first]
     sizes = np.bincount(index).astype(np.int32)
     return Orbits(index, sizes, len(sizes))
+
+
+def orbit_mean(values: ArrayLike, orbits: Orbits) -> Float[Array, " variables *rest"]:
+    """Replace each value by the mean over its variable's orbit (Niepert, Lemma 3).
+
+    >>> import jaxmc
+    >>> from jaxmc.symmetry import find_orbits
+    >>> orbit_mean([1.0, 5.0, 2.0], find_orbits(jaxmc.ising(3, periodic=False))).tolist()
+    [1.5, 5.0, 1.5]
+    """
+    return per_orbit_mean(values, orbits)[orbits.index]
+
+
+def per_orbit_mean(values: ArrayLike, orbits: Orbits) -> Float[Array, " orbits *rest"]:
+    """The mean over each orbit of `values`, whose first axis runs over the flat variables."""
+    if not isinstance(orbits, Orbits):
+        raise TypeError(f"orbits must come from find_orbits, got {type(orbits).__name__}")
+    values = jnp.asarray(values)
+    if values.shape[:1] != orbits.index.shape:
+        raise ValueError(
+            f"values must have one row for each of {len(orbits.index)} variables, "
+            f"got shape {values.shape}"
+        )
+    values = values.astype(jnp.promote_types(values.dtype, jnp.float32))
+    return values if orbits.count == len(values) else _means(values, orbits)
+
+
+@jax.jit
+def _means(values: Array, orbits: Orbits) -> Array:
+    # Under an outer jit the orbits are constants, which XLA would fold very slowly.
+    orbits = jax.lax.optimization_barrier(orbits)
+    size = orbits.sizes.astype(values.dtype).reshape(-1, *(1,) * (values.ndim - 1))
+    rough = _totals(values, orbits) / size
+    # Equal terms all round the same way. Their residuals are small, and so is the error in those.
+    correction = _totals(values - rough[orbits.index], orbits) / size
+    return rough + jnp.where(jnp.isfinite(correction), correction, 0)
+
+
+def _totals(values: Array, orbits: Orbits) -> Array:
+    """A segment sum in two levels: an orbit of n is dealt into sqrt(n) piles, which are then added.
+
+    One level adds term by term, and so stalls in float32 after 2^24 terms.
+    """
+    if orbits.count == 1:
+        return values.sum(axis=0, keepdims=True)
+    piles = jnp.sqrt(orbits.sizes.astype(jnp.float32)).astype(jnp.int32)
+    most_piles = math.isqrt(len(values) * orbits.count) + orbits.count  # By Cauchy-Schwarz.
+    # Fibonacci hashing in 16 bits, since a plain remainder would resonate with a lattice's strides.
+    fraction = (jnp.arange(len(values), dtype=jnp.uint32) * jnp.uint32(_GOLDEN_FRACTION)) >> 16
+    within = (fraction * piles.astype(jnp.uint32)[orbits.index]) >> 16
+    pile = (jnp.cumsum(piles) - piles)[orbits.index] + within.astype(jnp.int32)
+    subtotals = jax.ops.segment_sum(values, pile, num_segments=most_piles)
+    owner = jnp.repeat(jnp.arange(orbits.count), piles, total_repeat_length=most_piles)
+    return jax.ops.segment_sum(subtotals, owner, num_segments=orbits.count)
+
+
+class Move(NamedTuple):
+    """A permutation that sends `sources` to `images` and leaves the rest in place."""
+
+    sources: np.ndarray
+    images: np.ndarray
+
+    @classmethod
+    def of(cls, permutation: np.ndarray) -> "Move":
+        sources = np.flatnonzero(permutation != np.arange(len(permutation))).astype(np.int32)
+        return cls(sources, permutation[sources])
+
+    def dense(self, size: int) -> np.ndarray:
+        permutation = np.arange(size, dtype=np.int32)
+        permutation[self.sources] = self.images
+        return permutation
+
+
+class Column(NamedTuple):
+    """Like variables, one for each item of a class: `Smokes(x)` for every person x.
+
+    Every permutation of a class's items is a symmetry. It moves all the class's columns in step,
+    and no other column.
+    """
+
+    owner: int
+    variables: np.ndarray
+
+
+class Exchangeable(Protocol):
+    """A subgroup that is a product of full symmetric groups."""
+
+    def column(self, variable: int) -> Column | None:
+        """The column of a variable, or None if it belongs to several items at once."""
+
+    def orbit_size(self, members: Sequence[int]) -> int:
+        """The size of a tuple's orbit under this subgroup."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """`moves()` generate the group. `source` says what it is, and `note` why it may be small."""
+
+    orbits: Orbits
+    moves: Callable[[], Iterable[Move]]
+    source: str
+    note: str | None = None
+    exchangeable: Exchangeable | None = None
+    is_cut_short: bool = False
+    """Whether a deadline ended the search, so that more time might give a larger group."""
+
+
+def trivial(variables: int, note: str | None = None) -> Group:
+    return Group(singletons(variables), tuple, "no symmetry", note)
+
+
+def unsearched(variables: int) -> Group:
+    """Give the trivial group, for a search that ran out of time before it proved anything."""
+    return dataclasses.replace(trivial(variables), is_cut_short=True)
+
+
+def every_order(items: np.ndarray) -> Iterable[Move]:
+    """A swap and a cycle, which generate every permutation of the first axis of `items`."""
+    for length in sorted({2, len(items)}) if len(items) > 1 else ():
+        yield Move(items[:length].reshape(-1), np.roll(items[:length], 1, axis=0).reshape(-1))

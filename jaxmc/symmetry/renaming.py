@@ -11,11 +11,10 @@ import numpy as np
 
 from jaxmc.models.logic.network import Grounding
 from jaxmc.models.logic.vocabulary import Predicate
-from jaxmc.symmetry.group import Column, Group, Move, every_order
-from jaxmc.symmetry.orbits import from_first_members
+from jaxmc.symmetry.automorphisms import collapsed
+from jaxmc.symmetry.hypergraph import Edges, Hypergraph
+from jaxmc.symmetry.orbits import Column, Group, Move, every_order, from_first_members
 from jaxmc.symmetry.rows import distinct_rows, grouped, row_numbers
-from jaxmc.symmetry.search.hypergraph import Edges, Hypergraph
-from jaxmc.symmetry.search.twins import collapsed
 
 
 def renaming_group(grounding: Grounding, evidence: np.ndarray) -> Group:

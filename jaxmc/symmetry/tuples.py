@@ -1,22 +1,88 @@
-"""From tuples of variables to their orbits."""
+"""The orbit of an ordered tuple of variables, and the orbit Hamming weights over it.
 
+From tuples of variables to their orbits.
+
+The orbit of a tuple, listed by a vectorised search over the generators.
+
+Orbits that are counted instead of listed, because their classes are fully exchangeable.
+
+A uniform tuple of such an orbit draws distinct items from each class. So its assignment follows
+from how many items there are of each *kind*: each joint state of the columns that the tuple uses.
+"""
+
+import abc
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models import Model
 from jaxmc.support import checks
-from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
+from jaxmc.support.deadline import NEVER, STEP, Deadline, OutOfTime
 from jaxmc.support.errors import IntractableError, warn
-from jaxmc.symmetry.closure import listed_orbit
-from jaxmc.symmetry.counting import counted_orbit
-from jaxmc.symmetry.finding import Symmetry, find_group
-from jaxmc.symmetry.group import Group
-from jaxmc.symmetry.tuple_orbit import ListedOrbit, TupleOrbit
+from jaxmc.support.pytree import PyTree, static
+from jaxmc.symmetry.find import Symmetry, find_group
+from jaxmc.symmetry.orbits import Group
+from jaxmc.symmetry.rows import SORTING, distinct_rows, row_keys
 
 MOST_LISTED_INDICES = 2**23
 MOST_ASSIGNMENTS = 2**20
+MOST_COUNTED_ENTRIES = 2**22
+
+
+class TupleOrbit(PyTree, abc.ABC):
+    """The tuples that symmetries send one tuple to. They all have the same joint marginal.
+
+    Attributes:
+        size: the number of tuples in the orbit.
+        shape: the cardinality of each member.
+        variables: the number of variables in the model.
+    """
+
+    size: int = static()
+    shape: tuple[int, ...] = static()
+    variables: int = static()
+
+    def shares(self, states: Int[ArrayLike, " variables"]) -> Float[Array, "*shape"]:
+        """The share of the orbit's tuples that show each assignment (Niepert, Lemma 3)."""
+        states = jnp.asarray(states)
+        if states.shape != (self.variables,):
+            raise ValueError(
+                f"states must be one flat configuration of shape ({self.variables},), "
+                f"got shape {states.shape}"
+            )
+        return _compiled_shares(self, states)
+
+    @abc.abstractmethod
+    def _shares(self, states: Int[Array, " variables"]) -> Float[Array, " assignments"]: ...
+
+
+@jax.jit
+def _compiled_shares(orbit: TupleOrbit, states: Int[Array, " variables"]) -> Float[Array, "*shape"]:
+    return orbit._shares(states.astype(jnp.int32)).reshape(orbit.shape)
+
+
+class ListedOrbit(TupleOrbit):
+    """Every tuple of the orbit, written out."""
+
+    tuples: Int[Any, "size members"]
+
+    def _shares(self, states: Int[Array, " variables"]) -> Float[Array, " assignments"]:
+        return histogram(states, self.tuples, self.shape) / self.size
+
+
+def histogram(
+    states: Int[Array, " variables"], tuples: Int[Any, "tuples members"], shape: tuple[int, ...]
+) -> Int[Array, " assignments"]:
+    """How many of the tuples show each assignment."""
+    # Under an outer jit the tuples are constants, which XLA would fold very slowly.
+    shown = states[jax.lax.optimization_barrier(jnp.asarray(tuples).T)]
+    assignment = jnp.ravel_multi_index(tuple(shown), shape, mode="clip")
+    return jax.ops.segment_sum(jnp.ones_like(assignment), assignment, math.prod(shape))
 
 
 def tuple_orbits(
@@ -93,3 +159,184 @@ def _listed(
             'generators or symmetry="none"'
         )
     return ListedOrbit(len(tuples), tuple(states[members].tolist()), len(states), tuples)
+
+
+def listed_orbit(
+    start: np.ndarray,
+    group: Group,
+    most: int,
+    deadline: Deadline,
+    canonical: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> np.ndarray:
+    """(tuples, members): the orbit of `start`, or a part of it once that has over `most` rows.
+
+    Tuples that `canonical` makes equal count as one.
+    """
+    index = group.orbits.index
+    reachable = np.isin(index, index[start])
+    moves = [
+        move for move in deadline.over(group.moves(), len(index)) if reachable[move.sources].any()
+    ]
+    found = _Found(canonical(start[None].astype(np.int32)), len(index), most, canonical, deadline)
+    product, idle, turn = np.arange(len(index), dtype=np.int32), 0, 0
+    while idle < len(moves) and len(found.tuples) <= most:
+        generator = moves[turn % len(moves)].dense(len(index))
+        product, turn, idle = generator[product], turn + 1, idle + 1
+        if found.close_under(generator):
+            # A swap and a cycle alone take a pass for each variable. Their products take a few.
+            found.close_under(product)
+            idle = 0
+    return found.tuples
+
+
+class _Found:
+    """A set of tuples, sorted by their keys."""
+
+    def __init__(
+        self,
+        tuples: np.ndarray,
+        bound: int,
+        most: int,
+        canonical: Callable[..., np.ndarray],
+        deadline: Deadline,
+    ) -> None:
+        self.tuples, self._keys = tuples, row_keys(tuples, bound)
+        self._bound, self._most, self._canonical = bound, most, canonical
+        self._deadline = deadline
+
+    def close_under(self, permutation: np.ndarray) -> bool:
+        """Add the images under every power, by repeated squaring. Returns whether any was new."""
+        before = len(self.tuples)
+        while len(self.tuples) <= self._most and self._add(permutation[self.tuples]):
+            permutation = permutation[permutation]
+        return len(self.tuples) > before
+
+    def _add(self, images: np.ndarray) -> bool:
+        self._deadline.spend(8 * STEP + self._bound + SORTING * images.size)
+        images = self._canonical(images[(images != self.tuples).any(axis=1)])
+        keys = row_keys(images, self._bound)
+        order = np.argsort(keys)
+        places = np.searchsorted(self._keys, keys[order])
+        is_new = self._keys.take(places, mode="clip") != keys[order]
+        self._keys = np.insert(self._keys, places[is_new], keys[order[is_new]])
+        self.tuples = np.insert(self.tuples, places[is_new], images[order[is_new]], axis=0)
+        return bool(is_new.any())
+
+
+class Urn(NamedTuple):
+    """A class of `items`, of which the tuple `draws` some. `shape` has each column's states."""
+
+    items: int
+    draws: int
+    shape: tuple[int, ...]
+
+
+class CountedOrbit(TupleOrbit):
+    """The draws from some classes, in each place that the whole group moves those classes to.
+
+    Attributes:
+        urns: the classes that the tuple draws from.
+        tables: for each urn, its variables in each place.
+        assignments: the tuple's assignment for each sequence of kinds drawn.
+    """
+
+    urns: tuple[Urn, ...] = static()
+    tables: tuple[Int[Any, "places items columns"], ...]
+    assignments: Int[Any, " sequences"]
+
+    def _shares(self, states: Int[Array, " variables"]) -> Float[Array, " assignments"]:
+        def in_one_place(tables: tuple[Array, ...]) -> Array:
+            chances = jnp.ones(1)
+            for urn, table in zip(self.urns, tables, strict=True):
+                drawn = _without_replacement(histogram(states, table, urn.shape), urn)
+                chances = jnp.outer(chances, drawn).reshape(-1)
+            return chances
+
+        chances = jax.vmap(in_one_place)(self.tables).mean(axis=0)
+        return jax.ops.segment_sum(chances, self.assignments, math.prod(self.shape))
+
+
+def _without_replacement(counts: Int[Array, " kinds"], urn: Urn) -> Float[Array, " sequences"]:
+    """The chance of each sequence of kinds. Nothing cancels, so a zero is exactly zero."""
+    chances, left = jnp.ones(1), counts[None]
+    for draw in range(urn.draws):
+        if draw:
+            left = (left[:, None] - jnp.eye(len(counts), dtype=int)[None]).reshape(-1, len(counts))
+        chances = (chances[:, None] * jnp.maximum(left, 0) / (urn.items - draw)).reshape(-1)
+    return chances
+
+
+def counted_orbit(
+    members: Sequence[int], group: Group, states: np.ndarray, deadline: Deadline = NEVER
+) -> CountedOrbit | None:
+    """None unless the orbit is proved to consist of all the draws from some classes."""
+    layout = _layout(members, group)
+    if layout is None:
+        return None
+    tables, draws, axes = layout
+    urns = tuple(
+        Urn(len(table), count, tuple(states[table[0]].tolist()))
+        for table, count in zip(tables, draws, strict=True)
+    )
+    sides = [side for urn in urns for side in urn.shape * urn.draws]
+    each = math.prod(math.perm(urn.items, urn.draws) for urn in urns)
+    cost = math.prod(sides) + sum(table.size for table in tables)
+    if cost > min(each * len(members), MOST_COUNTED_ENTRIES):
+        return None
+    places = _places(tables, group, MOST_COUNTED_ENTRIES // cost, deadline)
+    if places is None:
+        return None
+    shape = tuple(states[list(members)].tolist())
+    sequences, assignments = np.arange(math.prod(sides), dtype=np.int32), np.zeros((), np.int32)
+    for axis in axes:
+        shown = sequences // math.prod(sides[axis + 1 :]) % sides[axis]
+        assignments = assignments * sides[axis] + shown
+    return CountedOrbit(each * len(places[0]), shape, len(states), urns, places, assignments)
+
+
+def _layout(
+    members: Sequence[int], group: Group
+) -> tuple[list[np.ndarray], list[int], list[int]] | None:
+    """Each class's (items, columns) table and draws; each member's (class, draw, column), flat."""
+    columns: dict[int, dict[int, np.ndarray]] = {}
+    items: dict[int, dict[int, int]] = {}
+    seats = []
+    for member in members:
+        column = group.exchangeable.column(member) if group.exchangeable else None
+        if column is None:
+            return None
+        owner, variables = column
+        used, drawn = columns.setdefault(owner, {}), items.setdefault(owner, {})
+        used[variables[0]] = variables
+        draw = drawn.setdefault(int((variables == member).argmax()), len(drawn))
+        seats.append((owner, draw, list(used).index(variables[0])))
+    order = [
+        (owner, *seat)
+        for owner in columns
+        for seat in np.ndindex(len(items[owner]), len(columns[owner]))
+    ]
+    tables = [np.column_stack(list(used.values())) for used in columns.values()]
+    return tables, [len(drawn) for drawn in items.values()], [order.index(seat) for seat in seats]
+
+
+def _places(
+    tables: list[np.ndarray], group: Group, most: int, deadline: Deadline
+) -> tuple[np.ndarray, ...] | None:
+    """The images of the tables under the whole group, if they are few and share no tuple."""
+    ends = np.cumsum([table.size for table in tables])[:-1]
+
+    def unpacked(rows: np.ndarray) -> list[np.ndarray]:
+        parts = zip(np.split(rows, ends, axis=1), tables, strict=True)
+        return [part.reshape(len(rows), *table.shape) for part, table in parts]
+
+    def with_sorted_items(rows: np.ndarray) -> np.ndarray:
+        parts = [np.take_along_axis(part, part[..., :1].argsort(1), 1) for part in unpacked(rows)]
+        return np.hstack([part.reshape(len(rows), math.prod(part.shape[1:])) for part in parts])
+
+    start = np.concatenate([table.reshape(-1) for table in tables])
+    rows = listed_orbit(start, group, most, deadline, with_sorted_items)
+    for part in unpacked(rows):
+        images = distinct_rows(part.reshape(len(rows), -1))[0].reshape(-1, part.shape[2])
+        if len(rows) > most or len(distinct_rows(images)[0]) < len(images):
+            return None
+    return tuple(unpacked(rows))

@@ -1,10 +1,9 @@
 """Inference as optimisation: mean field, belief propagation and mini-buckets."""
 
-from jaxmc.variational.factorised.fitting import mean_field
-from jaxmc.variational.factorised.result import MeanField
-from jaxmc.variational.minibuckets import mini_bucket_bound
-from jaxmc.variational.problems import Problem
-from jaxmc.variational.propagation.sum_product import Beliefs, belief_propagation
+from jaxmc.variational.belief_propagation import Beliefs, belief_propagation
+from jaxmc.variational.mean_field import MeanField, mean_field
+from jaxmc.variational.mini_buckets import mini_bucket_bound
+from jaxmc.variational.result import Problem
 
 __all__ = [
     "Beliefs",

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.exact import EliminationCost, eliminate, elimination_cost, ordering, planning, screening
-from jaxmc.exact.interactions import interactions
+from jaxmc.exact import EliminationCost, eliminate, elimination_cost, ordering, planning
+from jaxmc.exact import planning as screening
+from jaxmc.exact.ordering import interactions
 from jaxmc.models import Lattice
 
 

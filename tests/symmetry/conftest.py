@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from jaxmc.symmetry import automatic
+from jaxmc.symmetry import find as automatic
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 
 import jaxmc
 from jaxmc.symmetry import describe_symmetry, find_generators, find_orbits
-from jaxmc.symmetry.crystal import crystal_group
+from jaxmc.symmetry.lattice import crystal_group
 from tests.models.crystals import disordered
 
 LATTICES = ["square", "triangular", "honeycomb"]

@@ -5,7 +5,7 @@ import pytest
 
 import jaxmc
 from jaxmc.symmetry import Orbits, find_orbits, orbit_mean
-from jaxmc.symmetry.means import per_orbit_mean
+from jaxmc.symmetry.orbits import per_orbit_mean
 
 ENDS_AND_MIDDLE = find_orbits(jaxmc.ising(3, periodic=False))
 

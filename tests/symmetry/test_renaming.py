@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import jaxmc
 from jaxmc.symmetry import describe_symmetry, find_generators, find_orbits
 from jaxmc.symmetry.renaming import renaming_group
-from jaxmc.symmetry.stand_ins import evidence_labels
+from jaxmc.symmetry.verify import evidence_labels
 from tests.symmetry import oracles
 from tests.symmetry.oracles import smokers
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import jaxmc
 from jaxmc.support.errors import JaxmcWarning
-from jaxmc.symmetry import describe_symmetry, find_generators, find_orbits
-from jaxmc.symmetry.group import Move
-from jaxmc.symmetry.orbits import from_labels
-from jaxmc.symmetry.search import automorphisms, bliss, twins
+from jaxmc.symmetry import automorphisms, describe_symmetry, find_generators, find_orbits
+from jaxmc.symmetry import automorphisms as bliss
+from jaxmc.symmetry import automorphisms as twins
+from jaxmc.symmetry.orbits import Move, from_labels
 from tests.symmetry import oracles
 
 SKEW = np.array([[0.1, 0.2], [0.3, -np.inf]])

@@ -8,8 +8,7 @@ import pytest
 import jaxmc
 from jaxmc.support.errors import IntractableError
 from jaxmc.symmetry import find_generators, tuple_orbits, tuples
-from jaxmc.symmetry.counting import CountedOrbit
-from jaxmc.symmetry.tuple_orbit import ListedOrbit
+from jaxmc.symmetry.tuples import CountedOrbit, ListedOrbit
 from tests.symmetry import oracles
 from tests.symmetry.oracles import smokers
 

@@ -7,7 +7,7 @@ import scipy.special
 import jaxmc
 from jaxmc.exact import eliminate
 from jaxmc.variational import mini_bucket_bound
-from jaxmc.variational.minibuckets import mini_buckets
+from jaxmc.variational.mini_buckets import mini_buckets
 from tests.variational.cases import DIFFERENT, LOOPY, random_model, triangle, wide_model
 
 

@@ -24,7 +24,7 @@ from jaxmc.partition.mixing import BURN_IN_SHARE_OF_DELTA, Mixing, dobrushin
 from jaxmc.partition.reduction import free_part, reduce_model, soften
 from jaxmc.partition.request import Findings, Request, nothing_allowed
 from jaxmc.partition.walker import Walker
-from jaxmc.variational.minibuckets import affordable_mini_buckets, is_quick
+from jaxmc.variational.mini_buckets import affordable_mini_buckets, is_quick
 
 _MOST_PATHS, _FEWEST_PATHS, _BATCH_VARIABLES = 128, 8, 2**22
 

@@ -1,1 +1,0 @@
-"""The automorphisms of any graph or factor graph."""

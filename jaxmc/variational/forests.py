@@ -1,0 +1,224 @@
+"""On the host: group the variables into trees, each of which mean field can treat exactly.
+
+Every factor must lie within one tree and close no cycle there, or have its variables in different
+trees. Its expectation is then linear in each tree's distribution, so the best distribution for one
+tree, given the others, is that tree's own factors in an outside field.
+
+On the host: the distributions that mean field searches, and the order of its updates.
+
+A member of the family is the factors *kept* within the trees, times a field on each variable. The
+other factors are *cut*. Naive mean field has a tree for each variable, and keeps nothing.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxmc.exact.junction_plan import Cliques, plan_cliques
+from jaxmc.kernels.colouring import colour_graph, interaction_graph
+from jaxmc.models.base import Model
+from jaxmc.models.conditioning import Conditioned, conditioned
+from jaxmc.support import checks
+from jaxmc.support.pytree import StaticArray, is_traced
+
+# How far below a factor's other entries a zero counts, when couplings are ranked.
+_DEPTH_OF_ZERO = 20.0
+
+
+class Forest(NamedTuple):
+    edges: StaticArray
+    left_out: int = 0
+    """How many of the edges that were asked for could not be kept."""
+
+
+def choose_forest(model: Model, subgraph: Any) -> Forest:
+    if subgraph is None:
+        return Forest(StaticArray(np.zeros((0, 2))))
+    traced = is_traced(model)
+    free = conditioned(model, model.factor_blocks()) if traced else model.factors()
+    blocks = [block for block in free.blocks if block.scopes.shape[1] > 1]
+    scopes = [scope for block in blocks for scope in block.scopes.tolist()]
+    if isinstance(subgraph, str):
+        checks.choice("subgraph", subgraph, ["forest"])
+        order = np.arange(len(scopes))
+        if blocks and not traced:
+            strengths = np.concatenate([_strengths(block.log_tables) for block in blocks])
+            order = np.argsort(-strengths, kind="stable")
+        return Forest(_grow(model.size, scopes, order.tolist()))
+    edges = _checked_edges(model, subgraph)
+    edges = edges[(free.cardinalities[edges] > 1).all(axis=1)]
+    kept = _grow(model.size, scopes, _spanned(scopes, edges))
+    return Forest(kept, len(edges) - len(kept.array))
+
+
+def components(size: int, edges: np.ndarray) -> np.ndarray:
+    graph = sparse.csr_array((np.ones(len(edges)), tuple(edges.T.astype(np.int32))), (size, size))
+    return csgraph.connected_components(graph, directed=False)[1]
+
+
+def _strengths(log_tables: np.ndarray) -> np.ndarray:
+    """The range of what is left of each table once every variable's own effect is taken out."""
+    axes = tuple(range(1, log_tables.ndim))
+    allowed = log_tables > -np.inf
+    lowest = log_tables.min(axis=axes, keepdims=True, where=allowed, initial=0)
+    rest = np.where(allowed, log_tables, lowest - _DEPTH_OF_ZERO)
+    for axis in axes:
+        rest = rest - rest.mean(axis=tuple(set(axes) - {axis}), keepdims=True)
+    # Rounding lets equal couplings tie, and so keep the model's regular order.
+    return np.ptp(rest, axis=axes).astype(np.float32)
+
+
+def _grow(size: int, scopes: Sequence[list[int]], order: Iterable[int]) -> StaticArray:
+    """Kruskal's algorithm, joining trees by a factor only if no other factor is between them.
+
+    Factors within the joining factor's own scope come along with it.
+    """
+    parent = list(range(size))
+    touching: list[set[int]] = [set() for _ in parent]
+    for factor, scope in enumerate(scopes):
+        for variable in scope:
+            touching[variable].add(factor)
+
+    def root(variable: int) -> int:
+        while parent[variable] != variable:
+            parent[variable] = parent[parent[variable]]
+            variable = parent[variable]
+        return variable
+
+    edges: list[tuple[int, int]] = []
+    for scope in map(scopes.__getitem__, order):
+        trees = sorted(set(map(root, scope)), key=lambda tree: len(touching[tree]))
+        pairs = itertools.combinations(map(touching.__getitem__, trees), 2)
+        between = (factor for few, many in pairs for factor in few if factor in many)
+        if len(trees) > 1 and all(set(scopes[factor]) <= set(scope) for factor in between):
+            edges += itertools.pairwise(sorted(scope))
+            for tree in trees[:-1]:
+                parent[tree] = trees[-1]
+                touching[trees[-1]] |= touching[tree]
+                touching[tree].clear()
+    return StaticArray(np.reshape(sorted(edges), (-1, 2)))
+
+
+def _checked_edges(model: Model, subgraph: Any) -> np.ndarray:
+    edges = checks.index_array("subgraph", subgraph, model.size)
+    if edges.size and (edges.ndim != 2 or edges.shape[1] != 2):
+        raise ValueError(f'subgraph must be "forest" or have shape (edges, 2), got {edges.shape}')
+    edges = np.sort(edges.reshape(-1, 2), axis=1)
+    if len(edges) != model.size - 1 - components(model.size, edges).max():
+        raise ValueError("subgraph must be a forest, but it has a cycle, a loop or an edge twice")
+    joined = [
+        np.sort(block[:, pair], axis=1).astype(np.int64) @ [model.size, 1]
+        for block in model.scopes()
+        for pair in itertools.combinations(range(block.shape[1]), 2)
+    ]
+    absent = ~np.isin(edges @ [model.size, 1], np.concatenate([[], *joined]))
+    if absent.any():
+        raise ValueError(
+            f"subgraph must join variables that share a factor, got {edges[absent][0].tolist()}"
+        )
+    return edges
+
+
+def _spanned(scopes: Sequence[list[int]], edges: np.ndarray) -> list[int]:
+    """The factors whose variables the edges connect, in the order that the edges come."""
+    place = {(low, high): number for number, (low, high) in enumerate(edges.tolist())}
+    completed = []
+    for factor, scope in enumerate(scopes):
+        inside = [place[pair] for pair in itertools.combinations(sorted(scope), 2) if pair in place]
+        if len(inside) == len(scope) - 1:
+            completed.append((max(inside), factor))
+    return [factor for _, factor in sorted(completed)]
+
+
+class Tables(NamedTuple):
+    """-beta E in four parts. Beliefs take the same form."""
+
+    own: Float[Array, "states variables"]
+    """The factors of one variable, with -inf for the states it does not have."""
+    cut: list[Float[Array, "*states factors"]]
+    kept: list[Float[Array, " factors *states"]]
+    constant: Float[Array, ""]
+
+
+class Cut(NamedTuple):
+    scopes: np.ndarray
+    due: list[np.ndarray]
+    """For each place in the scopes, the (steps, width) factors whose variable there is updated.
+
+    Padding points past the last factor.
+    """
+
+
+class Family(NamedTuple):
+    tree_of: np.ndarray
+    cuts: list[Cut]
+    cliques: Cliques | None
+    step_of: np.ndarray
+    """When in a sweep each variable is updated. No cut factor joins two of one step."""
+    groups: list[tuple[int, np.ndarray]]
+    """Each number of states, and the variables that have it."""
+    own_factors: np.ndarray
+    """How many factors each variable has to itself."""
+
+    def split(self, free: Conditioned) -> Tables:
+        states = np.arange(free.cardinalities.max())[:, None]
+        own = jnp.where(jnp.asarray(states < free.cardinalities), 0.0, -jnp.inf)
+        cut, kept = [], []
+        for scopes, tables in free.blocks:
+            if scopes.shape[1] == 1:
+                own = own.at[: tables.shape[1], scopes[:, 0]].add(tables.T)
+                continue
+            within, across = _sorted_rows(self.tree_of, scopes)
+            kept += [tables[within]] if len(within) else []
+            cut += [jnp.moveaxis(tables[across], 0, -1)] if len(across) else []
+        return Tables(own, cut, kept, free.constant)
+
+
+def plan_family(free: Conditioned, edges: np.ndarray) -> Family:
+    size = len(free.cardinalities)
+    tree_of, cut, kept = components(size, edges), [], []
+    for scopes in (block.scopes for block in free.blocks if block.scopes.shape[1] > 1):
+        within, across = _sorted_rows(tree_of, scopes)
+        kept += [scopes[within]] if len(within) else []
+        cut += [scopes[across]] if len(across) else []
+    step_of = _steps(tree_of.max() + 1, [tree_of[scopes] for scopes in cut])[tree_of]
+    steps = step_of.max() + 1
+    cuts = [Cut(scopes, [_by_step(step_of[each], steps) for each in scopes.T]) for scopes in cut]
+    sizes = free.cardinalities
+    fields = [np.flatnonzero(sizes == count)[:, None] for count in np.unique(sizes)]
+    cliques = plan_cliques(sizes, [*kept, *fields]) if kept else None
+    groups = [(int(sizes[each[0, 0]]), each[:, 0]) for each in fields]
+    alone = [scopes[:, 0] for scopes, _ in free.blocks if scopes.shape[1] == 1]
+    own_factors = np.bincount(np.concatenate([np.zeros(0, int), *alone]), minlength=size)
+    return Family(tree_of, cuts, cliques, step_of, groups, own_factors)
+
+
+def _sorted_rows(tree_of: np.ndarray, scopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The factors within one tree, and those across trees."""
+    within = tree_of[scopes[:, 0]] == tree_of[scopes[:, 1]]
+    return np.flatnonzero(within), np.flatnonzero(~within)
+
+
+def _steps(trees: int, scopes: list[np.ndarray]) -> np.ndarray:
+    """Colours, with the busy ones divided, since every step is padded to the longest."""
+    colours = colour_graph(interaction_graph(trees, scopes, np.zeros(trees, bool)))
+    ends = np.concatenate([np.zeros(0, int), *(block.ravel() for block in scopes)])
+    order = np.argsort(colours, kind="stable")
+    colours, work = colours[order], np.bincount(ends, minlength=trees)[order]
+    before = np.cumsum(work) - work
+    before -= before[np.searchsorted(colours, colours)]
+    part = before // (2 * len(ends) // (colours.max() + 1) + 1)
+    return np.unique(colours * trees + part, return_inverse=True)[1][np.argsort(order)]
+
+
+def _by_step(step: np.ndarray, steps: int) -> np.ndarray:
+    order = np.append(np.argsort(step, kind="stable"), len(step)).astype(np.int32)
+    counts = np.bincount(step, minlength=steps)[:, None]
+    place = np.arange(counts.max())
+    return order[np.where(place < counts, np.cumsum(counts, axis=0) - counts + place, -1)]

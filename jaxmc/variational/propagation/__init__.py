@@ -1,1 +1,0 @@
-"""Sum-product: exact on forests, and loopy elsewhere."""
