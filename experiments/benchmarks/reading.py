@@ -13,8 +13,8 @@ import numpy as np
 
 import jaxmc
 from experiments.benchmarks.memory import peak_so_far
-from jaxmc.formats.evid import read_evidence
 from jaxmc.formats.text import write_atomically
+from jaxmc.formats.uai import read_evidence
 
 _SMOKERS = "Smokes(person)\n*Friends(person, person)\n"
 

@@ -1,22 +1,77 @@
-"""The command table, and what becomes of errors and warnings."""
+"""The examples in the help, and the `examples` command, which writes the files that they use.
+
+The command table, and what becomes of errors and warnings.
+
+JAX's persistent cache, so that a repeated command compiles nothing.
+"""
 
 import atexit
 import gc
+import os
+import platform
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from jaxmc.cli import commands
-from jaxmc.cli.cache import keep_compiled_programs
-from jaxmc.cli.examples import examples, usage_of
-from jaxmc.cli.model_words import with_model_options
-from jaxmc.cli.sweep import sweep
+from jaxmc.cli.commands import sweep
+from jaxmc.cli.options import with_model_options
+from jaxmc.examples import EXAMPLES, example_path
 from jaxmc.support.errors import JaxmcWarning
 
+USAGE = {
+    "jaxmc": [
+        "logz ising:64x64 --beta 0.2",
+        "sweep ising:32x32 --beta 0.1:0.4:4",
+        "examples .",
+        "marginals espresso.bif --evidence Taste=sour",
+    ],
+    "logz": [
+        "logz ising:64x64 --beta 0.2",
+        "logz grid.uai --evidence grid.uai.evid --output grid.uai.PR",
+        "logz glass.txt --beta 0.5,1,2 --json",
+    ],
+    "marginals": [
+        "marginals espresso.bif --evidence Taste=sour --query Grind",
+        "marginals smokers.mln --evidence smokers.db --closed-world Friends",
+        "marginals grid.uai --method importance --joint 0,1",
+    ],
+    "sweep": [
+        "sweep ising:32x32 --beta 0.1:0.4:4 --output sweep.csv",
+        "sweep ising:32x32 --beta 0.4:0.48:5 --kernel cluster --chains 4 --plot sweep.png",
+    ],
+    "info": ["info glass.txt", "info potts:8x8 --states 4 --lattice triangular"],
+    "examples": ["examples samples"],
+}
 BAD_INPUT = 2
+_MOST_BYTES = 2**29
+
+
+def usage_of(command: str) -> str:
+    """A \\b keeps the lines from being wrapped into one paragraph."""
+    lines = "".join(f"\n  jaxmc {line}" for line in USAGE[command])
+    return f"\b\nExamples (`jaxmc examples .` writes their files):{lines}"
+
+
+def examples(
+    directory: Annotated[Path, typer.Argument(metavar="DIRECTORY", help="Made if it is missing.")],
+) -> None:
+    """Write a small sample file of each format."""
+    contents = {directory / name: example_path(name).read_bytes() for name in EXAMPLES}
+    for path, content in contents.items():
+        if path.exists() and path.read_bytes() != content:
+            raise ValueError(f"{path} exists and is not the sample, so nothing was written")
+    directory.mkdir(parents=True, exist_ok=True)
+    width = max(len(str(path)) for path in contents)
+    for path, content in contents.items():
+        if not path.exists():
+            path.write_bytes(content)
+        print(f"{path!s:{width}}  {EXAMPLES[path.name]}")
+
 
 app = typer.Typer(
     add_completion=False,
@@ -78,3 +133,29 @@ def _in_words(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     return str(error) or "out of memory"
+
+
+def keep_compiled_programs() -> None:
+    """Call it before JAX is imported. The user's own settings win."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ or not (folder := _writable_folder()):
+        return
+    defaults = {
+        "JAX_COMPILATION_CACHE_DIR": folder,
+        "JAX_COMPILATION_CACHE_MAX_SIZE": _MOST_BYTES,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": 0,
+        # XLA logs an error for each of its own tuning flags that it finds in a cached program.
+        "TF_CPP_MIN_LOG_LEVEL": 3,
+    }
+    for name, value in defaults.items():
+        os.environ.setdefault(name, str(value))
+
+
+def _writable_folder() -> Path | None:
+    """One for each host, since machines with different processors may share a home."""
+    try:
+        root = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(root, "jaxmc", platform.node())
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None

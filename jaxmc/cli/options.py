@@ -1,5 +1,12 @@
-"""The arguments that commands share."""
+"""The arguments that commands share.
 
+MODEL and the options that shape it, which every command shares.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -28,14 +35,7 @@ MARGINAL_METHODS = (
 )
 KERNELS = ("gibbs", "metropolis", "cluster", "mc-sat", "tempering")
 OBSERVERS = ("staggered_magnetization", "correlation", "overlap", "lowest_energy", "trace")
-
 _SEED: dict[str, Any] = {"min": 0, "max": 2**31 - 1, "metavar": "INTEGER"}
-
-
-def _lattice(name: str, text: str, **options: Any) -> Any:
-    return typer.Option(name, help=text, show_default=False, **options)
-
-
 Model = Annotated[
     str,
     typer.Argument(
@@ -43,21 +43,6 @@ Model = Annotated[
         help="A .uai, .bif or .mln file, an edge list, or a lattice such as ising:64x64, "
         "potts:8x8, glass:8x8x8 (couplings of +-J) or gaussian-glass:8x8.",
     ),
-]
-Coupling = Annotated[float | None, _lattice("--coupling", "A lattice's J.  [default: 1]")]
-Field = Annotated[float | None, _lattice("--field", "A lattice's h.  [default: 0]")]
-States = Annotated[int | None, _lattice("--states", "A Potts lattice's states.  [default: 3]")]
-Open = Annotated[bool, _lattice("--open", "Give a lattice open edges instead of periodic ones.")]
-Lattice = Annotated[
-    str | None,
-    _lattice("--lattice", "square, triangular or honeycomb.  [default: square]", metavar="NAME"),
-]
-NextNearest = Annotated[
-    float | None, _lattice("--next-nearest", "A lattice's J between second neighbours.")
-]
-DisorderSeed = Annotated[
-    int | None,
-    _lattice("--disorder-seed", "The seed of a glass's couplings.  [default: 0]", **_SEED),
 ]
 Evidence = Annotated[
     list[str] | None,
@@ -105,3 +90,59 @@ TimeLimit = Annotated[
     typer.Option(metavar="SECONDS", help="Stop then, with the best valid result so far."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+def _lattice(name: str, text: str, **options: Any) -> Any:
+    return typer.Option(name, help=text, show_default=False, **options)
+
+
+Coupling = Annotated[float | None, _lattice("--coupling", "A lattice's J.  [default: 1]")]
+Field = Annotated[float | None, _lattice("--field", "A lattice's h.  [default: 0]")]
+States = Annotated[int | None, _lattice("--states", "A Potts lattice's states.  [default: 3]")]
+Open = Annotated[bool, _lattice("--open", "Give a lattice open edges instead of periodic ones.")]
+Lattice = Annotated[
+    str | None,
+    _lattice("--lattice", "square, triangular or honeycomb.  [default: square]", metavar="NAME"),
+]
+NextNearest = Annotated[
+    float | None, _lattice("--next-nearest", "A lattice's J between second neighbours.")
+]
+DisorderSeed = Annotated[
+    int | None,
+    _lattice("--disorder-seed", "The seed of a glass's couplings.  [default: 0]", **_SEED),
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelWords:
+    name: Model
+    coupling: Coupling = None
+    field: Field = None
+    states: States = None
+    open: Open = False
+    lattice: Lattice = None
+    next_nearest: NextNearest = None
+    disorder_seed: DisorderSeed = None
+    evidence: Evidence = None
+    closed_world: ClosedWorld = None
+    split_weights: SplitWeights = False
+    sign: Sign = None
+    index_base: IndexBase = None
+    binary: Binary = None
+
+
+def with_model_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of `ModelWords` in place of the command's first argument."""
+    shared = inspect.signature(ModelWords).parameters
+    _, *own = inspect.signature(command).parameters.values()
+    name, *rest = shared.values()
+    parameters = [name, *own, *rest]
+
+    @functools.wraps(command)
+    def expanded(**arguments: Any) -> None:
+        words = ModelWords(**{name: arguments.pop(name) for name in shared})
+        command(words, **arguments)
+
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {each.name: each.annotation for each in parameters}
+    return expanded

@@ -24,7 +24,7 @@ from jaxmc.exact.ordering import (
     interactions,
     rough_ordering,
 )
-from jaxmc.models import Crystal, Lattice, Model
+from jaxmc.models import Lattice, Model, UnitCellLattice
 from jaxmc.models.base import check_model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
@@ -118,7 +118,7 @@ def _last_search(structure: Hashable) -> _Search:
 
 
 def _search(model: Model, limit: int, deadline: Deadline) -> Ordering | TooCostly:
-    if isinstance(model, Pairwise) and isinstance(model.structure, Lattice | Crystal):
+    if isinstance(model, Pairwise) and isinstance(model.structure, Lattice | UnitCellLattice):
         refusal = screen_lattice(model.structure, model.max_states, len(model.observed), limit)
         if refusal:
             return refusal
@@ -129,11 +129,11 @@ def _search(model: Model, limit: int, deadline: Deadline) -> Ordering | TooCostl
 
 
 def screen_lattice(
-    lattice: Lattice | Crystal, states: int, observed: int, limit: int
+    lattice: Lattice | UnitCellLattice, states: int, observed: int, limit: int
 ) -> TooCostly | None:
     """A free s x s patch has width s, and each observed site spoils at most one patch.
 
-    A crystal with each cell contracted to a vertex contains the square lattice of its cells.
+    Contracting each unit cell to a vertex leaves a graph that contains the square lattice.
     """
     sides, cells = sorted(lattice.cells), math.prod(lattice.cells)
     # Snaking through a group of axes makes one long axis of them.

@@ -7,13 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from jaxmc.formats.bif import bif_text, read_bif
-from jaxmc.formats.edges import Conventions, edges_text, read_edges
-from jaxmc.formats.evid import read_evidence, write_with_evidence
-from jaxmc.formats.mln import LogicEvidence, read_mln, write_mln
-from jaxmc.formats.solutions import SOLUTION_SUFFIXES, write_solution
+from jaxmc.formats.edge_list import Conventions, edges_text, read_edges
+from jaxmc.formats.mln.database import LogicEvidence
+from jaxmc.formats.mln.reader import read_mln
+from jaxmc.formats.mln.writer import write_mln
 from jaxmc.formats.text import PathLike, checked_path
-from jaxmc.formats.uai_reader import read_uai
-from jaxmc.formats.uai_writer import uai_text
+from jaxmc.formats.uai import (
+    SOLUTION_SUFFIXES,
+    read_evidence,
+    read_uai,
+    uai_text,
+    write_solution,
+    write_with_evidence,
+)
 from jaxmc.models import BayesianNetwork, MarkovLogic, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.evidence import EvidenceLike

@@ -1,22 +1,32 @@
-"""The one place where files become text, and text becomes files."""
+"""The one place where files become text, and text becomes files.
+
+A file's bytes, out of gzip if need be, and never more of them than the limit.
+
+Bytes that are not UTF-8, read in the legacy code page that makes the likeliest words of them.
+
+They arrive as the surrogates of Python's "surrogateescape". Only the words that hold one are read
+again, so a file that two editors have saved keeps its UTF-8 parts.
+"""
 
 import codecs
 import contextlib
+import functools
 import gzip
+import io
+import itertools
 import os
 import re
+import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from jaxmc.formats.code_pages import decode_legacy
-from jaxmc.formats.unpacking import read_bytes
+from jaxmc.formats.limits import MOST_BYTES
 from jaxmc.support.errors import FormatError, warn
 from jaxmc.support.files import atomic_write
-from jaxmc.support.words import composed
+from jaxmc.support.words import composed, shown
 
 PathLike: TypeAlias = str | os.PathLike[str]
-
 # UTF-32's marks come first, because one of them begins with UTF-16's.
 _MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
@@ -26,6 +36,39 @@ _END_OF_DOS_FILE = "\x1a"
 _BYTES_SAMPLED = 4096
 # gzip's own default: higher levels take several times as long for a few per cent.
 _GZIP_LEVEL = 6
+_CHUNK = 2**18
+_GZIP = b"\x1f\x8b"
+_OTHER_ARCHIVES = {
+    b"PK\x03\x04": "a zip archive",
+    b"BZh91AY": "a bzip2 archive",
+    b"\xfd7zXZ": "an xz archive",
+    b"\x28\xb5\x2f\xfd": "a zstd archive",
+    _GZIP: "a second layer of gzip",
+}
+# A tie goes to the earlier one.
+_PAGES = {
+    "cp1252": "Windows-1252",
+    "cp1250": "Windows-1250",
+    "cp1254": "Windows-1254",
+    "cp1251": "Windows-1251",
+    "cp1253": "Windows-1253",
+    "mac_roman": "Mac Roman",
+    "cp850": "DOS 850",
+}
+_USUAL = "cp1252"
+_MOST_JUDGED, _LONGEST_JUDGED = 1000, 100
+_IN_WORD = r"[0-9A-Za-z\x80-\U0010ffff]"
+_LEGACY_WORD = re.compile(rf"(?<!{_IN_WORD})(?={_IN_WORD}*?[\udc80-\udcff]){_IN_WORD}++")
+# What words seldom hold, in the letters of `_kind`.
+_ODDITY = re.compile(
+    r"""(?= \?
+        | [*2][aAeEgG] | [aAeEgG]\*     # a symbol among letters
+        | [aeg][EG] | AE[ae]            # a capital in the middle
+        | [aAeE][gG] | [gG][aAeE]       # two alphabets
+        | [eE]{3}                       # nothing but accents
+    )""",
+    re.VERBOSE,
+)
 
 
 def checked_path(name: str, path: Any) -> Path:
@@ -115,3 +158,91 @@ def write_with_companion(
     write_atomically({path: text} if evidence is None else {path: text, beside: evidence})
     if evidence is None and beside.exists():
         warn(f"{beside} was left as it is, although the model saved beside it has no evidence")
+
+
+def read_bytes(path: Path) -> bytes:
+    """The first bytes decide, since browsers and mail unpack files without renaming them."""
+    data = _stored_bytes(path)
+    if data[:2] in (_GZIP, _GZIP[:1]):  # Cut to one byte, it would pass for white space.
+        _check_archive(path, data)
+        with gzip.open(io.BytesIO(data)) as archive:
+            data = archive.read()
+    for magic, kind in _OTHER_ARCHIVES.items():
+        if data.startswith(magic):
+            raise FormatError(f"{path}, line 1: expected text or gzip, got {kind}; unpack it first")
+    return data
+
+
+def _stored_bytes(path: Path) -> bytes:
+    _require_small(path, path.stat().st_size)
+    # A pipe has no size until it is read.
+    with path.open("rb") as file, io.BytesIO() as kept:
+        while chunk := file.read(_CHUNK):
+            _require_small(path, kept.tell() + len(chunk))
+            kept.write(chunk)
+        return kept.getvalue()
+
+
+def _check_archive(path: Path, data: bytes) -> None:
+    """Unpack it once and keep nothing, because the size that it declares may be false."""
+    size, line = 0, 1
+    try:
+        with gzip.open(io.BytesIO(data)) as archive:
+            while chunk := archive.read1(_CHUNK):
+                size, line = size + len(chunk), line + chunk.count(b"\n")
+                _require_small(path, size)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        fault = "is cut short" if isinstance(error, EOFError) else f"is damaged ({error})"
+        raise FormatError(
+            f"{path}, line {line}: unpacking stopped here, because the gzip archive {fault}"
+        ) from None
+
+
+def _require_small(path: Path, size: int) -> None:
+    if size > MOST_BYTES:
+        raise FormatError(f"{path}: expected at most {MOST_BYTES:,} bytes once unpacked, got more")
+
+
+def decode_legacy(path: Path, text: str, names: str) -> str:
+    """`names` is the part of `text` whose spelling matters, with its lines where they were."""
+    found = list(itertools.islice(_LEGACY_WORD.finditer(names), _MOST_JUDGED))
+    words = list(dict.fromkeys(word[0][:_LONGEST_JUDGED] for word in found))
+    readings = {page: [_decoded_as(word, page) for word in words] for page in _PAGES}
+    oddities = {page: sum(map(_oddities, readings[page])) for page in _PAGES}
+    best = min(_PAGES, key=oddities.__getitem__)
+    rivals = [page for page in _PAGES if oddities[page] == oddities[best]]
+    for word in found:
+        spellings = {_decoded_as(word[0], page): page for page in reversed(rivals)}
+        chosen = _decoded_as(word[0], best)
+        del spellings[chosen]
+        if spellings or best != _USUAL or _oddities(chosen[:_LONGEST_JUDGED]):
+            line = names.count("\n", 0, word.start()) + 1
+            others = "".join(f", {_PAGES[page]} {shown(each)}" for each, page in spellings.items())
+            message = (
+                f"{path}, line {line}: the file is not UTF-8, so {_PAGES[best]} was assumed, which "
+                f"reads {shown(chosen)}{others}; if that is wrong, save the file as UTF-8"
+            )
+            warn(message)
+            break
+    return _LEGACY_WORD.sub(lambda word: _decoded_as(word[0], best), text)
+
+
+def _decoded_as(word: str, page: str) -> str:
+    """A byte that the page lacks becomes U+FFFD, which no reader takes in a name."""
+    return word.encode(errors="surrogateescape").decode(page, errors="replace")
+
+
+def _oddities(word: str) -> int:
+    return len(_ODDITY.findall("".join(map(_kind, word))))
+
+
+@functools.cache
+def _kind(character: str) -> str:
+    """a: ASCII, e: accented, g: Greek or Cyrillic, each in the letter's own case; *: a symbol."""
+    if character.isalpha():
+        for kind, first, last in ("a", "A", "z"), ("e", "À", "ž"), ("g", "Ά", "ӿ"):
+            if first <= character <= last:
+                return kind.upper() if character.isupper() else kind
+    if character.isascii() or character in "\xa0°µªº\u2019\u2013":
+        return " "
+    return {"\ufffd": "?", "²": "2", "³": "2"}.get(character, "*")

@@ -18,7 +18,7 @@ from jaxmc.kernels.pulls import Signs, on_bonds, pull_count, pull_sums, pulls
 from jaxmc.kernels.random_bits import UNIFORM_BITS
 from jaxmc.kernels.reductions import copied
 from jaxmc.models import Ising, Lattice, Model
-from jaxmc.models.spin_glass import BimodalIsing
+from jaxmc.models.ising import BimodalIsing
 from jaxmc.support.pytree import is_traced, static
 
 

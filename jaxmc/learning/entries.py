@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float
 
 from jaxmc.models import FactorGraph, Ising, MarkovLogic, Model
 from jaxmc.models.base import check_model
+from jaxmc.models.ising import BimodalIsing
 from jaxmc.models.pairwise import Pairwise
-from jaxmc.models.spin_glass import BimodalIsing
 from jaxmc.support import checks
 from jaxmc.support.pytree import array_module
 

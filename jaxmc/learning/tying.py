@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxmc.learning.entries import arrays_of, entry_numbers, flattened, with_entries
-from jaxmc.models import Crystal, FactorGraph, MarkovLogic, Model
+from jaxmc.models import FactorGraph, MarkovLogic, Model, UnitCellLattice
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_traced
@@ -64,9 +64,9 @@ def _written_classes(model: Model, count: int) -> np.ndarray:
 
 def _nearest_kinds(model: Model) -> int:
     """A uniform J and J2 are stored once for each kind of bond: how many are J's, or else 0."""
-    if isinstance(model, Pairwise) and isinstance(crystal := model.structure, Crystal):
-        is_by_kind = np.shape(model.coupling) not in ((), crystal.bond_shape)
-        return len(crystal.unit_cell.nearest) * is_by_kind
+    if isinstance(model, Pairwise) and isinstance(lattice := model.structure, UnitCellLattice):
+        is_by_kind = np.shape(model.coupling) not in ((), lattice.bond_shape)
+        return len(lattice.unit_cell.nearest) * is_by_kind
     return 0
 
 

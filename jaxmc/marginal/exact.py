@@ -19,7 +19,7 @@ from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.result import Marginals
 from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models import MarkovLogic, Model
-from jaxmc.models.logic.tables import MOST_TABLE_ENTRIES, table_entries
+from jaxmc.models.logic.clauses import MOST_TABLE_ENTRIES, table_entries
 from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import is_traced

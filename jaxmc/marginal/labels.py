@@ -11,8 +11,7 @@ import numpy as np
 from jaxmc.models import BayesianNetwork, MarkovLogic, Model
 from jaxmc.models.evidence import flat_index
 from jaxmc.models.logic.vocabulary import Vocabulary, atom_name
-from jaxmc.models.names import Names
-from jaxmc.models.nodes import Labelled, Nodes
+from jaxmc.models.names import Labelled, Names, Nodes
 from jaxmc.support.pytree import StaticArray
 
 _TRUTHS = ("false", "true")

@@ -2,21 +2,18 @@
 
 from jaxmc.models.base import Model
 from jaxmc.models.bayesian_network import BayesianNetwork, bayesian_network
-from jaxmc.models.crystal import Crystal
-from jaxmc.models.factor_graph import FactorGraph, factor_graph
+from jaxmc.models.factor_graph import FactorGraph, factor_graph, voting
 from jaxmc.models.factors import FactorBlock, Factors
-from jaxmc.models.foreign import ising_from
 from jaxmc.models.graph import Graph
-from jaxmc.models.ising import Ising, ising, ising_graph
+from jaxmc.models.interop import ising_from
+from jaxmc.models.ising import Ising, ising, ising_graph, spin_glass
 from jaxmc.models.lattice import Lattice
 from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.models.potts import Potts, potts, potts_graph
-from jaxmc.models.spin_glass import spin_glass
-from jaxmc.models.voting import voting
+from jaxmc.models.unit_cell import UnitCellLattice
 
 __all__ = [
     "BayesianNetwork",
-    "Crystal",
     "FactorBlock",
     "FactorGraph",
     "Factors",
@@ -26,6 +23,7 @@ __all__ = [
     "MarkovLogic",
     "Model",
     "Potts",
+    "UnitCellLattice",
     "bayesian_network",
     "factor_graph",
     "ising",

@@ -1,6 +1,10 @@
-"""What the Ising and Potts models share: one coupling a bond, and a field."""
+"""What the Ising and Potts models share: one coupling a bond, and a field.
+
+From the lattice arguments of `ising` and `potts` to a structure and its couplings.
+"""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -9,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models.base import Model
-from jaxmc.models.crystal import Crystal
 from jaxmc.models.factors import FactorBlock
 from jaxmc.models.graph import Graph
-from jaxmc.models.lattice import Lattice
+from jaxmc.models.lattice import Lattice, hypercubic
+from jaxmc.models.unit_cell import LATTICES, UnitCellLattice
 from jaxmc.support import checks
 from jaxmc.support.pytree import array_module, static
 
@@ -22,7 +26,7 @@ class Pairwise(Model):
 
     unlike_bond: ClassVar[float]
 
-    structure: Lattice | Crystal | Graph = static()
+    structure: Lattice | UnitCellLattice | Graph = static()
     coupling: Any
     """One number, or an array that broadcasts to `structure.bond_shape`."""
     field: Any
@@ -80,3 +84,42 @@ def checked_coupling(name: str, coupling: Any, bond_shape: tuple[int, ...]) -> A
 
 def is_on_lattice(model: Model) -> bool:
     return isinstance(model, Pairwise) and not isinstance(model.structure, Graph)
+
+
+def coupled_lattice(
+    name: str,
+    shape: int | Sequence[int],
+    periodic: bool | Sequence[bool],
+    coupling: Any,
+    next_nearest: Any,
+) -> tuple[Lattice | UnitCellLattice, Any]:
+    """The structure, and one array that holds the couplings of all its bonds."""
+    name, grid = checks.choice("lattice", name, LATTICES), hypercubic(shape, periodic)
+    if name == "square" and next_nearest is None:
+        return grid, checked_coupling("coupling", coupling, grid.bond_shape)
+    lattice = _checked(UnitCellLattice(name, grid.shape, grid.periodic, next_nearest is not None))
+    near_kinds, far_kinds = len(lattice.unit_cell.nearest), len(lattice.unit_cell.next_nearest)
+    near = checked_coupling("coupling", coupling, (near_kinds, *lattice.cells))
+    if next_nearest is None:
+        return lattice, near
+    far = checked_coupling("next_nearest", next_nearest, (far_kinds, *lattice.cells))
+    # Two uniform couplings take one number for each kind of bond, whatever the size.
+    cells = lattice.cells if near.ndim or far.ndim else (1,) * len(lattice.cells)
+    xp = array_module(near, far)
+    both = xp.broadcast_to(near, (near_kinds, *cells)), xp.broadcast_to(far, (far_kinds, *cells))
+    return lattice, checks.real_array("coupling", xp.concatenate(both))
+
+
+def _checked(lattice: UnitCellLattice) -> UnitCellLattice:
+    if lattice.name != "square" and len(lattice.cells) != 2:
+        raise ValueError(
+            f"shape must have two sides for a {lattice.name} lattice, got {lattice.cells}"
+        )
+    if lattice.size > checks.LARGEST_COUNT:
+        raise ValueError(f"shape must give fewer than 2^31 sites, got {lattice.shape}")
+    if lattice.cells == (2,) and lattice.periodic[0]:
+        raise ValueError(
+            "shape must be at least 3 for a ring with next_nearest, "
+            "since in a ring of 2 each site is its own second neighbour"
+        )
+    return lattice

@@ -10,8 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models.evidence import EvidenceLike
 from jaxmc.models.graph import checked_graph
-from jaxmc.models.named_lattices import coupled_lattice
-from jaxmc.models.pairwise import Pairwise, checked_coupling
+from jaxmc.models.pairwise import Pairwise, checked_coupling, coupled_lattice
 from jaxmc.support import checks
 from jaxmc.support.pytree import array_module, static
 

@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmc.models import BayesianNetwork
-from jaxmc.models.conditional_tables import is_distribution
-from jaxmc.models.conditioning import held_states
+from jaxmc.models.base import held_states
+from jaxmc.models.bayesian_network import is_distribution
 from jaxmc.montecarlo.importance import WeightedSamples
 from jaxmc.montecarlo.problems import report
 from jaxmc.montecarlo.proposal import Proposal

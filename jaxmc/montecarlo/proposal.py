@@ -17,9 +17,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.models import Model
-from jaxmc.models.base import check_model
-from jaxmc.models.conditioning import (
+from jaxmc.models.base import (
     Conditioned,
+    check_model,
     conditioned,
     temper,
     tempered_blocks,

@@ -3,8 +3,8 @@
 Without axes it makes a pyplot figure, which a notebook shows and `ax.figure.savefig` saves.
 """
 
-from jaxmc.plot.against_beta import binder, observable, sweep_figure
 from jaxmc.plot.chains import correlation, trace
-from jaxmc.plot.spins import configuration
+from jaxmc.plot.configurations import configuration
+from jaxmc.plot.curves import binder, observable, sweep_figure
 
 __all__ = ["binder", "configuration", "correlation", "observable", "sweep_figure", "trace"]

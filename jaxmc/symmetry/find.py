@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxmc.models import Crystal, Lattice, Model
+from jaxmc.models import Lattice, Model, UnitCellLattice
 from jaxmc.models.base import check_model
 from jaxmc.models.logic.network import MarkovLogic
 from jaxmc.models.pairwise import Pairwise
@@ -23,7 +23,7 @@ from jaxmc.support import checks
 from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
 from jaxmc.support.errors import warn
 from jaxmc.symmetry.automorphisms import automorphism_group, excess
-from jaxmc.symmetry.lattice import crystal_group, lattice_generators, lattice_orbits
+from jaxmc.symmetry.lattice import lattice_generators, lattice_orbits, unit_cell_group
 from jaxmc.symmetry.orbits import Group, Move, Orbits, generated_by, joined, trivial, unsearched
 from jaxmc.symmetry.renaming import renaming_group
 from jaxmc.symmetry.verify import (
@@ -133,14 +133,14 @@ def automatic_group(model: Model, deadline: Deadline) -> Group:
             lambda: map(Move.of, lattice_generators(known, lattice)),
             "translations, reflections and rotations of the lattice",
         )
-    if isinstance(known, Pairwise) and isinstance(known.structure, Crystal):
-        return _crystal_group(known, known.structure, deadline)
+    if isinstance(known, Pairwise) and isinstance(known.structure, UnitCellLattice):
+        return _unit_cell_group(known, known.structure, deadline)
     note = excess(known)
     return trivial(model.size, note) if note else _search(known, deadline)
 
 
-def _crystal_group(model: Pairwise, crystal: Crystal, deadline: Deadline) -> Group:
-    motions = crystal_group(model, crystal)
+def _unit_cell_group(model: Pairwise, lattice: UnitCellLattice, deadline: Deadline) -> Group:
+    motions = unit_cell_group(model, lattice)
     if motions.orbits.count == 1:
         return motions
     if model.size > _MOST_SEARCHED_SITES or excess(model):

@@ -4,7 +4,7 @@ The shifts that lay one pattern on another, all found at once by a cross-correla
 
 A lattice's own symmetries: translations, reflections, axis swaps and their products.
 
-The translations of a crystal, and the reflections and axis swaps that keep its box.
+The translations of a unit-cell lattice, and the reflections and axis swaps that keep its box.
 """
 
 import itertools
@@ -17,9 +17,9 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Bool
 
-from jaxmc.models import Crystal, Lattice
+from jaxmc.models import Lattice, UnitCellLattice
 from jaxmc.models.pairwise import Pairwise
-from jaxmc.models.unit_cells import Bond
+from jaxmc.models.unit_cell import Bond
 from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
 from jaxmc.symmetry.orbits import Group, Move, Orbits, from_first_members, generated_by
 from jaxmc.symmetry.rows import SORTING, bits_of, mixed
@@ -180,7 +180,7 @@ def lattice_generators(model: Pairwise, lattice: Lattice) -> Iterator[np.ndarray
         yield from (sites.swapaxes(*pair).reshape(-1) for pair in _alike_pairs(lattice, cell))
 
 
-def repeating_box(pattern: Pattern, lattice: Lattice | Crystal) -> tuple[int, ...]:
+def repeating_box(pattern: Pattern, lattice: Lattice | UnitCellLattice) -> tuple[int, ...]:
     """The smallest box whose copies tile the pattern."""
     return tuple(
         side if not wraps else pattern.period(axis) if pattern.layers else 1
@@ -290,28 +290,28 @@ def _positions(mask: np.ndarray) -> Iterator[tuple[int, ...]]:
     return (tuple(position.tolist()) for position in np.argwhere(mask))
 
 
-def crystal_group(model: Pairwise, crystal: Crystal) -> Group:
+def unit_cell_group(model: Pairwise, lattice: UnitCellLattice) -> Group:
     """Every array here has one more axis than the lattice, for the sites of a cell."""
-    shape = (*crystal.cells, crystal.sites_per_cell)
+    shape = (*lattice.cells, lattice.sites_per_cell)
     coupling = np.asarray(model.coupling, np.float64)
-    kinds = list(coupling) if coupling.ndim else [coupling] * len(crystal.bonds)
+    kinds = list(coupling) if coupling.ndim else [coupling] * len(lattice.bonds)
     present = {
         bond: each
-        for bond, each in zip(crystal.bonds, kinds, strict=True)
-        if crystal.count_of(bond)
+        for bond, each in zip(lattice.bonds, kinds, strict=True)
+        if lattice.count_of(bond)
     }
     sites = tuple(layer.reshape(shape) for layer in site_layers(model))
     bonds = tuple(
-        np.where(crystal.has_bond(bond), each, 0.0)[..., None]
+        np.where(lattice.has_bond(bond), each, 0.0)[..., None]
         for bond, each in present.items()
         if varies(each)
     )
-    box = (*repeating_box(Pattern(sites, bonds), crystal), shape[-1])
+    box = (*repeating_box(Pattern(sites, bonds), lattice), shape[-1])
     # Couplings that vary from cell to cell are left to the search on the graph.
     uniform = {way: each.max() for bond, each in present.items() for way in (bond, bond.reversed())}
     turns = [
         turn
-        for turn in (() if bonds else _unit_cell_turns(crystal))
+        for turn in (() if bonds else _unit_cell_turns(lattice))
         if uniform == {_turned(bond, turn, shape[-1]): each for bond, each in uniform.items()}
         and all(np.array_equal(turn.of(layer), layer) for layer in sites)
     ]
@@ -331,12 +331,12 @@ def crystal_group(model: Pairwise, crystal: Crystal) -> Group:
     )
 
 
-def _unit_cell_turns(crystal: Crystal) -> Iterator[Turn]:
+def _unit_cell_turns(lattice: UnitCellLattice) -> Iterator[Turn]:
     """The inversion, which also reverses the sites of a cell; each reflection; each swap."""
-    axes = tuple(range(len(crystal.cells) + 1))
-    boundaries = list(zip(crystal.cells, crystal.periodic, strict=True))
+    axes = tuple(range(len(lattice.cells) + 1))
+    boundaries = list(zip(lattice.cells, lattice.periodic, strict=True))
     yield Turn(axes, axes)
-    yield from (Turn((axis,), axes) for axis, side in enumerate(crystal.cells) if side > 1)
+    yield from (Turn((axis,), axes) for axis, side in enumerate(lattice.cells) if side > 1)
     for low, high in itertools.combinations(axes[:-1], 2):
         if boundaries[low] == boundaries[high]:
             yield Turn((), tuple({low: high, high: low}.get(axis, axis) for axis in axes))

@@ -17,11 +17,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Int
 
-from jaxmc.models import Crystal, FactorBlock, Model
+from jaxmc.models import FactorBlock, Model, UnitCellLattice
 from jaxmc.models.factors import condition, merge_blocks
-from jaxmc.models.logic.clauses import HARD, GroundFormulas, Indicators
+from jaxmc.models.logic.clauses import HARD, GroundFormulas, Indicators, table_entries
 from jaxmc.models.logic.network import MarkovLogic
-from jaxmc.models.logic.tables import table_entries
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
 from jaxmc.support.deadline import NEVER, STEP, Deadline
@@ -264,8 +263,8 @@ def with_generic_weights(model: MarkovLogic) -> MarkovLogic:
 
 
 def _with_generic_kinds(model: Pairwise) -> Pairwise:
-    """The same for a crystal with one traced coupling for each kind of bond, which may differ."""
-    if isinstance(model.structure, Crystal):
+    """Do the same for a unit-cell lattice with one traced coupling for each kind of bond."""
+    if isinstance(model.structure, UnitCellLattice):
         shape = np.shape(model.coupling)
         if is_traced(model.coupling) and set(shape[1:]) == {1}:
             coupling = np.random.default_rng(0).uniform(1, 2, shape)

@@ -22,8 +22,7 @@ from scipy.sparse import csgraph
 
 from jaxmc.exact.junction_plan import Cliques, plan_cliques
 from jaxmc.kernels.colouring import colour_graph, interaction_graph
-from jaxmc.models.base import Model
-from jaxmc.models.conditioning import Conditioned, conditioned
+from jaxmc.models.base import Conditioned, Model, conditioned
 from jaxmc.support import checks
 from jaxmc.support.pytree import StaticArray, is_traced
 

@@ -22,8 +22,14 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
 from jaxmc.exact.junction_tree import calibrate
-from jaxmc.models.base import Model, check_model
-from jaxmc.models.conditioning import Conditioned, conditioned, tempered_blocks, with_observed
+from jaxmc.models.base import (
+    Conditioned,
+    Model,
+    check_model,
+    conditioned,
+    tempered_blocks,
+    with_observed,
+)
 from jaxmc.models.factors import FactorBlock
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks

@@ -17,7 +17,7 @@ from jaxmc.exact.ordering import count_free, is_free
 from jaxmc.exact.planning import MOST_ENTRIES, order_at_any_width
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.models.base import check_model
-from jaxmc.models.logic.tables import table_entries
+from jaxmc.models.logic.clauses import table_entries
 from jaxmc.support import checks
 from jaxmc.support.deadline import NEVER, STEP, Deadline, OutOfTime
 

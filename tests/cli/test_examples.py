@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxmc.cli.examples import USAGE
+from jaxmc.cli.app import USAGE
 from jaxmc.examples import EXAMPLES, example_path
 
 

@@ -140,6 +140,6 @@ def test_a_closed_pipe_does_not_cost_the_files(run, monkeypatch):
     def closed(_):
         raise BrokenPipeError
 
-    monkeypatch.setattr("jaxmc.cli.output.print_json", closed)
+    monkeypatch.setattr("jaxmc.cli.outputs.print_json", closed)
     run(f"{RING_LINE} --json --output run.csv")
     assert len(Path("run.csv").read_text().splitlines()) == 3

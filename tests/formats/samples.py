@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxmc
-from jaxmc.formats.evid import read_evidence
+from jaxmc.formats.uai import read_evidence
 
 CLEAN = {
     "uai": "MARKOV\n2\n2 3\n2\n1 0\n2 1 0\n\n2\n1.5 1e1\n\n6\n1 2\n0 0.25\n5 6\n",

@@ -2,7 +2,7 @@ import pytest
 
 import jaxmc
 from jaxmc.formats import load
-from jaxmc.formats.evid import read_evidence
+from jaxmc.formats.uai import read_evidence
 from jaxmc.support.errors import FormatError, JaxmcWarning
 
 MODEL = jaxmc.factor_graph([2, 3, 2], [])

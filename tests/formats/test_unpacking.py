@@ -8,7 +8,8 @@ import tracemalloc
 import pytest
 
 import jaxmc
-from jaxmc.formats import limits, unpacking
+from jaxmc.formats import limits
+from jaxmc.formats import text as unpacking
 from jaxmc.formats.text import read_text, write_atomically
 from tests.formats.samples import CLEAN, meaning
 

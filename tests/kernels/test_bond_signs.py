@@ -11,7 +11,7 @@ from jaxmc.kernels import PackedGibbs
 from jaxmc.kernels.choice import gibbs_kernel
 from jaxmc.kernels.lattice import LatticeGibbs
 from jaxmc.kernels.paths import bounding_chains, path_for
-from jaxmc.models.spin_glass import BimodalIsing, spin_glass
+from jaxmc.models.ising import BimodalIsing, spin_glass
 from jaxmc.partition.reduction import reduce_model
 from jaxmc.sampling.problems import Problem
 from tests.kernels.harness import (

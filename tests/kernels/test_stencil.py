@@ -20,7 +20,7 @@ from tests.kernels.harness import (
     run_chains,
 )
 from tests.kernels.test_protocol import assert_uncorrelated
-from tests.models.crystals import disordered
+from tests.models.unit_cells import disordered
 
 pytestmark = pytest.mark.slow
 
@@ -60,11 +60,13 @@ def test_no_bond_lies_within_a_sublattice_or_reaches_past_the_halo(lattice, seco
     shapes += [(3,), (4,), (10,), (2, 3, 4)] if lattice == "square" else []
     second = 1.0 if lattice == "square" else second
     for shape, periodic in itertools.product(shapes, [True, False]):
-        crystal = jaxmc.ising(shape, 1, 0, periodic, lattice=lattice, next_nearest=second).structure
-        supercell = Supercell.of(crystal)
-        sites = np.indices((*shape, crystal.sites_per_cell)).reshape(len(shape) + 1, -1)
+        structure = jaxmc.ising(
+            shape, 1, 0, periodic, lattice=lattice, next_nearest=second
+        ).structure
+        supercell = Supercell.of(structure)
+        sites = np.indices((*shape, structure.sites_per_cell)).reshape(len(shape) + 1, -1)
         colours = np.ravel_multi_index(sites, supercell.shape, mode="wrap")
-        assert np.not_equal(*colours[crystal.edge_list().T]).all()
+        assert np.not_equal(*colours[structure.edge_list().T]).all()
         assert all(np.abs(supercell.reached(link)[:, 1:]).max() <= 1 for link in supercell.links)
 
 

@@ -9,8 +9,8 @@ from jaxmc.exact import enumerate_configurations
 from jaxmc.marginal.certainty import possible_states
 from jaxmc.marginal.conditionals import clauses, conditionals_of
 from tests.marginal.cases import DICE, network, with_zeros
-from tests.models.crystals import disordered
 from tests.models.logic.programs import ASTHMA, TRANSITIVE
+from tests.models.unit_cells import disordered
 
 RANDOM = np.random.default_rng(1)
 MODELS = {
@@ -18,7 +18,7 @@ MODELS = {
         (2, 3, 1), RANDOM.normal(size=(3, 2, 3, 1)), RANDOM.normal(size=(2, 3, 1)), evidence={1: -1}
     ),
     "potts": lambda: jaxmc.potts((2, 3), 3, -0.7, [0.2, 0.0, 0.5], periodic=(False, True)),
-    "crystal": lambda: disordered("honeycomb", (2, 2), (True, False), second=True),
+    "unit cell": lambda: disordered("honeycomb", (2, 2), (True, False), second=True),
     "graph": lambda: jaxmc.ising_graph([[0, 1], [1, 2], [1, 0]], [0.5, -1.0, 0.3], 0.2, size=4),
     "zeros": with_zeros,
     "no factors": lambda: jaxmc.factor_graph([2, 1, 3], []),

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 import jaxmc
-from jaxmc.models.conditioning import conditioned, temper, tempered_blocks, with_observed
+from jaxmc.models.base import conditioned, temper, tempered_blocks, with_observed
 
 
 def mixed_model():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc.models.spin_glass import DISTRIBUTIONS, spin_glass
+from jaxmc.models.ising import DISTRIBUTIONS, spin_glass
 from tests.kernels.harness import FALSE_ALARM_RATE
 
 KEY, SHAPE = jax.random.key(0), (64, 64)

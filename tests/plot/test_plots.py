@@ -9,7 +9,7 @@ import pytest
 import jaxmc
 from jaxmc import plot
 from jaxmc.exact import eliminate
-from jaxmc.plot.reference import exact_curve
+from jaxmc.plot.curves import exact_curve
 from jaxmc.sampling.diagnostics import Estimate
 from tests.sampling.cases import exact_observables
 from tests.sampling.replay import cumulant_run, made_up_run

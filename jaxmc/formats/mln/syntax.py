@@ -1,6 +1,11 @@
-"""Text to syntax trees, with errors that name the place and what is wrong there."""
+"""Text to syntax trees, with errors that name the place and what is wrong there.
+
+The value of a weight such as `log(0.9/0.1)`.
+"""
 
 import functools
+import math
+import operator
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +15,7 @@ import lark
 from jaxmc.formats.limits import MOST_NESTING
 from jaxmc.formats.text import blank, read_text, tidied
 from jaxmc.support.errors import FormatError
+from jaxmc.support.words import shown
 
 # A `#` that starts a line starts a comment, unless it may be another program's directive.
 _STRING_OR_COMMENT = re.compile(
@@ -20,7 +26,6 @@ _STRING_OR_COMMENT = re.compile(
 _NO_TEXT = re.compile(r"[\0-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffd]")
 # Some of the patterns below take time quadratic in the length of the line.
 _LONGEST_EXPLAINED = 1000
-
 # What other Markov logic programs accept, as it looks on a line that fails to parse.
 _UNSUPPORTED = {
     r"^\s*#": "directives such as #include",
@@ -55,6 +60,8 @@ _WORDS = {
     "QUANTIFIER": "a quantifier",
     "SIGN": "'!', '?'",
 }
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_FUNCTIONS: dict[str, Any] = {"log": math.log, "ln": math.log, "exp": math.exp, "sqrt": math.sqrt}
 
 
 class Document(NamedTuple):
@@ -151,3 +158,27 @@ def parser() -> lark.Lark:
 
 def _spelling(terminal: str) -> str:
     return repr(parser().get_terminal(terminal).pattern.value)
+
+
+def weight_of(token: lark.Token, document: Document) -> float:
+    try:
+        tree = parser().parse(token.value, "arithmetic").children[0]
+        document.require_shallow(tree, token)
+        weight = _value(tree)
+    except FormatError:
+        raise
+    except (lark.UnexpectedInput, ArithmeticError, ValueError):
+        weight = math.nan
+    if not math.isfinite(weight):
+        problem = f"expected a finite weight, got {shown(str(token))}"
+        raise document.error(token, f"{problem} (a hard formula ends in a period instead)")
+    return weight
+
+
+def _value(node: Any) -> float:
+    if isinstance(node, lark.Token):
+        return float(node)
+    if node.data == "call":
+        return _FUNCTIONS[node.children[0].lower()](_value(node.children[1]))
+    *left, symbol, right = node.children
+    return _OPERATORS[symbol](_value(left[0]) if left else 0.0, _value(right))

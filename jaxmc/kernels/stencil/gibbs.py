@@ -1,4 +1,4 @@
-"""The heat bath on a crystal, one sublattice after another, with no gathers."""
+"""The heat bath on a unit-cell lattice, one sublattice after another, with no gathers."""
 
 import functools
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jaxmc.kernels.stencil.measurement import energy_and_magnetization
 from jaxmc.kernels.stencil.packing import pack, unpack
 from jaxmc.kernels.stencil.parameters import Parameters, parameters_of
 from jaxmc.kernels.stencil.supercell import Supercell
-from jaxmc.models import Crystal, Model
+from jaxmc.models import Model, UnitCellLattice
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import static
 
@@ -33,7 +33,7 @@ class StencilGibbs(Kernel):
     def fits(model: Model) -> bool:
         return (
             isinstance(model, Pairwise)
-            and isinstance(model.structure, Crystal)
+            and isinstance(model.structure, UnitCellLattice)
             and model.max_states <= lanes.ABSENT
             and Supercell.of(model.structure).is_efficient
         )

@@ -86,7 +86,7 @@ class Layout:
     def _inside(self, sublattice: Array, lane: int, states: Array) -> Array:
         supercell = self.supercell
         for axis, period in enumerate(supercell.period):
-            if (side := supercell.crystal.cells[axis]) % period:
+            if (side := supercell.lattice.cells[axis]) % period:
                 first = lane // self.chains_per_word * self.block[0] if axis == 0 else 0
                 within = jnp.asarray(supercell.places[:, axis])[sublattice]
                 cell = (first + self._index(axis)) * period + within
@@ -96,7 +96,7 @@ class Layout:
     def _with_halo(self, words: Words) -> list[tuple[tuple[int, ...], Array]]:
         """The words, their faces and their corners, each with its place in the frame."""
         pieces = [((1,) * len(self.block), words)]
-        for axis, wraps in enumerate(self.supercell.crystal.periodic):
+        for axis, wraps in enumerate(self.supercell.lattice.periodic):
             if wraps or (axis == 0 and self.slabs > 1):
                 moves = (self.block[axis] - 1, 0, 1), (0, self.block[axis] + 1, -1)
                 for (corner, piece), (source, target, turn) in itertools.product(pieces, moves):
@@ -108,7 +108,7 @@ class Layout:
     def _to_next_slab(self, face: Array, turn: int) -> Array:
         bits = 8 * self.chains_per_word
         turned = rotate_left(face, turn * bits)
-        if self.supercell.crystal.periodic[0]:
+        if self.supercell.lattice.periodic[0]:
             return turned
         wrapped = np.uint32((2**bits - 1) << (0 if turn == 1 else 32 - bits))
         return (turned & ~wrapped) | (in_every_lane(ABSENT) & wrapped)

@@ -57,7 +57,7 @@ def _bond_tallies(
     layout: Layout, parameters: Parameters, stack: Stack, sublattice: Array, words: Words
 ) -> dict[int, tuple[Words, Words]]:
     """For each bundle, the halves of bonds that a site answers for, and those with unlike ends."""
-    is_whole, absent = all(layout.supercell.crystal.periodic), in_every_lane(ABSENT)
+    is_whole, absent = all(layout.supercell.lattice.periodic), in_every_lane(ABSENT)
 
     def tally(link: Link) -> tuple[Words, Words]:
         end = layout.neighbour(stack, link, sublattice)

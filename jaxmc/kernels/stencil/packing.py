@@ -17,7 +17,7 @@ def split(
     layout: Layout, per_site: Shaped[Array, " rows *shape"], fill: int = 0
 ) -> Shaped[Array, "sublattices rows slabs 1 *block 1"]:
     supercell, rows = layout.supercell, len(per_site)
-    cells = supercell.crystal.cells
+    cells = supercell.lattice.cells
     spare = [(0, -side % period) for side, period in zip(cells, supercell.period, strict=True)]
     by_cell = per_site.reshape(rows, *cells, -1)
     padded = jnp.pad(by_cell, [(0, 0), *spare, (0, 0)], constant_values=fill)
@@ -51,7 +51,7 @@ def unpack(layout: Layout, stack: Stack, dtype: np.dtype) -> Int[Array, "chains 
     apart = by_slab.swapaxes(2, 3).reshape(*supercell.shape, -1, *supercell.counts, 1)
     woven = jnp.moveaxis(apart, *reversed(_woven_axes(layout)))
     padded = woven.reshape(-1, *map(operator.mul, (*supercell.counts, 1), supercell.shape))
-    return padded[:, *map(slice, supercell.crystal.cells)]
+    return padded[:, *map(slice, supercell.lattice.cells)]
 
 
 def _woven_axes(layout: Layout) -> tuple[range, range]:

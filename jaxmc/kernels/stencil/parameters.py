@@ -62,7 +62,7 @@ def _bundles(layout: Layout, coupling: Array) -> list[Bundle]:
         ]
 
     def along(way: Way) -> Array:
-        weights = jnp.broadcast_to(coupling[way.kind], supercell.crystal.cells)
+        weights = jnp.broadcast_to(coupling[way.kind], supercell.lattice.cells)
         # A bond's coupling is stored in the cell where it starts.
         back = way.bond.reversed().offset
         return weights if way.forward else jnp.roll(weights, back, range(weights.ndim))

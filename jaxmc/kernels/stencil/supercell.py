@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxmc.models import Crystal
-from jaxmc.models.unit_cells import Bond
+from jaxmc.models import UnitCellLattice
+from jaxmc.models.unit_cell import Bond
 
 # Sublattices are updated in turn, and a prime side needs one for each of its cells. Past the few
 # that sides divisible by 2 or 3 need, the graph kernels are faster unless each has many sites.
@@ -41,16 +41,16 @@ class Link(NamedTuple):
 class Supercell:
     """`period` cells along each axis. Its sites, in row-major order, number the sublattices."""
 
-    crystal: Crystal
+    lattice: UnitCellLattice
     period: tuple[int, ...]
 
     @classmethod
-    def of(cls, crystal: Crystal) -> "Supercell":
-        return cls(crystal, tuple(_period(crystal, axis) for axis in range(len(crystal.cells))))
+    def of(cls, lattice: UnitCellLattice) -> "Supercell":
+        return cls(lattice, tuple(_period(lattice, axis) for axis in range(len(lattice.cells))))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self.period, self.crystal.sites_per_cell)
+        return (*self.period, self.lattice.sites_per_cell)
 
     @property
     def size(self) -> int:
@@ -64,7 +64,7 @@ class Supercell:
     @property
     def counts(self) -> tuple[int, ...]:
         """Supercells along each axis. The last may reach past an open edge."""
-        return tuple(-(-side // p) for side, p in zip(self.crystal.cells, self.period, strict=True))
+        return tuple(-(-side // p) for side, p in zip(self.lattice.cells, self.period, strict=True))
 
     @property
     def places(self) -> Int[np.ndarray, "sublattices axes+1"]:
@@ -76,10 +76,10 @@ class Supercell:
         """One for each neighbour of a site."""
         ways = [
             Way(kind, forward, way)
-            for kind, bond in _present_bonds(self.crystal).items()
+            for kind, bond in _present_bonds(self.lattice).items()
             for forward, way in ((True, bond), (False, bond.reversed()))
         ]
-        sites = range(self.crystal.sites_per_cell)
+        sites = range(self.lattice.sites_per_cell)
         by_site = ([way for way in ways if way.bond.start == site] for site in sites)
         return list(map(Link, zip(*by_site, strict=True)))
 
@@ -93,11 +93,11 @@ class Supercell:
         return np.column_stack([others, steps]).astype(np.int32)
 
 
-def _present_bonds(crystal: Crystal) -> dict[int, Bond]:
-    return {kind: bond for kind, bond in enumerate(crystal.bonds) if crystal.count_of(bond)}
+def _present_bonds(lattice: UnitCellLattice) -> dict[int, Bond]:
+    return {kind: bond for kind, bond in enumerate(lattice.bonds) if lattice.count_of(bond)}
 
 
-def _period(crystal: Crystal, axis: int) -> int:
+def _period(lattice: UnitCellLattice, axis: int) -> int:
     """Longer than any bond along the axis between like sites, and a divisor of a periodic side.
 
     That also parts the ends of every oblique bond, since each steps by 1 along some axis, and it
@@ -105,10 +105,10 @@ def _period(crystal: Crystal, axis: int) -> int:
     """
     lengths = [
         abs(offset[axis])
-        for offset, start, end in _present_bonds(crystal).values()
+        for offset, start, end in _present_bonds(lattice).values()
         if start == end and not any(offset[:axis] + offset[axis + 1 :])
     ]
-    side, least = crystal.cells[axis], max(lengths, default=0) + 1
-    if not crystal.periodic[axis]:
+    side, least = lattice.cells[axis], max(lengths, default=0) + 1
+    if not lattice.periodic[axis]:
         return least
     return next((p for p in range(least, _MOST_SUBLATTICES + 1) if side % p == 0), side)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.marginal.conditionals.base import Conditionals
-from jaxmc.models.conditioning import temper
+from jaxmc.models.base import temper
 from jaxmc.montecarlo.cutset import Block
 
 

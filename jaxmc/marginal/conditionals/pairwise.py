@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmc.marginal.conditionals.base import Conditionals
-from jaxmc.models import Crystal, Graph, Lattice
+from jaxmc.models import Graph, Lattice, UnitCellLattice
 from jaxmc.models.pairwise import Pairwise
 
 
@@ -17,7 +17,7 @@ class PairwiseConditionals(Conditionals):
         holds = jax.nn.one_hot(states, model.max_states).reshape(*model.shape, -1)
         if isinstance(structure, Lattice):
             agreeing = _by_shifts(structure, jnp.asarray(model.coupling), holds)
-        elif isinstance(structure, Crystal):
+        elif isinstance(structure, UnitCellLattice):
             agreeing = _by_cells(structure, jnp.asarray(model.coupling), holds)
         else:
             agreeing = _by_edges(structure, jnp.asarray(model.edge_couplings()), holds)
@@ -34,12 +34,14 @@ def _by_shifts(lattice: Lattice, coupling: Array, holds: Array) -> Float[Array, 
     return total
 
 
-def _by_cells(crystal: Crystal, coupling: Array, holds: Array) -> Float[Array, "*shape states"]:
-    coupling, axes = jnp.broadcast_to(coupling, crystal.bond_shape), range(len(crystal.cells))
-    sites = jnp.unstack(holds.reshape(*crystal.cells, crystal.sites_per_cell, -1), axis=-2)
+def _by_cells(
+    lattice: UnitCellLattice, coupling: Array, holds: Array
+) -> Float[Array, "*shape states"]:
+    coupling, axes = jnp.broadcast_to(coupling, lattice.bond_shape), range(len(lattice.cells))
+    sites = jnp.unstack(holds.reshape(*lattice.cells, lattice.sites_per_cell, -1), axis=-2)
     totals = [jnp.zeros_like(site) for site in sites]
-    for bond, weights in zip(crystal.bonds, coupling, strict=True):
-        forward = jnp.where(crystal.has_bond(bond, jnp), weights, 0)[..., None]
+    for bond, weights in zip(lattice.bonds, coupling, strict=True):
+        forward = jnp.where(lattice.has_bond(bond, jnp), weights, 0)[..., None]
         totals[bond.start] += forward * jnp.roll(sites[bond.end], bond.reversed().offset, axes)
         totals[bond.end] += jnp.roll(forward * sites[bond.start], bond.offset, axes)
     return jnp.stack(totals, axis=-2).reshape(holds.shape)

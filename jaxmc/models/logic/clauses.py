@@ -2,18 +2,36 @@
 
 An *indicator* says that one variable is in one state. They are numbered from 1, by variable
 and then by state; number 0 never holds. A *literal* is twice an indicator, plus 1 if negated.
+
+Simplify ground formulas, and gather them into a few blocks of equal shape.
+
+Ground formulas as dense factor tables, for the methods that work on those.
+
+Refuse hard formulas that no configuration satisfies, where that is quick to prove.
 """
 
 import dataclasses
-from typing import Any
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
+from scipy import sparse
 
-from jaxmc.support.pytree import StaticArray
+from jaxmc.models.factors import FactorBlock
+from jaxmc.models.logic.vocabulary import Vocabulary
+from jaxmc.support.errors import IntractableError
+from jaxmc.support.pytree import StaticArray, array_module
 
 FALSE, TRUE = 0, 1
 HARD = -1
+MOST_TABLE_ENTRIES = 2**26
+SOLVER_SECONDS = 2.0
+MOST_SOLVER_LITERALS = 50_000
+_PROPAGATION_BUDGET = 2**27
+_INFEASIBLE = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,3 +103,223 @@ class Indicators:
 
 def holds(formulas: GroundFormulas, truths: Bool[Any, " literals"]) -> Bool[Any, " formulas"]:
     return truths[formulas.literals.array].any(axis=2).all(axis=1) ^ formulas.negated
+
+
+class Piece(NamedTuple):
+    """Open groundings of one formula."""
+
+    literals: np.ndarray
+    negated: bool
+    source: int
+    location: str
+
+
+def simplify(literals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The conjunctions that are still open, and masks of those that always and never hold.
+
+    Literals are not repeated within a clause, and padding and spare clauses come last.
+    """
+    literals = np.sort(literals, axis=2)
+    # Sorting puts a literal beside its copies and its opposite.
+    differences = literals[..., 1:] ^ literals[..., :-1]
+    spare = (differences == 1).any(axis=2) | (literals == TRUE).any(axis=2)
+    always, never = spare.all(axis=1), (literals[..., -1] == FALSE).any(axis=1)
+    literals[..., :-1][differences == 0] = FALSE
+    literals[spare] = FALSE
+    literals[spare, -1] = TRUE
+    undecided = ~(always | never)
+    literals = np.sort(literals[undecided], axis=2)[..., ::-1]
+    if literals.shape[1] > 1:
+        order = np.argsort(spare[undecided], axis=1, kind="stable")
+        literals = np.take_along_axis(literals, order[..., None], axis=1)
+    return literals, always, never
+
+
+def separate_clauses(literals: np.ndarray) -> np.ndarray:
+    """Each clause as a formula of its own, which means the same if the conjunction is hard."""
+    return literals[literals[..., 0] != TRUE][:, None]
+
+
+def by_size(literals: np.ndarray) -> Iterator[np.ndarray]:
+    """Groups of simplified formulas of similar size, each cut to what it needs."""
+    clauses = (literals[..., 0] != TRUE).sum(axis=1)
+    widths = (literals != FALSE).sum(axis=2).max(axis=1)
+    classes = _size_class(clauses, widths)
+    for each in np.flatnonzero(np.bincount(classes)):
+        rows = classes == each
+        yield literals[rows, : clauses[rows].max(), : widths[rows].max()]
+
+
+def pack(pieces: list[Piece]) -> tuple[GroundFormulas, ...]:
+    groups = defaultdict(list)
+    for piece in pieces:
+        groups[piece.negated, int(_size_class(*np.array(piece.literals.shape[1:])))].append(piece)
+    return tuple(_block(groups[key]) for key in sorted(groups))
+
+
+def _size_class(clauses: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Sizes within a factor of two share a block, but short single clauses are not padded."""
+    height, breadth = np.frexp(clauses - 1)[1], np.frexp(widths - 1)[1]
+    return 64 * height + breadth + ((clauses == 1) & (widths > 3))
+
+
+def _block(pieces: list[Piece]) -> GroundFormulas:
+    counts, clauses, widths = zip(*(piece.literals.shape for piece in pieces), strict=True)
+    literals = np.full((sum(counts), max(clauses), max(widths)), FALSE, np.int32)
+    literals[..., 0] = TRUE
+    for piece, end in zip(pieces, np.cumsum(counts), strict=True):
+        count, height, width = piece.literals.shape
+        literals[end - count : end, :height, :width] = piece.literals
+    sources = np.repeat(np.array([piece.source for piece in pieces], np.int32), counts)
+    return GroundFormulas(StaticArray(literals), StaticArray(sources), pieces[0].negated)
+
+
+def scope_groups(
+    formulas: GroundFormulas, cardinalities: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rows and scopes of each group of formulas whose tables would have one shape."""
+    scopes = Indicators(cardinalities).scopes(formulas.literals.array)
+    shapes = np.append(cardinalities, 0)[scopes]
+    order = np.lexsort(shapes.T)
+    changes = np.flatnonzero(np.diff(shapes[order], axis=0).any(axis=1))
+    for rows in np.split(order, changes + 1):
+        yield rows, scopes[rows, : np.count_nonzero(shapes[rows[0]])]
+
+
+def table_entries(scopes: Iterable[np.ndarray], cardinalities: np.ndarray) -> float:
+    """The size of dense tables over these blocks of scopes, without making them."""
+    bits = (np.log2(cardinalities[block]).sum(axis=1) for block in scopes)
+    return float(sum(np.exp2(np.minimum(each, 64)).sum() for each in bits))
+
+
+def dense_blocks(
+    blocks: tuple[GroundFormulas, ...], cardinalities: np.ndarray, weights: Any
+) -> list[FactorBlock]:
+    groups = [(each, *group) for each in blocks for group in scope_groups(each, cardinalities)]
+    shapes = [cardinalities[scopes[0]].tolist() for *_, scopes in groups]
+    entries = sum(len(g[1]) * math.prod(shape) for g, shape in zip(groups, shapes, strict=True))
+    if entries > MOST_TABLE_ENTRIES:
+        raise IntractableError(
+            f"this needs the ground formulas as tables, which need 2^{math.log2(entries):.0f} "
+            f"entries (the widest formula has {max(map(len, shapes))} variables), and the limit is "
+            '2^26; marginals by "gibbs" and "mc-sat" work on the clauses themselves'
+        )
+    xp, indicators, dense = array_module(weights), Indicators(cardinalities), []
+    for (formulas, rows, scopes), shape in zip(groups, shapes, strict=True):
+        true = _truth_tables(formulas.literals.array[rows], scopes, shape, indicators)
+        true ^= formulas.negated
+        sources = formulas.sources.array[rows][:, None]
+        if_true = xp.append(weights, 0.0)[sources]
+        tables = xp.where(true, if_true, np.where(sources == HARD, -np.inf, 0.0))
+        dense.append(FactorBlock(scopes, tables.reshape(len(rows), *shape)))
+    return dense
+
+
+def _truth_tables(
+    literals: np.ndarray, scopes: np.ndarray, shape: list[int], indicators: Indicators
+) -> np.ndarray:
+    """(formulas, assignments of the scope): whether every clause holds."""
+    strides = np.array([math.prod(shape[place + 1 :]) for place in range(len(shape))], np.int32)
+    sizes, assignments = np.array(shape, np.int32), np.arange(math.prod(shape), dtype=np.int32)
+    every = np.ones((len(literals), len(assignments)), bool)
+    for clause in np.moveaxis(literals, 1, 0):
+        some = np.zeros_like(every)
+        for literal in clause.T[..., None]:
+            place = (scopes == indicators.variables_in(literal)).argmax(axis=1, keepdims=True)
+            matches = assignments // strides[place] % sizes[place] == indicators.state[literal >> 1]
+            some |= matches ^ (literal & 1).astype(bool)
+        every &= some
+    return every
+
+
+def require_satisfiable(hard: Sequence[Piece], vocabulary: Vocabulary) -> None:
+    """Unit propagation, then two easy guesses, then an integer program if what is left is small."""
+    if not hard:
+        return
+    clauses, origins, indicators = _incidence(hard, vocabulary.cardinalities)
+    possible = np.arange(len(indicators.variable)) > 0
+
+    def refuse(rows: np.ndarray, reason: str) -> ValueError:
+        places = dict.fromkeys(hard[origin].location for origin in np.unique(origins[rows]))
+        return ValueError(f"{'; '.join(places)}: the hard formulas are unsatisfiable: {reason}")
+
+    for _ in range(1 + _PROPAGATION_BUDGET // (clauses.nnz + len(possible) + 2**14)):
+        true = indicators.sure_literals(possible)
+        may_hold = ~true.reshape(-1, 2)[:, ::-1].reshape(-1)
+        waiting = clauses @ true == 0
+        clauses, origins = clauses[waiting], origins[waiting]
+        choices = clauses @ may_hold
+        if (choices == 0).any():
+            reason = "this one fails given the evidence and what the others force"
+            raise refuse(np.flatnonzero(choices == 0)[:1], reason)
+        units = np.flatnonzero(choices == 1)
+        if not len(units):
+            break
+        forced = (clauses[units].sum(axis=0) > 0) & may_hold
+        indicators.enforce(forced, possible)
+        if len(stuck := indicators.without_state(possible)):
+            variable = stuck[0]
+            own = np.repeat(indicators.variable == variable, 2) & forced
+            known = variable < len(vocabulary.cardinalities)
+            name = vocabulary.variable_name(variable) if known else "one of their parts"
+            raise refuse(units[clauses[units] @ own > 0], f"they leave no value for {name}")
+    if clauses.nnz > MOST_SOLVER_LITERALS or _guess_works(clauses, possible, indicators):
+        return
+    if _is_infeasible(clauses, possible, indicators):
+        raise refuse(np.arange(len(origins)), "no configuration meets them all")
+
+
+def _incidence(
+    hard: Sequence[Piece], cardinalities: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray, Indicators]:
+    """A (clauses, literals) matrix, and each clause's piece.
+
+    A negated conjunction needs one of its clauses to fail. Each gets a new Boolean variable that
+    says that it does (Tseitin's encoding).
+    """
+    tables: list[tuple[int, np.ndarray]] = []
+    start = first = 1 + int(cardinalities.sum())
+    for origin, (literals, negated, *_) in enumerate(hard):
+        if not negated:
+            tables.append((origin, literals.reshape(-1, literals.shape[2])))
+            continue
+        count = literals[..., 0].size
+        fails = 2 * (first + 2 * np.arange(count) + 1).reshape(literals.shape[:2])
+        first += 2 * count
+        pairs = np.stack(np.broadcast_arrays(fails[..., None] ^ 1, literals ^ 1), axis=-1)
+        tables += [(origin, fails), (origin, pairs[literals != FALSE])]
+    indicators = Indicators(np.r_[cardinalities, np.full((first - start) // 2, 2)])
+    columns = np.concatenate([table[table > TRUE] for _, table in tables])
+    ends = np.cumsum(np.concatenate([[0], *((table > TRUE).sum(axis=1) for _, table in tables)]))
+    matrix = sparse.csr_array(
+        (np.ones(len(columns), np.int32), columns, ends), shape=(len(ends) - 1, 2 * first)
+    )
+    origins = np.repeat([origin for origin, _ in tables], [len(table) for _, table in tables])
+    return matrix, origins, indicators
+
+
+def _guess_works(clauses: sparse.csr_array, possible: np.ndarray, indicators: Indicators) -> bool:
+    """Whether every variable can take its first possible state, or every one its last."""
+    lowest = np.minimum.reduceat(np.where(possible, indicators.state, 2**30), indicators.first)
+    highest = np.maximum.reduceat(np.where(possible, indicators.state, 0), indicators.first)
+    return any((clauses @ indicators.truths(states)).all() for states in (lowest, highest))
+
+
+def _is_infeasible(clauses: sparse.csr_array, possible: np.ndarray, indicators: Indicators) -> bool:
+    from scipy import optimize  # Slow to import, and seldom needed.
+
+    used = np.flatnonzero(np.isin(indicators.variable, indicators.variables_in(clauses.indices)))
+    positive, negative = clauses[:, 2 * used], clauses[:, 2 * used + 1]
+    _, owner = np.unique(indicators.variable[used], return_inverse=True)
+    states = sparse.csr_array((np.ones(len(used)), (owner, np.arange(len(used)))))
+    result = optimize.milp(
+        np.zeros(len(used)),
+        integrality=1,
+        bounds=optimize.Bounds(0, possible[used].astype(float)),
+        constraints=[
+            optimize.LinearConstraint(positive - negative, lb=1 - negative.sum(axis=1)),
+            optimize.LinearConstraint(states, lb=1, ub=1),
+        ],
+        options={"time_limit": SOLVER_SECONDS},
+    )
+    return bool(result.status == _INFEASIBLE)

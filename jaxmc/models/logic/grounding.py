@@ -1,27 +1,330 @@
-"""From formulas and evidence to the ground network."""
+"""What the evidence says about each ground atom.
 
+Which groundings of a formula are worth visiting: a join over the closed predicates' facts.
+
+Many groundings of one formula at once, as an array of clauses.
+
+A part that the evidence decides is a Boolean for each grounding. Any other is an array of literals,
+(groundings, clauses, width), of the shape that `ground_shape` predicts.
+
+From formulas and evidence to the ground network.
+"""
+
+import dataclasses
+import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxmc.models.logic.bindings import Bindings, Columns, bind
-from jaxmc.models.logic.clauses import HARD
-from jaxmc.models.logic.formulas import FORALL, Compound, Formula, Rule, Variable, atoms_in
-from jaxmc.models.logic.instances import Instantiator
-from jaxmc.models.logic.knowledge import Knowledge
-from jaxmc.models.logic.limits import require_few_atoms, require_few_literals
+from jaxmc.models.logic.clauses import (
+    FALSE,
+    HARD,
+    TRUE,
+    Indicators,
+    Piece,
+    by_size,
+    pack,
+    require_satisfiable,
+    separate_clauses,
+    simplify,
+)
+from jaxmc.models.logic.formulas import (
+    AND,
+    FORALL,
+    NOT,
+    OR,
+    Atom,
+    Compound,
+    Formula,
+    Rule,
+    Term,
+    Variable,
+    atoms_in,
+    free_variables,
+    ground_shape,
+    negations_inward,
+    require_few_atoms,
+    require_few_literals,
+)
 from jaxmc.models.logic.network import Grounding, MarkovLogic, Source
-from jaxmc.models.logic.normal_form import ground_shape, negations_inward
-from jaxmc.models.logic.packing import Piece, by_size, pack, separate_clauses, simplify
-from jaxmc.models.logic.satisfiability import require_satisfiable
-from jaxmc.models.logic.vocabulary import Vocabulary
+from jaxmc.models.logic.vocabulary import Predicate, Vocabulary
+from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import StaticArray
 
+MOST_JOINED_ROWS = 2**24
+Columns: TypeAlias = dict[Variable, np.ndarray]
 _LITERALS_AT_ONCE = 2**19
 # Samplers and unit propagation do best with hard formulas as plain clauses.
 _HARD_PREFERENCE = 8
+
+
+class Knowledge:
+    """The evidence as lookup tables. `facts` are as in `Grounding`, in row-major order."""
+
+    def __init__(
+        self, vocabulary: Vocabulary, facts: Sequence[np.ndarray], closed: Collection[str]
+    ) -> None:
+        self.vocabulary, self.closed = vocabulary, closed
+        self.predicates = {each.name: each for each in vocabulary.predicates}
+        self.facts = dict(zip(self.predicates, facts, strict=True))
+        self.indicators = Indicators(vocabulary.cardinalities)
+        self.possible = np.arange(len(self.indicators.variable)) > 0
+        self._true_atoms = {}
+        for predicate in vocabulary.predicates:
+            if predicate.exclusive:
+                self._require_a_value(predicate)
+            if predicate.decided:
+                arguments = list(self.facts[predicate.name].T[:-1])
+                flat = np.resize(self._flat(predicate, arguments), len(self.facts[predicate.name]))
+                self._true_atoms[predicate.name] = np.append(flat, np.iinfo(np.int64).max)
+            else:
+                self._rule_out(predicate)
+        self._certain = self.indicators.certain(self.possible)
+        literals = 2 * np.arange(len(self.possible), dtype=np.int32)
+        self._literals = np.where(self._certain, TRUE, np.where(self.possible, literals, FALSE))
+
+    def is_decided(self, atom: Atom) -> bool:
+        return atom.predicate is None or self.predicates[atom.predicate].decided
+
+    def look_up(self, predicate: Predicate, arguments: Sequence[np.ndarray]) -> np.ndarray:
+        """The truth of each atom of a decided predicate, and otherwise its literal."""
+        if predicate.decided:
+            flat, true = self._flat(predicate, arguments), self._true_atoms[predicate.name]
+            return true[np.searchsorted(true, flat)] == flat
+        variables, states = self.vocabulary.locate(predicate, arguments)
+        return self._literals[self.indicators.first[variables] + states]
+
+    def fixed(self) -> np.ndarray:
+        """Rows of a variable and the only state left to it."""
+        return np.c_[self.indicators.variable[self._certain], self.indicators.state[self._certain]]
+
+    def exclusions(self) -> np.ndarray:
+        """Literals that keep variables which are not fixed out of the states ruled out."""
+        ruled_out = np.flatnonzero(~self.possible)[1:]
+        loose = ~np.isin(self.indicators.variable[ruled_out], self.fixed()[:, 0])
+        return (2 * ruled_out[loose] + 1).astype(np.int32)
+
+    def _flat(self, predicate: Predicate, arguments: Sequence[np.ndarray]) -> np.ndarray:
+        return self.vocabulary.ravel(predicate, arguments, range(len(arguments)))
+
+    def _rule_out(self, predicate: Predicate) -> None:
+        facts, own = self.facts[predicate.name], self.vocabulary.variables_of(predicate)
+        if not own:
+            return
+        start, states = self.indicators.first[own.start], self.vocabulary.states_of(predicate)
+        possible = self.possible[start : start + len(own) * states].reshape(len(own), states)
+        located = self.vocabulary.locate(predicate, list(facts.T[:-1]))
+        variable, state = (np.broadcast_to(part, len(facts)) for part in located)
+        variable, value = variable - own.start, facts[:, -1]
+        if predicate.name in self.closed:
+            possible[:, 0 if predicate.exclusive else 1 :] = False
+        possible[variable, state] = value != 0
+        possible[variable[value == 1]] = False
+        possible[variable[value == 1], state[value == 1]] = True
+
+    def _require_a_value(self, predicate: Predicate) -> None:
+        """Each variable of a predicate with a `!` needs a state that the evidence allows."""
+        facts, closed = self.facts[predicate.name], predicate.name in self.closed
+        sides = self.vocabulary.sides(predicate, predicate.keys)
+        keys = self.vocabulary.ravel(predicate, list(facts.T), predicate.keys)
+        keys = np.broadcast_to(keys, len(facts))
+        states = self.vocabulary.states_of(predicate)
+        if closed or not states:
+            stuck = np.setdiff1d(np.arange(min(math.prod(sides), len(keys) + 1)), keys)
+        else:
+            denied, denials = np.unique(keys[facts[:, -1] == 0], return_counts=True)
+            stuck = denied[denials == states]
+        if len(stuck):
+            cause = "the closed world" if closed else "the evidence"
+            raise ValueError(
+                f"contradictory evidence: {self.vocabulary.key_name(predicate, stuck[0])} needs "
+                f"exactly one value, but {cause if states else 'an empty domain'} leaves it none"
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Bindings:
+    """Each of `rows` joined rows, with every choice of constants for the `loose` variables.
+
+    In all the `skipped` groundings, the formula has the value `elsewhere`.
+    """
+
+    joined: Columns
+    rows: int
+    loose: dict[Variable, int]
+    skipped: int
+    elsewhere: bool
+
+    @property
+    def count(self) -> int:
+        return self.rows * math.prod(self.loose.values())
+
+    def chunks(self, size: int) -> Iterator[tuple[int, Columns]]:
+        for start in range(0, self.count, size):
+            flat = np.arange(start, min(start + size, self.count))
+            row, *choices = np.unravel_index(flat, (self.rows, *self.loose.values()))
+            joined = {variable: column[row] for variable, column in self.joined.items()}
+            yield len(flat), joined | dict(zip(self.loose, choices, strict=True))
+
+
+def bind(
+    formula: Formula, sizes: Mapping[Variable, int], knowledge: Knowledge, location: str
+) -> Bindings:
+    """A *guard* is a closed atom that settles the formula when it is false, as most are."""
+    free = free_variables(formula)
+    guards = {
+        atom: value
+        for atom in atoms_in(formula)
+        if atom.predicate in knowledge.closed
+        and set(free_variables(atom)) <= set(free)
+        and (value := _value_without(atom, formula, sizes)) is not None
+    }
+    tables = [_matches(atom, knowledge) for atom in guards]
+    rows, joined = 1, Columns()
+    while tables:
+        tables.sort(key=functools.partial(_promise, set(joined)))
+        rows, joined = _join((rows, joined), tables.pop(), sizes, location)
+    loose = {variable: sizes[variable] for variable in free if variable not in joined}
+    skipped = math.prod(sizes[each] for each in free) - rows * math.prod(loose.values())
+    return Bindings(joined, rows, loose, skipped, all(guards.values()))
+
+
+def _value_without(false: Atom, formula: Formula, sizes: Mapping[Variable, int]) -> bool | None:
+    """The value, if one atom's falsehood settles it. The formula's negations are inward."""
+    if isinstance(formula, Atom):
+        return False if formula == false else None
+    values = [_value_without(false, part, sizes) for part in formula.parts]
+    if formula.operator == NOT:
+        return None if values[0] is None else not values[0]
+    if formula.variable is not None:
+        return values[0] if sizes[formula.variable] else None
+    decisive = {AND: False, OR: True}[formula.operator]
+    return decisive if decisive in values else None if None in values else not decisive
+
+
+def _matches(atom: Atom, knowledge: Knowledge) -> tuple[int, Columns]:
+    """The values of the atom's variables at which it may be true."""
+    predicate = knowledge.predicates[str(atom.predicate)]
+    facts = knowledge.facts[predicate.name]
+    keep, columns = np.ones(len(facts), bool), Columns()
+    for term, domain, column in zip(atom.terms, predicate.domains, facts.T, strict=False):
+        if isinstance(term, Variable):
+            keep &= column == columns.setdefault(term, column)
+        else:
+            keep &= column == knowledge.vocabulary.number(domain, term)
+    return int(keep.sum()), {variable: column[keep] for variable, column in columns.items()}
+
+
+def _promise(bound: set[Variable], table: tuple[int, Columns]) -> tuple[bool, bool, int]:
+    """Filters shrink the rows most, then joins. Among equals, a short table does."""
+    rows, columns = table
+    return bound.issuperset(columns), not bound.isdisjoint(columns), -rows
+
+
+def _join(
+    left: tuple[int, Columns],
+    right: tuple[int, Columns],
+    sizes: Mapping[Variable, int],
+    location: str,
+) -> tuple[int, Columns]:
+    def keys(rows: int, columns: Columns) -> np.ndarray:
+        flat = np.zeros(rows, np.int64)
+        for variable in sorted(left[1].keys() & right[1].keys()):
+            flat = flat * sizes[variable] + columns[variable]
+        return flat
+
+    wanted, offered = keys(*left), keys(*right)
+    order = np.argsort(offered, kind="stable")
+    first = np.searchsorted(offered[order], wanted, "left")
+    counts = np.searchsorted(offered[order], wanted, "right") - first
+    if (rows := int(counts.sum())) > MOST_JOINED_ROWS:
+        raise IntractableError(
+            f"{location}: the closed predicates of this formula match in {rows:,} ways, "
+            f"and the limit is {MOST_JOINED_ROWS:,}"
+        )
+    partners = order[np.arange(rows) + np.repeat(first - (np.cumsum(counts) - counts), counts)]
+    joined = {variable: np.repeat(column, counts) for variable, column in left[1].items()}
+    return rows, {variable: column[partners] for variable, column in right[1].items()} | joined
+
+
+class Instantiator(NamedTuple):
+    knowledge: Knowledge
+    domains: dict[Variable, int]
+
+    def clauses(self, formula: Formula, rows: int, columns: Columns) -> np.ndarray:
+        """For a formula whose negations are inward."""
+        ground = self._ground(formula, rows, columns)
+        return ground.astype(np.int32)[:, None, None] if ground.dtype == bool else ground
+
+    def _ground(self, formula: Formula, rows: int, columns: Columns) -> np.ndarray:
+        if isinstance(formula, Atom):
+            values = np.broadcast_to(self._atom(formula, columns), rows)
+            return values if values.dtype == bool else values[:, None, None]
+        if formula.variable is not None:
+            return self._quantified(formula, formula.variable, rows, columns)
+        parts = [self._ground(part, rows, columns) for part in formula.parts]
+        if formula.operator == NOT:
+            return parts[0] ^ True
+        decided = np.array([part for part in parts if part.dtype == bool], bool).reshape(-1, rows)
+        parts = [part for part in parts if part.dtype != bool]
+        holds = _reduce(decided, formula.operator, axis=0)
+        if not parts:
+            return holds
+        if formula.operator == AND:
+            return np.where(holds[:, None, None], _all_of(parts), FALSE)
+        return np.where(holds[:, None, None], TRUE, _any_of(parts))
+
+    def _atom(self, atom: Atom, columns: Columns) -> np.ndarray:
+        def number(term: Term, domain: int) -> np.ndarray:
+            if isinstance(term, Variable):
+                return columns[term]
+            return np.asarray(self.knowledge.vocabulary.number(domain, term))
+
+        if atom.predicate is not None:
+            predicate = self.knowledge.predicates[atom.predicate]
+            return self.knowledge.look_up(predicate, [*map(number, atom.terms, predicate.domains)])
+        left, right = atom.terms
+        domains = [self.domains[term] for term in atom.terms if isinstance(term, Variable)]
+        if not domains:
+            return np.asarray(left == right)
+        return number(left, domains[0]) == number(right, domains[0])
+
+    def _quantified(
+        self, formula: Compound, variable: Variable, rows: int, columns: Columns
+    ) -> np.ndarray:
+        size = len(self.knowledge.vocabulary.domains[self.domains[variable]].constants)
+        universal = formula.operator == FORALL
+        if not size:
+            return np.full(rows, universal)
+        inner = {outer: np.repeat(column, size) for outer, column in columns.items()}
+        inner[variable] = np.tile(np.arange(size), rows)
+        body = self._ground(formula.parts[0], rows * size, inner)
+        body = body.reshape(rows, size, *body.shape[1:])
+        if body.dtype == bool:
+            return _reduce(body, formula.operator, axis=1)
+        if universal:
+            return body.reshape(rows, -1, body.shape[-1])
+        return body.reshape(rows, 1, -1) if body.shape[2] == 1 else _any_of([*body.swapaxes(0, 1)])
+
+
+def _reduce(truths: np.ndarray, operator: str, axis: int) -> np.ndarray:
+    return (np.logical_and if operator in (AND, FORALL) else np.logical_or).reduce(truths, axis)
+
+
+def _all_of(parts: list[np.ndarray]) -> np.ndarray:
+    width = max(part.shape[2] for part in parts)
+    padded = [np.pad(part, [(0, 0), (0, 0), (0, width - part.shape[2])]) for part in parts]
+    return np.concatenate(padded, axis=1)
+
+
+def _any_of(parts: list[np.ndarray]) -> np.ndarray:
+    def distribute(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        pairs = np.repeat(left, right.shape[1], axis=1), np.tile(right, (1, left.shape[1], 1))
+        return np.concatenate(pairs, axis=2)
+
+    return functools.reduce(distribute, parts)
 
 
 class _Plan(NamedTuple):

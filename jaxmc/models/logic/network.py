@@ -12,8 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxmc.models.base import Model
 from jaxmc.models.evidence import EvidenceLike, parse_evidence
 from jaxmc.models.factors import FactorBlock, merge_blocks
-from jaxmc.models.logic.clauses import HARD, GroundFormulas, Indicators, holds
-from jaxmc.models.logic.tables import dense_blocks, scope_groups
+from jaxmc.models.logic.clauses import (
+    HARD,
+    GroundFormulas,
+    Indicators,
+    dense_blocks,
+    holds,
+    scope_groups,
+)
 from jaxmc.models.logic.vocabulary import Vocabulary
 from jaxmc.support import checks
 from jaxmc.support.pytree import StaticArray, array_module, is_traced, static

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.models.crystal import Crystal
 from jaxmc.models.lattice import Lattice
+from jaxmc.models.unit_cell import UnitCellLattice
 
 
 @dataclasses.dataclass(frozen=True)
 class Waves:
     """Open axes are padded with zeros, so that no pair is counted across an edge."""
 
-    lattice: Lattice | Crystal
+    lattice: Lattice | UnitCellLattice
 
     def spectrum(
         self, vectors: Float[Array, " components *shape"]
@@ -67,7 +67,7 @@ class Waves:
         return tuple(side if wraps or side == 1 else 2 * side for side, wraps in sides)
 
     def _sites(self) -> np.ndarray:
-        if isinstance(self.lattice, Crystal):
+        if isinstance(self.lattice, UnitCellLattice):
             return self.lattice.unit_cell.sites
         return np.zeros((1, len(self.lattice.cells)))
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import jaxmc
 from jaxmc import FormatError, JaxmcWarning, load, save
 from jaxmc.exact import enumerate_configurations
-from jaxmc.models.nodes import Nodes
-from jaxmc.models.quadratic import Quadratic
+from jaxmc.models.interop import Quadratic
+from jaxmc.models.names import Nodes
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=80)
 WEIGHTS = st.one_of(st.integers(-3, 3).map(float), st.floats(-1e20, 1e20))

@@ -6,7 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import jaxmc
-from jaxmc.formats.mln import load_training
+from jaxmc.formats.mln.reader import load_training
 from tests.models.logic import naive
 from tests.models.logic.test_against_definition import HEADER, evidences, formulas
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.models.logic import satisfiability
+from jaxmc.models.logic import clauses as satisfiability
 from tests.models.logic.answers import solve
 
 

@@ -1,11 +1,11 @@
-"""Models on crystals, with a different coupling on every bond and field on every site."""
+"""Models on unit-cell lattices, with a different coupling on every bond and field on every site."""
 
 import functools
 
 import numpy as np
 
 import jaxmc
-from jaxmc.models.unit_cells import unit_cell
+from jaxmc.models.unit_cell import unit_cell
 
 
 def disordered(lattice, shape, periodic=True, *, states=None, second=False, evidence=None):

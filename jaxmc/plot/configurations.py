@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 
 from jaxmc.models import Ising
 from jaxmc.models.base import Model, check_model
-from jaxmc.models.crystal import Crystal
+from jaxmc.models.unit_cell import UnitCellLattice
 from jaxmc.plot.canvas import axes_or_new, matplotlib_module
 from jaxmc.support import checks
 
@@ -40,8 +40,8 @@ def configuration(
     if not 1 <= values.ndim <= 3 or not values.size:
         raise ValueError(f"spins must have 1, 2 or 3 axes, none empty; got {values.shape}")
     lattice = getattr(model, "structure", None)
-    if isinstance(lattice, Crystal) and lattice.name != "square":
-        return _draw_crystal(axes_or_new(ax), np.asarray(values), lattice, model)
+    if isinstance(lattice, UnitCellLattice) and lattice.name != "square":
+        return _draw_unit_cells(axes_or_new(ax), np.asarray(values), lattice, model)
     title = ""
     if values.ndim == 3:
         layer = checks.integer("layer", layer, minimum=0, maximum=len(values) - 1)
@@ -60,7 +60,9 @@ def configuration(
     return ax
 
 
-def _draw_crystal(ax: "Axes", values: np.ndarray, lattice: Crystal, model: Model | None) -> "Axes":
+def _draw_unit_cells(
+    ax: "Axes", values: np.ndarray, lattice: UnitCellLattice, model: Model | None
+) -> "Axes":
     colours, (across, up) = _colours(values, model), lattice.primitive_vectors()
     if lattice.size <= _MOST_TILES:
         tiles = _tiles(lattice).reshape(lattice.size, -1, 2)
@@ -84,7 +86,7 @@ def _draw_crystal(ax: "Axes", values: np.ndarray, lattice: Crystal, model: Model
     return ax
 
 
-def _tiles(lattice: Crystal) -> np.ndarray:
+def _tiles(lattice: UnitCellLattice) -> np.ndarray:
     """The corners of the region nearest each site: a hexagon, or a honeycomb's triangle."""
     if lattice.name == "triangular":
         corners = np.exp(1j * np.radians(np.arange(30, 390, 60))) / math.sqrt(3)

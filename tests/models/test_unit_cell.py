@@ -8,7 +8,7 @@ import jaxmc
 from jaxmc.exact import eliminate, elimination_cost
 from jaxmc.models import potts_graph
 from tests.kernels.harness import energies, random_spins
-from tests.models.crystals import disordered
+from tests.models.unit_cells import disordered
 
 BOXES = [
     ("square", (5,), True),

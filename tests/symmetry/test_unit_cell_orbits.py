@@ -6,8 +6,8 @@ import pytest
 
 import jaxmc
 from jaxmc.symmetry import describe_symmetry, find_generators, find_orbits
-from jaxmc.symmetry.lattice import crystal_group
-from tests.models.crystals import disordered
+from jaxmc.symmetry.lattice import unit_cell_group
+from tests.models.unit_cells import disordered
 
 LATTICES = ["square", "triangular", "honeycomb"]
 
@@ -31,7 +31,7 @@ def variants(lattice, shape, periodic):
 def test_every_motion_is_a_symmetry_and_they_generate_the_orbits(lattice):
     boxes = itertools.product([(4, 4), (2, 3), (1, 4)], [True, False, (True, False)])
     for model in itertools.chain.from_iterable(variants(lattice, *box) for box in boxes):
-        group = crystal_group(model, model.structure)
+        group = unit_cell_group(model, model.structure)
         # Given generators are verified against the energy and the evidence.
         verified = find_orbits(model, [move.dense(model.size) for move in group.moves()])
         np.testing.assert_array_equal(group.orbits.index, verified.index)

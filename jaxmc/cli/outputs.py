@@ -1,7 +1,15 @@
-"""The files that commands write, checked first so that no run is lost to a mistyped path."""
+"""Results as strict JSON.
+
+Marginals as text, in full.
+
+The files that commands write, checked first so that no run is lost to a mistyped path.
+"""
 
 import contextlib
 import dataclasses
+import itertools
+import json
+import math
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -9,15 +17,57 @@ from pathlib import Path
 from typing import Any
 
 from jaxmc.formats.dispatch import format_suffix, save
+from jaxmc.marginal import Marginals
+from jaxmc.marginal.distribution import Distribution
+from jaxmc.marginal.result import heading
 from jaxmc.models import Model
 from jaxmc.plot import sweep_figure
 from jaxmc.plot.canvas import matplotlib_module
 from jaxmc.sampling import Run
 from jaxmc.support.files import atomic_write
+from jaxmc.support.results import for_json
+from jaxmc.support.table import Table, with_error
 
 _WRITERS: dict[str, Callable[[Run, Path], None]] = {".csv": Run.to_csv, ".npz": Run.to_npz}
 _PICTURES = (".png", ".pdf", ".svg")
 _DOTS_PER_INCH = 150
+
+
+def print_json(payload: dict[str, Any]) -> None:
+    print(json.dumps(for_json(payload), allow_nan=False))
+
+
+def marginals_text(marginals: Marginals) -> str:
+    """A line for each variable."""
+    payload = marginals.to_dict()
+    lines = [heading(marginals)]
+    if payload["sweeps"]:
+        lines[0] += f", over {payload['orbits']} orbits"
+    width = max(map(len, payload["marginals"]))
+    for variable, probabilities in payload["marginals"].items():
+        errors = payload["standard_errors"][variable]
+        cells = (
+            f"P({state}) = {with_error(_number(probability), _number(errors[state]))}"
+            for state, probability in probabilities.items()
+        )
+        lines.append(f"{variable:>{width}}  {'  '.join(cells)}")
+    if marginals.tempering is not None:
+        lines.append(marginals.tempering.describe())
+    return "\n".join(lines)
+
+
+def joint_text(joint: Distribution) -> str:
+    """A line for every entry."""
+    entries = zip(joint.probabilities.ravel(), joint.standard_errors.ravel(), strict=True)
+    rows = [
+        [*states, with_error(*entry)]
+        for states, entry in zip(itertools.product(*joint.states), entries, strict=True)
+    ]
+    return Table("Joint distribution", [*joint.variables, "P"], rows, []).text()
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else value
 
 
 @dataclasses.dataclass(frozen=True)
