@@ -8,40 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmc.models import FactorGraph, Ising, MarkovLogic, Model
+from jaxmc.models import Model
 from jaxmc.models.base import check_model
-from jaxmc.models.ising import BimodalIsing
-from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
 from jaxmc.support.pytree import array_module
 
 Learn: TypeAlias = str | Iterable[str] | Mapping[str, Any] | None
 
 
-def learnable(model: Any) -> Model:
-    """The model, with 0 for each missing weight and no promise that learning would break."""
-    if isinstance(model, MarkovLogic):
-        xp = array_module(model.weights)
-        return dataclasses.replace(
-            model, weights=xp.where(xp.isnan(model.weights), 0.0, model.weights)
-        )
-    if isinstance(model, BimodalIsing):
-        return Ising(model.evidence, model.structure, model.coupling, model.field)
-    if isinstance(check_model(model), Pairwise) or type(model) is FactorGraph:
-        return model
-    raise TypeError(
-        "model must be an Ising, Potts or Markov logic model or a plain factor graph, got a "
-        f"{type(model).__name__}, whose tables may have to stay normalised; to learn them as free "
-        "factors, pass jaxmc.factor_graph(model.cardinalities, model.factor_blocks())"
-    )
-
-
-def arrays_of(model: Model) -> dict[str, Any]:
-    """The parameters by name, in the order of their entries. Evidence is not among them."""
-    if isinstance(model, Pairwise):
-        return {"coupling": model.coupling, "field": model.field}
-    name = "weights" if isinstance(model, MarkovLogic) else "log_tables"
-    return {name: getattr(model, name)}
+def learnable(model: object) -> Model:
+    """Return the model from which learning starts, with 0 for each missing weight."""
+    return check_model(model._learnable() if isinstance(model, Model) else model)
 
 
 def flattened(arrays: Any) -> Any:
@@ -50,8 +27,8 @@ def flattened(arrays: Any) -> Any:
 
 
 def with_entries(model: Model, entries: Float[Any, " entries"]) -> Model:
-    """The inverse of `flattened(arrays_of(model))`."""
-    leaves, layout = jax.tree.flatten(arrays_of(model))
+    """The inverse of `flattened(model._parameters())`."""
+    leaves, layout = jax.tree.flatten(model._parameters())
     ends = np.cumsum([0, *map(np.size, leaves)])
     parts = zip(ends[:-1], ends[1:], leaves, strict=True)
     arrays = [entries[first:end].reshape(np.shape(leaf)) for first, end, leaf in parts]
@@ -59,16 +36,16 @@ def with_entries(model: Model, entries: Float[Any, " entries"]) -> Model:
 
 
 def entry_count(model: Model) -> int:
-    return sum(map(np.size, jax.tree.leaves(arrays_of(model))))
+    return sum(map(np.size, jax.tree.leaves(model._parameters())))
 
 
 def entry_numbers(model: Model) -> dict[str, Any]:
     """Arrays like the model's that hold each entry's place in the vector."""
-    return arrays_of(with_entries(model, np.arange(entry_count(model))))
+    return with_entries(model, np.arange(entry_count(model)))._parameters()
 
 
 def chosen_entries(model: Model, learn: Learn) -> Bool[np.ndarray, " entries"]:
-    arrays = arrays_of(model)
+    arrays = model._parameters()
     if learn is None or isinstance(learn, str):
         learn = list(arrays) if learn is None else [learn]
     if not isinstance(learn, Iterable):

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmc.learning.entries import arrays_of, flattened
-from jaxmc.models import Ising, MarkovLogic, Model
-from jaxmc.models.pairwise import Pairwise
+from jaxmc.learning.entries import flattened
+from jaxmc.models import Ising, Model
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_traced
 
@@ -52,7 +51,8 @@ def checked_examples(model: Model, data: ArrayLike) -> tuple[Int[Array, " exampl
 
 def each_example(function: Callable[[Any], Any], examples: Any, model: Model) -> Any:
     """`vmap`, in pieces that also bound a gradient's memory."""
-    at_once = min(max(1, _ENTRIES_AT_ONCE // _work(model)), _EXAMPLES_AT_ONCE)
+    work = (model.size + model._incidence_count()) * model.max_states
+    at_once = min(max(1, _ENTRIES_AT_ONCE // work), _EXAMPLES_AT_ONCE)
     if len(jax.tree.leaves(examples)[0]) <= at_once:
         return jax.vmap(function)(examples)
     return jax.lax.map(jax.checkpoint(function), examples, batch_size=at_once)
@@ -60,17 +60,6 @@ def each_example(function: Callable[[Any], Any], examples: Any, model: Model) ->
 
 def energies(model: Model, spins: Array) -> Float[Array, " examples"]:
     return each_example(model.energy, spins, model)
-
-
-def _work(model: Model) -> int:
-    """About how many entries the energy or the conditionals of one configuration touch."""
-    if isinstance(model, Pairwise):
-        terms = model.structure.bond_count
-    elif isinstance(model, MarkovLogic):
-        terms = sum(block.literals.array.size for block in model.structure.blocks)
-    else:
-        terms = sum(scopes.size for scopes in model.scopes())
-    return (model.size + terms) * model.max_states
 
 
 @jax.jit
@@ -81,7 +70,7 @@ def _nearest(
     states = jnp.clip(model.states_of(jnp.nan_to_num(values)), 0, model.cardinalities[None] - 1)
     spins = model.clamp(model.values_of(states.astype(model.dtype)).reshape(-1, *model.shape))
     differs = spins.reshape(values.shape) != values
-    has_numbers = jnp.all(flattened(arrays_of(model)) < jnp.inf)
+    has_numbers = jnp.all(flattened(model._parameters()) < jnp.inf)
     return spins, differs, ~jnp.isfinite(energies(model, spins)), has_numbers
 
 

@@ -1,6 +1,5 @@
 """Between a model and the vector that the optimiser sees."""
 
-import dataclasses
 from types import ModuleType
 from typing import Any, Self
 
@@ -9,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmc.learning.entries import Learn, arrays_of, chosen_entries, flattened, with_entries
+from jaxmc.learning.entries import Learn, chosen_entries, flattened, with_entries
 from jaxmc.learning.tying import tied_classes
-from jaxmc.models import MarkovLogic, Model
+from jaxmc.models import Model
 from jaxmc.support.pytree import PyTree, is_traced, static
 from jaxmc.symmetry.find import Symmetry
 
@@ -29,7 +28,7 @@ class Parameters(PyTree):
     @classmethod
     def of(cls, model: Model, learn: Learn, symmetry: Symmetry) -> Self:
         chosen = chosen_entries(model, learn)
-        if not is_traced(arrays := arrays_of(model)):
+        if not is_traced(arrays := model._parameters()):
             chosen &= flattened(arrays) != -np.inf
         classes = tied_classes(model, chosen, symmetry)
         learnt, numbers = np.unique(classes[classes >= 0], return_inverse=True)
@@ -37,7 +36,7 @@ class Parameters(PyTree):
             raise ValueError(f"learn leaves no parameter to learn in this {model.describe()}")
         index = np.full(len(classes), len(learnt), np.int32)
         index[classes >= 0] = numbers
-        return cls(_without_constant(model), index, len(learnt))
+        return cls(model._without_constant(), index, len(learnt))
 
     def initial(self) -> Vector:
         entries = self.starting_entries()
@@ -45,7 +44,7 @@ class Parameters(PyTree):
         return jax.ops.segment_max(entries, self.index, self.count + 1)[:-1]
 
     def starting_entries(self, xp: ModuleType = jnp) -> Float[Any, " entries"]:
-        return xp.asarray(flattened(arrays_of(self.start)), float)
+        return xp.asarray(flattened(self.start._parameters()), float)
 
     def entries(self, vector: Vector, xp: ModuleType = jnp) -> Float[Any, " entries"]:
         start = self.starting_entries(xp)
@@ -54,11 +53,3 @@ class Parameters(PyTree):
 
     def model(self, vector: Vector) -> Model:
         return with_entries(self.start, self.entries(vector))
-
-
-def _without_constant(model: Model) -> Model:
-    """Groundings that always hold add the same to every count, and would only cost digits."""
-    if not isinstance(model, MarkovLogic):
-        return model
-    structure = dataclasses.replace(model.structure, satisfied=(0,) * len(model.formulas))
-    return dataclasses.replace(model, structure=structure)

@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmc.learning.clause_scores import ClauseScores
 from jaxmc.learning.examples import each_example
 from jaxmc.learning.parameters import Parameters, Vector
-from jaxmc.learning.scores import PairwiseScores, Scores
-from jaxmc.models import MarkovLogic, Model
-from jaxmc.models.pairwise import Pairwise
+from jaxmc.models import Model
+from jaxmc.models.conditionals import LocalConditionals
 from jaxmc.support.pytree import PyTree
 
 LogOdds = Float[Array, "states variables"]
@@ -20,16 +18,17 @@ LogOdds = Float[Array, "states variables"]
 
 class PseudoLikelihood(PyTree):
     parameters: Parameters
-    scores: Scores
+    conditionals: LocalConditionals
     examples: tuple[Int[Array, "examples variables"], Any]
-    """Each example's states and features."""
+    """Each example's states and statistics."""
     penalty: Float[Array, ""]
     """Each example's share of `l2`."""
 
     @classmethod
     def of(cls, parameters: Parameters, spins: Array, l2: Array) -> Self:
-        scores = _scores_for(parameters.start)
-        return cls(parameters, scores, _prepared(parameters.start, scores, spins), l2 / len(spins))
+        conditionals = parameters.start._conditionals()
+        examples = _prepared(parameters.start, conditionals, spins)
+        return cls(parameters, conditionals, examples, l2 / len(spins))
 
     @property
     def count(self) -> int:
@@ -49,7 +48,7 @@ class PseudoLikelihood(PyTree):
 
         return each_example(of_one, (self.examples, *others), model)
 
-    def log_odds(self, model: Model, states: Array, features: Any) -> LogOdds:
+    def log_odds(self, model: Model, states: Array, statistics: Array) -> LogOdds:
         """Of each state against the example's own; -inf where the variable cannot move there.
 
         The own state's 0 is a constant, so the gradient keeps its digits however sure the model is.
@@ -57,20 +56,15 @@ class PseudoLikelihood(PyTree):
         choices = model.cardinalities.copy()
         choices[model.observed] = 0
         candidates = jnp.arange(model.max_states)[:, None]
-        is_own, scores = candidates == states[None], self.scores.scores(model, features)
-        allowed = ~jnp.isneginf(scores)
-        own = jnp.where(is_own & allowed, scores, 0).sum(axis=0, keepdims=True)
+        is_own = candidates == states[None]
+        logits = self.conditionals.with_parameters(model).logits(statistics)
+        allowed = ~jnp.isneginf(logits)
+        own = jnp.where(is_own & allowed, logits, 0).sum(axis=0, keepdims=True)
         possible = allowed & (candidates < choices[None])
-        return jnp.where(is_own, 0, jnp.where(possible, scores - own, -jnp.inf))
-
-
-def _scores_for(model: Model) -> Scores:
-    if isinstance(model, MarkovLogic):
-        return ClauseScores.of(model)
-    return PairwiseScores() if isinstance(model, Pairwise) else Scores()
+        return jnp.where(is_own, 0, jnp.where(possible, logits - own, -jnp.inf))
 
 
 @jax.jit
-def _prepared(model: Model, scores: Scores, spins: Array) -> tuple[Array, Any]:
+def _prepared(model: Model, conditionals: LocalConditionals, spins: Array) -> tuple[Array, Any]:
     states = model.states_of(spins.reshape(len(spins), model.size))
-    return states, each_example(scores.features, states, model)
+    return states, each_example(conditionals.statistics, states, model)

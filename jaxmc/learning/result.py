@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmc.learning.entries import arrays_of, flattened
+from jaxmc.learning.entries import flattened
 from jaxmc.learning.problems import EXPLANATIONS
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.support.pytree import PyTree, static
@@ -60,7 +60,7 @@ class Fit(Tabulated, PyTree):
         return [Table(title, ["parameter", "learnt"], list(self._rows()), self.notes)]
 
     def _rows(self) -> Iterator[list[str]]:
-        arrays = arrays_of(self.model)
+        arrays = self.model._parameters()
         if isinstance(self.model, MarkovLogic) and len(self.model.formulas) <= _MOST_FORMULAS:
             weights = np.moveaxis(np.asarray(self.model.weights), -1, 0)
             for formula, weight in zip(self.model.formulas, weights, strict=True):

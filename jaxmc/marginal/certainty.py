@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from jaxmc.marginal.conditionals.clauses import satisfying_states
-from jaxmc.models import FactorGraph, MarkovLogic, Model
-from jaxmc.models.logic.clauses import HARD, GroundFormulas
+from jaxmc.models import FactorGraph, Model
 from jaxmc.sampling.irreducibility import supported_states
 from jaxmc.support.pytree import array_module, is_traced
 
@@ -21,9 +19,7 @@ def possible_states(model: Model) -> Bool[Any, "variables max_states"]:
         possible[:, : supported.shape[1]] &= supported
         if not np.delete(possible, model.observed, axis=0).any(axis=1).all():
             raise ValueError(impossibility(model))
-    if isinstance(model, MarkovLogic):
-        for block in model.structure.blocks:
-            _rule_out_by_unit_clauses(block, model.cardinalities, possible)
+    model._rule_out(possible)
     held = states == model.observed_states[:, None]
     if is_traced(held):
         return array_module(held).asarray(possible).at[model.observed].set(held)
@@ -38,17 +34,3 @@ def impossibility(model: Model) -> str:
         "the evidence is impossible: the model forbids every configuration that agrees with it, "
         "so there are no marginals"
     )
-
-
-def _rule_out_by_unit_clauses(
-    block: GroundFormulas, cardinalities: np.ndarray, possible: np.ndarray
-) -> None:
-    """A hard clause about one variable allows only the states that satisfy it."""
-    hard = block.sources.array == HARD
-    if block.negated or not hard.any():
-        return
-    variables, satisfies = satisfying_states(block.literals.array[hard], cardinalities)
-    named = variables >= 0
-    holds_anyway = (satisfies[..., 0] & ~named).any(axis=-1, keepdims=True)
-    unit = named & (named.sum(axis=-1, keepdims=True) == 1) & ~holds_anyway
-    np.logical_and.at(possible[:, : satisfies.shape[-1]], variables[unit], satisfies[unit])

@@ -13,8 +13,7 @@ from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.result import Marginals
 from jaxmc.marginal.smoothing import ConditionalFrequencies
 from jaxmc.marginal.summary import Findings, JointEntries, summarise
-from jaxmc.models import MarkovLogic, Model
-from jaxmc.models.pairwise import Pairwise
+from jaxmc.models import Model
 from jaxmc.sampling import Observer
 from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.pytree import with_fresh_views
@@ -92,12 +91,8 @@ def checked_flag(conditional: Any) -> bool:
 
 def _kinds(model: Model) -> Orbits | None:
     """Variables that play one part: all spins, or the atoms of each predicate."""
-    if isinstance(model, Pairwise):
-        sizes = [model.size]
-    elif isinstance(model, MarkovLogic):
-        vocabulary = model.structure.vocabulary
-        sizes = [n for each in vocabulary.predicates if (n := len(vocabulary.variables_of(each)))]
-    else:
+    if (kinds := model._kind_sizes()) is None:
         return None
+    sizes = [size for size in kinds if size]
     index = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
     return Orbits(index, np.array(sizes, np.int32), len(sizes))

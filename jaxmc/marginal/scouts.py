@@ -97,8 +97,7 @@ def _orderly_worlds(model: MarkovLogic, chains: int) -> Int[Any, "chains variabl
 
 def _by_predicate(model: MarkovLogic, chains: int) -> Int[np.ndarray, "chains variables"]:
     """In turn: all false, all true, and then each predicate alone true and alone false."""
-    vocabulary = model.structure.vocabulary
-    counts = [len(vocabulary.variables_of(each)) for each in vocabulary.open_predicates]
+    counts = model._kind_sizes()
     alone = np.vstack([np.zeros(len(counts), bool), np.eye(len(counts), dtype=bool)])
     patterns = np.stack([alone, ~alone], axis=1).reshape(-1, len(counts))
     true = np.repeat(patterns[np.arange(chains) % len(patterns)], counts, axis=1)

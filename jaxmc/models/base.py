@@ -6,17 +6,27 @@ A model's tables at one beta with its evidence sliced out, in a form that JAX ca
 import abc
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxmc.models.conditionals import LocalConditionals, TableConditionals
 from jaxmc.models.evidence import Evidence, EvidenceLike, flat_index, parse_evidence
-from jaxmc.models.factors import FactorBlock, Factors, condition, merge_blocks, restrict
-from jaxmc.support.pytree import PyTree, is_traced
+from jaxmc.models.factors import (
+    Conditioned,
+    FactorBlock,
+    Factors,
+    WeightedEvents,
+    clamped_mask,
+    condition,
+    slice_out,
+    temper,
+)
+from jaxmc.support.pytree import PyTree, Tree, is_traced
 
 
 class Model(PyTree, abc.ABC):
@@ -148,6 +158,64 @@ class Model(PyTree, abc.ABC):
         results = jax.vmap(function)(spins.reshape(-1, *self.shape))
         return results.reshape(spins.shape[:batch_rank] + results.shape[1:])
 
+    # Internal hooks. Their defaults need only `factor_blocks`, and a model overrides those for
+    # which it knows better.
+
+    @property
+    def _clamped(self) -> Bool[np.ndarray, " variables"]:
+        """Mark the variables that cannot change, because they are observed or have one state."""
+        return clamped_mask(self.cardinalities, self.observed)
+
+    def _conditionals(self) -> LocalConditionals:
+        """Build the distribution of each variable given all the others."""
+        return TableConditionals.of(self)
+
+    def _incidence_count(self) -> int:
+        """Estimate how many terms the energy or the conditionals of one configuration read."""
+        return sum(scopes.size for scopes in self.scopes())
+
+    def _kind_sizes(self) -> list[int] | None:
+        """Count the variables in each consecutive run of one kind, such as a predicate's atoms."""
+        return None
+
+    def _rule_out(self, possible: Bool[np.ndarray, "variables max_states"]) -> None:
+        """Clear, in place, the states that the structure forbids whatever the parameters are."""
+
+    def _fingerprint_terms(self) -> Iterator[str | ArrayLike]:
+        """Yield what identifies the energy. Checkpoints store its hash, so it must never change."""
+        yield self.cardinalities
+        for block in self.factor_blocks():
+            yield from block
+
+    def _learnable(self) -> "Model":
+        """Return the model from which learning starts, or raise if its parameters are not free."""
+        raise TypeError(
+            "model must be an Ising, Potts or Markov logic model or a plain factor graph, got a "
+            f"{type(self).__name__}, whose tables may have to stay normalised; to learn them as "
+            "free factors, pass jaxmc.factor_graph(model.cardinalities, model.factor_blocks())"
+        )
+
+    def _parameters(self) -> dict[str, Tree]:
+        """Return the arrays that may be learnt, by field name. Evidence is not among them."""
+        return {}
+
+    def _parameter_ties(self) -> tuple[Int[np.ndarray, " entries"], Bool[np.ndarray, " entries"]]:
+        """Say which entries of the flattened parameters are tied by the way they were written.
+
+        The first array gives tied entries one number, and unused entries -1. The second marks
+        entries that no symmetry may exchange with unmarked ones, even if their values are equal.
+        """
+        count = sum(map(np.size, jax.tree.leaves(self._parameters())))
+        return np.arange(count), np.zeros(count, bool)
+
+    def _parameter_terms(self, entries: dict[str, Tree]) -> Iterator[WeightedEvents]:
+        """Yield the events that a symmetry permutes, given `entries` that number `_parameters`."""
+        yield from ()
+
+    def _without_constant(self) -> Self:
+        """Drop any part of the energy that depends on the parameters but not on the variables."""
+        return self
+
 
 def check_model(model: Any) -> Model:
     if not isinstance(model, Model):
@@ -159,48 +227,23 @@ def check_model(model: Any) -> Model:
     return model
 
 
-class Conditioned(NamedTuple):
-    """-beta E = constant + sum of tables, over the variables that are still free.
-
-    A variable that is observed or has one state has cardinality 1 here and is in no scope. The
-    cardinalities and scopes are host arrays that depend on the model's structure alone.
-    """
-
-    cardinalities: np.ndarray
-    blocks: tuple[FactorBlock, ...]
-    constant: Float[Array, ""]
-
-
-def temper(log_values: ArrayLike, beta: ArrayLike) -> Array:
-    """Multiply by beta. A zero stays a zero at every beta, and has a gradient of zero."""
-    log_values = jnp.asarray(log_values)
-    forbidden = jnp.isneginf(log_values)
-    return jnp.where(forbidden, -jnp.inf, beta * jnp.where(forbidden, 0.0, log_values))
-
-
 def tempered_blocks(model: Model, beta: ArrayLike) -> tuple[FactorBlock, ...]:
     """The model's own blocks at this beta, without the evidence."""
     return tuple(FactorBlock(s, temper(tables, beta)) for s, tables in model.factor_blocks())
 
 
 def conditioned(model: Model, blocks: Iterable[FactorBlock]) -> Conditioned:
-    """Slice the model's evidence out of `blocks`.
+    """Slice the model's evidence out of `blocks`, in a way that JAX can trace.
 
     This is linear in the tables, so its transpose carries beliefs back to the original factors.
     """
-    is_held = model.cardinalities == 1
-    is_held[model.observed] = True
-    states = held_states(model)
-    merged = merge_blocks(part for block in blocks for part in restrict(block, is_held, states))
-    constants = (jnp.sum(tables) for scopes, tables in merged if not scopes.shape[1])
-    return Conditioned(
-        np.where(is_held, 1, model.cardinalities),
-        tuple(block for block in merged if block.scopes.shape[1]),
-        sum(constants, jnp.zeros(())),
-    )
+    clamped = model._clamped
+    free, constants = slice_out(blocks, clamped, clamped_states(model))
+    cardinalities = np.where(clamped, 1, model.cardinalities)
+    return Conditioned(cardinalities, free, sum(map(jnp.asarray, constants), jnp.zeros(())))
 
 
-def held_states(model: Model) -> Array:
+def clamped_states(model: Model) -> Array:
     """Each variable's observed state, and 0 for the others."""
     return jnp.zeros(model.size, jnp.int32).at[model.observed].set(model.observed_states)
 

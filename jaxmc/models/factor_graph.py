@@ -4,7 +4,7 @@ The logical voting model of De Sa, Zhang, Olukotun and Ré.
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models.base import Model
 from jaxmc.models.evidence import EvidenceLike
-from jaxmc.models.factors import FactorBlock, merge_blocks
+from jaxmc.models.factors import FactorBlock, WeightedEvents, merge_blocks
 from jaxmc.support import checks
-from jaxmc.support.pytree import StaticArray, array_module, static
+from jaxmc.support.pytree import StaticArray, Tree, array_module, static
 
 _MOST_VOTERS = 20
 
@@ -56,6 +56,20 @@ class FactorGraph(Model):
         for scopes, tables in self.factor_blocks():
             total -= jnp.asarray(tables)[(np.arange(len(scopes)), *states[scopes.T])].sum()
         return total
+
+    def _learnable(self) -> Model:
+        # A subclass gives its tables a meaning that free entries would not keep.
+        return self if type(self) is FactorGraph else super()._learnable()
+
+    def _parameters(self) -> dict[str, Tree]:
+        return {"log_tables": self.log_tables}
+
+    def _parameter_terms(self, entries: dict[str, Tree]) -> Iterator[WeightedEvents]:
+        blocks = list(map(WeightedEvents.of_tables, self.scopes(), entries["log_tables"]))
+        # Reordering a scope can change its table's shape, so blocks of one arity go together.
+        for arity in {block.variables.shape[1] for block in blocks}:
+            alike = [block for block in blocks if block.variables.shape[1] == arity]
+            yield WeightedEvents(*map(np.concatenate, zip(*alike, strict=True)))
 
 
 def factor_graph(

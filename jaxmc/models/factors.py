@@ -2,12 +2,15 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmc.support.pytree import array_module
+from jaxmc.support.pytree import AnyArray, array_module
 
 
 class FactorBlock(NamedTuple):
@@ -57,45 +60,100 @@ class Factors:
         )
 
     def tempered(self, beta: float) -> "Factors":
-        """The factors of exp(-beta E). A zero stays a zero at every beta."""
+        """Return the factors of exp(-beta E). A zero stays a zero, and a NaN becomes one."""
 
-        def scale(log_values: Any) -> np.ndarray:
-            allowed = log_values > -np.inf
-            return np.where(allowed, beta * np.where(allowed, log_values, 0.0), -np.inf)
+        def scaled(log_values: AnyArray | float) -> Array:
+            return temper(np.fmax(log_values, -np.inf), beta, np)
 
-        blocks = tuple(FactorBlock(scopes, scale(tables)) for scopes, tables in self.blocks)
-        return Factors(self.cardinalities, blocks, float(scale(self.constant)))
+        blocks = tuple(FactorBlock(scopes, scaled(tables)) for scopes, tables in self.blocks)
+        return Factors(self.cardinalities, blocks, float(scaled(self.constant)))
+
+
+class Conditioned(NamedTuple):
+    """The form of `Factors` that JAX can trace. Cardinalities and scopes stay on the host."""
+
+    cardinalities: np.ndarray
+    blocks: tuple[FactorBlock, ...]
+    constant: Float[Array, ""]
+
+
+class WeightedEvents(NamedTuple):
+    """Parameter entries that each weigh one event: that these variables are in these states."""
+
+    entries: Int[np.ndarray, " terms"]
+    variables: Int[np.ndarray, "terms arity"]
+    states: Int[np.ndarray, "terms arity"]
+
+    @classmethod
+    def of_tables(cls, scopes: np.ndarray, entries: Int[np.ndarray, " factors *shape"]) -> Self:
+        """List the event of each entry of a block of tables."""
+        factors, *states = (each.ravel() for each in np.indices(entries.shape))
+        by_entry = np.array(states, int).reshape(len(states), entries.size).T
+        return cls(entries.ravel(), scopes[factors], by_entry)
+
+
+def strides(shape: Sequence[int] | np.ndarray) -> Int[np.ndarray, "*tables axes"]:
+    """Compute the row-major strides of one table shape, or of each row of an array of shapes."""
+    sides = np.asarray(shape, np.int64)
+    steps = np.ones_like(sides)
+    steps[..., :-1] = np.cumprod(sides[..., :0:-1], axis=-1)[..., ::-1]
+    return steps
+
+
+def flat_tables(blocks: Iterable[FactorBlock]) -> Float[AnyArray, " entries"]:
+    """Join all the tables into one vector. It ends in a spare 0, so it is never empty."""
+    flat = [tables.reshape(-1) for _, tables in blocks]
+    return array_module(flat).concatenate([*flat, np.zeros(1)])
+
+
+def temper(log_values: ArrayLike, beta: ArrayLike, xp: ModuleType = jnp) -> Array:
+    """Multiply log weights by beta. A zero stays a zero at every beta, with a gradient of zero."""
+    log_values = xp.asarray(log_values)
+    forbidden = log_values == -np.inf
+    return xp.where(forbidden, -xp.inf, beta * xp.where(forbidden, 0.0, log_values))
 
 
 def condition(
     cardinalities: np.ndarray,
     blocks: Iterable[FactorBlock],
     variables: np.ndarray,
-    states: np.ndarray,
+    states: AnyArray,
 ) -> Factors:
-    """Hold `variables` at `states`, and take them out of every scope."""
-    is_held, held_states = cardinalities == 1, np.zeros(len(cardinalities), np.int32)
-    is_held[variables], held_states[variables] = True, states
+    """Clamp `variables` to `states` and take them out of every scope, on the host in float64."""
+    clamped, all_states = clamped_mask(cardinalities, variables), np.zeros(len(cardinalities), int)
+    all_states[variables] = states
     on_host = (FactorBlock(scopes, np.asarray(tables, np.float64)) for scopes, tables in blocks)
-    merged = merge_blocks(part for each in on_host for part in restrict(each, is_held, held_states))
-    return Factors(
-        np.where(is_held, 1, cardinalities),
-        tuple(block for block in merged if block.scopes.shape[1]),
-        sum((float(tables.sum()) for scopes, tables in merged if not scopes.shape[1]), 0.0),
-    )
+    free, constants = slice_out(on_host, clamped, all_states)
+    return Factors(np.where(clamped, 1, cardinalities), free, sum(map(float, constants), 0.0))
 
 
-def restrict(block: FactorBlock, is_held: np.ndarray, states: Any) -> Iterator[FactorBlock]:
+def clamped_mask(cardinalities: np.ndarray, observed: np.ndarray) -> Bool[np.ndarray, " variables"]:
+    """Mark the variables that cannot change, because they are observed or have one state."""
+    clamped = cardinalities == 1
+    clamped[observed] = True
+    return clamped
+
+
+def slice_out(
+    blocks: Iterable[FactorBlock], clamped: np.ndarray, states: AnyArray
+) -> tuple[tuple[FactorBlock, ...], list[AnyArray]]:
+    """Return the blocks over the free variables, and the sums of the tables that have none."""
+    merged = merge_blocks(part for block in blocks for part in restrict(block, clamped, states))
+    constants = [tables.sum() for scopes, tables in merged if not scopes.shape[1]]
+    return tuple(block for block in merged if block.scopes.shape[1]), constants
+
+
+def restrict(block: FactorBlock, clamped: np.ndarray, states: Any) -> Iterator[FactorBlock]:
     """The block with held variables at their `states`, in one part for each pattern of them."""
-    if not is_held[block.scopes].any():
+    if not clamped[block.scopes].any():
         yield block
         return
-    patterns, pattern_of = np.unique(is_held[block.scopes], axis=0, return_inverse=True)
+    patterns, pattern_of = np.unique(clamped[block.scopes], axis=0, return_inverse=True)
     for number, pattern in enumerate(patterns):
         rows = np.flatnonzero(pattern_of.reshape(-1) == number)
         positions, scopes = np.flatnonzero(pattern), block.scopes[rows]
-        held_first = block.log_tables.transpose(0, *positions + 1, *np.flatnonzero(~pattern) + 1)
-        picked = held_first[(rows, *states[scopes[:, positions].T])]
+        clamped_first = block.log_tables.transpose(0, *positions + 1, *np.flatnonzero(~pattern) + 1)
+        picked = clamped_first[(rows, *states[scopes[:, positions].T])]
         yield FactorBlock(scopes[:, ~pattern], picked)
 
 

@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.support import checks
-from jaxmc.support.pytree import StaticArray
+from jaxmc.support.pytree import AnyArray, StaticArray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +45,15 @@ class Graph:
         coupling = jnp.asarray(coupling)
         first, second = self.edges.array.T
         return jnp.sum(coupling * pair(spins[first], spins[second]).astype(coupling.dtype))
+
+    def neighbour_sum(
+        self, coupling: AnyArray, values: Float[Array, "*shape"]
+    ) -> Float[Array, "*shape"]:
+        """Compute sum_j J_ij v_j at each site i, over its neighbours j."""
+        # XLA would otherwise spend long folding whatever is computed from these constants.
+        first, second = jax.lax.optimization_barrier(jnp.asarray(self.edges.array.T))
+        total = jnp.zeros_like(values).at[first].add(coupling * values[second])
+        return total.at[second].add(coupling * values[first])
 
     def describe(self) -> str:
         return f"graph of {self.size} vertices and {self.bond_count} edges"

@@ -121,6 +121,9 @@ class BimodalIsing(Ising):
     The type is a hint that survives tracing, where values cannot be read. Kernels still check it.
     """
 
+    def _learnable(self) -> Ising:
+        return Ising(self.evidence, self.structure, self.coupling, self.field)
+
 
 def spin_glass(
     key: Array,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.support import checks
+from jaxmc.support.pytree import AnyArray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +74,16 @@ class Lattice:
         for axis in self.bonded_axes:
             terms = pair(spins, jnp.roll(spins, -1, axis)).astype(coupling.dtype)
             total += jnp.sum(jnp.where(self.has_bond(axis), coupling[axis] * terms, 0))
+        return total
+
+    def neighbour_sum(
+        self, coupling: AnyArray, values: Float[Array, "*shape"]
+    ) -> Float[Array, "*shape"]:
+        """Compute sum_j J_ij v_j at each site i, over its neighbours j."""
+        couplings, total = jnp.broadcast_to(coupling, self.bond_shape), jnp.zeros_like(values)
+        for axis in self.bonded_axes:
+            forward = jnp.where(self.has_bond(axis), couplings[axis], 0)
+            total += forward * jnp.roll(values, -1, axis) + jnp.roll(forward * values, 1, axis)
         return total
 
     def primitive_vectors(self) -> Float[np.ndarray, "dimensions dimensions"]:

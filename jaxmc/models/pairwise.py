@@ -4,21 +4,24 @@ From the lattice arguments of `ising` and `potts` to a structure and its couplin
 """
 
 import abc
-from collections.abc import Sequence
-from typing import Any, ClassVar
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmc.models.base import Model
-from jaxmc.models.factors import FactorBlock
+from jaxmc.models.conditionals import LocalConditionals
+from jaxmc.models.factors import FactorBlock, WeightedEvents
 from jaxmc.models.graph import Graph
 from jaxmc.models.lattice import Lattice, hypercubic
 from jaxmc.models.unit_cell import LATTICES, UnitCellLattice
 from jaxmc.support import checks
-from jaxmc.support.pytree import array_module, static
+from jaxmc.support.pytree import Tree, array_module, static
 
 
 class Pairwise(Model):
@@ -74,6 +77,77 @@ class Pairwise(Model):
             FactorBlock(sites, site_tables.reshape(self.size, states)),
             FactorBlock(edges, xp.broadcast_to(bond_tables, (len(edges), states, states))),
         )
+
+    def _conditionals(self) -> LocalConditionals:
+        return PairwiseConditionals(self)
+
+    def _incidence_count(self) -> int:
+        return self.structure.bond_count
+
+    def _kind_sizes(self) -> list[int]:
+        return [self.size]
+
+    def _fingerprint_terms(self) -> Iterator[str | ArrayLike]:
+        structure = self.structure
+        yield from (self.unlike_bond, self.max_states, np.array(self.shape))
+        if isinstance(structure, Graph):
+            yield structure.edge_list()
+        else:  # A large lattice could not afford to be listed bond by bond.
+            yield from map(np.array, (structure.periodic, structure.bond_shape))
+            yield structure.primitive_vectors()
+        yield from (self.coupling, self.field)
+
+    def _learnable(self) -> Model:
+        return self
+
+    def _parameters(self) -> dict[str, Tree]:
+        return {"coupling": self.coupling, "field": self.field}
+
+    def _parameter_ties(self) -> tuple[Int[np.ndarray, " entries"], Bool[np.ndarray, " entries"]]:
+        classes, apart = super()._parameter_ties()
+        structure, shape = self.structure, np.shape(self.coupling)
+        bonds = np.arange(np.size(self.coupling)).reshape(shape)
+        if isinstance(structure, UnitCellLattice) and shape not in ((), structure.bond_shape):
+            # A uniform J and a uniform J2 are each stored once for every kind of bond.
+            nearest = len(structure.unit_cell.nearest)
+            classes[bonds[:nearest]], classes[bonds[nearest:]] = 0, nearest
+            apart[:nearest] = True
+        elif shape:
+            classes[np.setdiff1d(bonds, structure.per_edge(bonds))] = -1
+        return classes, apart
+
+    def _parameter_terms(self, entries: dict[str, Tree]) -> Iterator[WeightedEvents]:
+        if entries["coupling"].shape == self.structure.bond_shape:
+            edges = self.structure.edge_list()
+            yield WeightedEvents(
+                self.structure.per_edge(entries["coupling"]), edges, np.zeros_like(edges)
+            )
+        if entries["field"].ndim and np.ndim(self.site_tables()) > 1:
+            sites = np.arange(self.size)[:, None]
+            yield WeightedEvents.of_tables(sites, entries["field"].reshape(self.size, -1))
+
+
+class PairwiseConditionals(LocalConditionals):
+    """The logit of state s at site i is h_i(s) + (1 - unlike_bond) sum_j J_ij [x_j = s]."""
+
+    model: Pairwise
+
+    def with_parameters(self, model: Model) -> Self:
+        assert isinstance(model, Pairwise)
+        return type(self)(model)
+
+    def logits(self, statistics: Int[Array, " variables"]) -> Float[Array, "states variables"]:
+        model, states = self.model, self.model.max_states
+        chex.assert_shape(statistics, (model.size,))
+        sites = statistics.reshape(model.shape)
+        neighbour_sum = functools.partial(model.structure.neighbour_sum, model.coupling)
+        if states == 2:  # Only the difference matters, and it needs one sum.
+            local_field = neighbour_sum(2.0 * sites - 1)
+            agreeing = jnp.stack([jnp.zeros_like(local_field), local_field])
+        else:
+            agreeing = jax.vmap(neighbour_sum)(jax.nn.one_hot(sites, states, axis=0))
+        fields = jnp.moveaxis(jnp.broadcast_to(model.site_tables(), (*model.shape, states)), -1, 0)
+        return (fields + (1 - model.unlike_bond) * agreeing).reshape(states, model.size)
 
 
 def checked_coupling(name: str, coupling: Any, bond_shape: tuple[int, ...]) -> Any:

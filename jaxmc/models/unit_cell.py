@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.models.lattice import Lattice, describe_box
-from jaxmc.support.pytree import array_module
+from jaxmc.support.pytree import AnyArray, array_module
 
 LATTICES = ("square", "triangular", "honeycomb")
 _AT_SIXTY_DEGREES = np.array([[1.0, 0.0], [0.5, math.sqrt(3) / 2]])
@@ -154,6 +154,19 @@ class UnitCellLattice:
             weight = coupling[kind] if coupling.ndim else coupling
             total += jnp.sum(jnp.where(self.has_bond(bond, jnp), weight * terms, 0))
         return total
+
+    def neighbour_sum(
+        self, coupling: AnyArray, values: Float[Array, "*shape"]
+    ) -> Float[Array, "*shape"]:
+        """Compute sum_j J_ij v_j at each site i, over its neighbours j."""
+        couplings, axes = jnp.broadcast_to(coupling, self.bond_shape), range(len(self.cells))
+        sites = jnp.unstack(values.reshape(*self.cells, self.sites_per_cell), axis=-1)
+        totals = [jnp.zeros_like(site) for site in sites]
+        for bond, weights in zip(self.bonds, couplings, strict=True):
+            forward = jnp.where(self.has_bond(bond, jnp), weights, 0)
+            totals[bond.start] += forward * jnp.roll(sites[bond.end], bond.reversed().offset, axes)
+            totals[bond.end] += jnp.roll(forward * sites[bond.start], bond.offset, axes)
+        return jnp.stack(totals, axis=-1).reshape(values.shape)
 
     def primitive_vectors(self) -> Float[np.ndarray, "dimensions dimensions"]:
         """Row `axis` is the step in space from a cell to the next along that axis."""

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmc.models import BayesianNetwork
-from jaxmc.models.base import held_states
+from jaxmc.models.base import clamped_states
 from jaxmc.models.bayesian_network import is_distribution
 from jaxmc.montecarlo.importance import WeightedSamples
 from jaxmc.montecarlo.problems import report
@@ -81,7 +81,7 @@ def ancestry_of(network: BayesianNetwork) -> Ancestry:
         starts[children] = entries + np.arange(len(scopes)) * (tables.size // len(scopes))
         entries += tables.size
     probabilities = [jnp.exp(tables) for tables in network.log_tables]
-    held, is_observed = held_states(network), np.isin(np.arange(network.size), network.observed)
+    held, is_observed = clamped_states(network), np.isin(np.arange(network.size), network.observed)
     sound = [is_distribution(each).all() for each in probabilities]
     sound.append(jnp.all((held >= 0) & (held < network.cardinalities)))
     return Ancestry(

@@ -22,8 +22,8 @@ from jaxmc.exact.ordering import Interactions, interactions, is_free
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.models import FactorBlock, Model
-from jaxmc.models.base import check_model, temper
-from jaxmc.models.factors import restrict
+from jaxmc.models.base import check_model
+from jaxmc.models.factors import restrict, temper
 from jaxmc.sampling.irreducibility import knots_of
 from jaxmc.support import checks
 from jaxmc.support.deadline import NEVER, STEP, Deadline

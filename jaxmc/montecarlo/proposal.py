@@ -17,14 +17,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.models import Model
-from jaxmc.models.base import (
-    Conditioned,
-    check_model,
-    conditioned,
-    temper,
-    tempered_blocks,
-    with_observed,
-)
+from jaxmc.models.base import check_model, conditioned, tempered_blocks, with_observed
+from jaxmc.models.factors import Conditioned, temper
 from jaxmc.montecarlo.problems import Problem
 from jaxmc.support import checks
 from jaxmc.support.pytree import PyTree, is_traced

@@ -3,16 +3,23 @@
 import dataclasses
 import hashlib
 from types import ModuleType
-from typing import Any, dataclass_transform
+from typing import Any, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import jaxtyping
 import numpy as np
 
 
 def static(**options: Any) -> Any:
     """Mark a field as structure: it is hashed into the compiled program instead of traced."""
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+Tree: TypeAlias = jaxtyping.PyTree
+"""A pytree of arrays whose structure is its owner's business, such as a kernel's state."""
+AnyArray: TypeAlias = jax.Array | np.ndarray
+"""An array that is NumPy's on the host, and JAX's once it has passed into a compiled function."""
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))

@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from jaxtyping import Array, Int
 
 from jaxmc.support.pytree import is_traced
 from jaxmc.support.table import Table
+
+Json: TypeAlias = Any
+"""What `json.dumps` takes. Its readers know each key's type, which a union would hide."""
 
 
 class Tabulated:
@@ -65,7 +68,7 @@ def stop_notes(stopped_by: str | None, sweeps: Any) -> list[str]:
     return [f"stopped by {stopped_by}, with {np.min(sweeps)} sweeps measured"]
 
 
-def for_json(value: Any) -> Any:
+def for_json(value: object) -> Json:
     """Plain values for strict JSON, with None for what is infinite or unknown."""
     if hasattr(value, "tolist"):
         value = value.tolist()

@@ -20,15 +20,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmc.exact.junction_plan import is_forest, plan_cliques
 from jaxmc.exact.junction_tree import calibrate
-from jaxmc.models.base import (
-    Conditioned,
-    Model,
-    check_model,
-    conditioned,
-    tempered_blocks,
-    with_observed,
-)
-from jaxmc.models.factors import FactorBlock
+from jaxmc.models.base import Model, check_model, conditioned, tempered_blocks, with_observed
+from jaxmc.models.factors import Conditioned, FactorBlock
 from jaxmc.support import checks
 from jaxmc.support.indexing import gather
 from jaxmc.support.pytree import is_traced, static

@@ -22,7 +22,8 @@ from scipy.sparse import csgraph
 
 from jaxmc.exact.junction_plan import Cliques, plan_cliques
 from jaxmc.kernels.colouring import colour_graph, interaction_graph
-from jaxmc.models.base import Conditioned, Model, conditioned
+from jaxmc.models.base import Model, conditioned
+from jaxmc.models.factors import Conditioned
 from jaxmc.support import checks
 from jaxmc.support.pytree import StaticArray, is_traced
 

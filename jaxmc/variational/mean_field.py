@@ -22,15 +22,8 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
 from jaxmc.exact.junction_tree import calibrate
-from jaxmc.models.base import (
-    Conditioned,
-    Model,
-    check_model,
-    conditioned,
-    tempered_blocks,
-    with_observed,
-)
-from jaxmc.models.factors import FactorBlock
+from jaxmc.models.base import Model, check_model, conditioned, tempered_blocks, with_observed
+from jaxmc.models.factors import Conditioned, FactorBlock
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
 from jaxmc.support.pytree import StaticArray, is_staged, static, with_fresh_views

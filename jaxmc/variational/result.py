@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.models.base import Conditioned, Model
+from jaxmc.models.base import Model
+from jaxmc.models.factors import Conditioned
 from jaxmc.support import checks
 from jaxmc.support.pytree import PyTree, is_traced
 from jaxmc.support.results import Tabulated, notes_by_beta, require_concrete

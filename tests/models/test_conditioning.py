@@ -2,7 +2,8 @@ import jax
 import numpy as np
 
 import jaxmc
-from jaxmc.models.base import conditioned, temper, tempered_blocks, with_observed
+from jaxmc.models.base import conditioned, tempered_blocks, with_observed
+from jaxmc.models.factors import temper
 
 
 def mixed_model():

@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import sparse
 
-from jaxmc.models.factors import FactorBlock
+from jaxmc.models.factors import FactorBlock, strides
 from jaxmc.models.logic.vocabulary import Vocabulary
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import StaticArray, array_module
@@ -103,6 +103,36 @@ class Indicators:
 
 def holds(formulas: GroundFormulas, truths: Bool[Any, " literals"]) -> Bool[Any, " formulas"]:
     return truths[formulas.literals.array].any(axis=2).all(axis=1) ^ formulas.negated
+
+
+def satisfying_states(
+    literals: Int[np.ndarray, "*clauses width"], cardinalities: np.ndarray
+) -> tuple[Int[np.ndarray, "*clauses width"], Bool[np.ndarray, "*clauses width states"]]:
+    """Each clause's distinct variables, padded with -1, and which of their states satisfy it."""
+    indicators, literals = Indicators(cardinalities), np.sort(literals, axis=-1)
+    variables = indicators.variables_in(literals)
+    states = np.arange(cardinalities[variables[variables >= 0]].max(initial=1))
+    satisfies = (indicators.state[literals >> 1, None] == states) ^ (literals & 1 > 0)[..., None]
+    repeated = np.diff(variables, axis=-1, prepend=np.int32(-2)) == 0
+    if repeated.any():
+        firsts = np.flatnonzero(~repeated)
+        satisfies[~repeated] = np.logical_or.reduceat(satisfies.reshape(-1, len(states)), firsts)
+        variables[repeated], satisfies[repeated] = -1, False
+    return variables, satisfies
+
+
+def rule_out_by_unit_clauses(
+    block: GroundFormulas, cardinalities: np.ndarray, possible: np.ndarray
+) -> None:
+    """A hard clause about one variable allows only the states that satisfy it."""
+    hard = block.sources.array == HARD
+    if block.negated or not hard.any():
+        return
+    variables, satisfies = satisfying_states(block.literals.array[hard], cardinalities)
+    named = variables >= 0
+    holds_anyway = (satisfies[..., 0] & ~named).any(axis=-1, keepdims=True)
+    unit = named & (named.sum(axis=-1, keepdims=True) == 1) & ~holds_anyway
+    np.logical_and.at(possible[:, : satisfies.shape[-1]], variables[unit], satisfies[unit])
 
 
 class Piece(NamedTuple):
@@ -219,14 +249,14 @@ def _truth_tables(
     literals: np.ndarray, scopes: np.ndarray, shape: list[int], indicators: Indicators
 ) -> np.ndarray:
     """(formulas, assignments of the scope): whether every clause holds."""
-    strides = np.array([math.prod(shape[place + 1 :]) for place in range(len(shape))], np.int32)
+    steps = strides(shape).astype(np.int32)
     sizes, assignments = np.array(shape, np.int32), np.arange(math.prod(shape), dtype=np.int32)
     every = np.ones((len(literals), len(assignments)), bool)
     for clause in np.moveaxis(literals, 1, 0):
         some = np.zeros_like(every)
         for literal in clause.T[..., None]:
             place = (scopes == indicators.variables_in(literal)).argmax(axis=1, keepdims=True)
-            matches = assignments // strides[place] % sizes[place] == indicators.state[literal >> 1]
+            matches = assignments // steps[place] % sizes[place] == indicators.state[literal >> 1]
             some |= matches ^ (literal & 1).astype(bool)
         every &= some
     return every

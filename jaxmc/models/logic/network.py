@@ -1,15 +1,17 @@
 """The ground Markov logic network, as a model."""
 
 import dataclasses
-from collections.abc import Mapping
+import json
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmc.models.base import Model
+from jaxmc.models.conditionals import LocalConditionals
 from jaxmc.models.evidence import EvidenceLike, parse_evidence
 from jaxmc.models.factors import FactorBlock, merge_blocks
 from jaxmc.models.logic.clauses import (
@@ -18,11 +20,13 @@ from jaxmc.models.logic.clauses import (
     Indicators,
     dense_blocks,
     holds,
+    rule_out_by_unit_clauses,
     scope_groups,
 )
+from jaxmc.models.logic.conditionals import ClauseConditionals
 from jaxmc.models.logic.vocabulary import Vocabulary
 from jaxmc.support import checks
-from jaxmc.support.pytree import StaticArray, array_module, is_traced, static
+from jaxmc.support.pytree import StaticArray, Tree, array_module, is_traced, static
 
 UNKNOWN = 2
 
@@ -192,3 +196,39 @@ class MarkovLogic(Model):
                 raise ValueError(f"evidence must name each variable once, got {name} twice")
             states[variable] = value
         return states
+
+    def _conditionals(self) -> LocalConditionals:
+        return ClauseConditionals.of(self)
+
+    def _incidence_count(self) -> int:
+        return sum(block.literals.array.size for block in self.structure.blocks)
+
+    def _kind_sizes(self) -> list[int]:
+        vocabulary = self.structure.vocabulary
+        return [len(vocabulary.variables_of(each)) for each in vocabulary.open_predicates]
+
+    def _rule_out(self, possible: Bool[np.ndarray, "variables max_states"]) -> None:
+        for block in self.structure.blocks:
+            rule_out_by_unit_clauses(block, self.cardinalities, possible)
+
+    def _fingerprint_terms(self) -> Iterator[str | ArrayLike]:
+        grounding = self.structure
+        yield from (self.cardinalities, self.weights)
+        # Formulas and facts mean nothing without the constants that they range over.
+        yield json.dumps([grounding.vocabulary.domains, grounding.vocabulary.predicates])
+        yield from (source.text for source in (*grounding.soft, *grounding.hard))
+        yield from (facts.array for facts in grounding.facts)
+        yield from grounding.closed_world
+
+    def _learnable(self) -> Self:
+        xp = array_module(self.weights)
+        weights = xp.where(xp.isnan(self.weights), 0.0, self.weights)
+        return dataclasses.replace(self, weights=weights)
+
+    def _parameters(self) -> dict[str, Tree]:
+        return {"weights": self.weights}
+
+    def _without_constant(self) -> Self:
+        # Groundings that always hold add the same to every count, and would only cost digits.
+        structure = dataclasses.replace(self.structure, satisfied=(0,) * len(self.formulas))
+        return dataclasses.replace(self, structure=structure)
