@@ -13,8 +13,7 @@ from jaxmc.exact import eliminate, elimination, planning
 from jaxmc.marginal import marginals as find_marginals
 from jaxmc.partition import variational
 from jaxmc.sampling import irreducibility, placement
-from jaxmc.symmetry import find as automatic
-from jaxmc.symmetry import find_orbits
+from jaxmc.symmetry import find_orbits, kinds
 
 KEY = jax.random.key(0)
 LIMIT = 100.0
@@ -32,7 +31,7 @@ def clock(monkeypatch):
 
     monkeypatch.setattr(placement, "time", types.SimpleNamespace(perf_counter=read))
     planning._last_search.cache_clear()
-    automatic._searched.cache_clear()
+    kinds._finished_search.cache_clear()
     return state
 
 
@@ -142,8 +141,7 @@ def test_pieces_give_what_whole_tables_do(entries, monkeypatch):
     tables[0][0, 1] = -np.inf
     model = jaxmc.factor_graph(sizes, list(zip(scopes, tables, strict=True)))
     whole = eliminate(model)
-    for module in ("tables", "elimination"):
-        monkeypatch.setattr(f"jaxmc.exact.{module}.PIECE_ENTRIES", entries)
+    monkeypatch.setattr("jaxmc.exact.elimination.PIECE_ENTRIES", entries)
     cut = eliminate(model)
     assert cut.log_z == pytest.approx(whole.log_z, rel=1e-14)
     np.testing.assert_allclose(cut.marginals, whole.marginals, rtol=1e-13)

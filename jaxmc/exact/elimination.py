@@ -1,13 +1,19 @@
-"""Dense log tables over a few free variables, and the way from a model to them and back.
+"""Bucket elimination (Dechter, 1999), on the host in float64.
 
-Bucket elimination: log Z from a pass up the bucket tree, and marginals from a pass down.
+Each factor goes to the bucket of its earliest variable. The upward pass sums out each variable v in
+turn, and sends the message m_v = log sum_(x_v) exp(sum of the bucket's log tables) to the bucket of
+the next variable in its scope. The constants that remain add up to log Z. The downward pass
+multiplies each p(x_v | separator) by the separator's marginal, which gives every marginal.
+
+This engine fills up to 2^30 entries and gives the status `exact`. The other, `junction_tree`, is
+smaller but can be traced and differentiated.
 """
 
 import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -27,88 +33,6 @@ PIECE_ENTRIES = 2**18
 _ROWS_AT_ONCE = 2**14
 # 1 GiB. Earlier tables are let go, and built again on the way down.
 _MOST_KEPT_ENTRIES = 2**27
-
-
-class Table(NamedTuple):
-    """One axis for each variable of `scope`, which is sorted."""
-
-    scope: list[int]
-    values: np.ndarray
-
-
-def checked_beta(beta: Any) -> float:
-    return float(checks.real_array("beta", checks.number("beta", beta)))
-
-
-def log_tables(
-    factors: Factors, variables: np.ndarray, deadline: Deadline = NEVER
-) -> Iterator[Table]:
-    """Every factor, with each free variable renamed to its position in `variables`."""
-    position = np.zeros(len(factors.cardinalities), np.intp)
-    position[variables] = np.arange(len(variables))
-    for block in factors.blocks:
-        for first in range(0, len(block.scopes), _ROWS_AT_ONCE):
-            some = slice(first, first + _ROWS_AT_ONCE)
-            scopes = position[block.scopes[some]]
-            deadline.spend(STEP * len(scopes))
-            rows = np.sort(scopes).tolist(), np.argsort(scopes).tolist(), block.log_tables[some]
-            for scope, axes, values in zip(*rows, strict=True):
-                yield Table(scope, values.transpose(axes))
-
-
-def log_product(
-    tables: Iterable[Table],
-    scope: Sequence[int],
-    sizes: Sequence[int] | Mapping[int, int],
-    deadline: Deadline = NEVER,
-) -> np.ndarray:
-    """The sum of the tables, as a new array over `scope`. Variable v has `sizes[v]` states."""
-    total = np.zeros([1] * len(scope))
-    deadline.spend(STEP)
-    for own, values in tables:
-        total = total + values.reshape([sizes[each] if each in own else 1 for each in scope])
-        deadline.spend(STEP + total.size)
-    shape = tuple(sizes[each] for each in scope)
-    return np.asarray(total) if total.shape == shape else np.broadcast_to(total, shape).copy()
-
-
-def pieces(shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
-    """Cut an array into pieces of about `PIECE_ENTRIES`, each with the whole first axis."""
-    cuts, entries = [[slice(0, shape[0])]], math.prod(shape)
-    for side in shape[1:]:
-        entries //= side
-        step = min(side, max(1, PIECE_ENTRIES // entries))
-        cuts.append([slice(first, min(first + step, side)) for first in range(0, side, step)])
-        entries *= step
-    return itertools.product(*cuts)
-
-
-def log_product_pieces(
-    tables: Sequence[Table], scope: Sequence[int], sizes: Sequence[int], deadline: Deadline
-) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
-    """Yield each of the `pieces` of `log_product`, after its place in the whole."""
-    shaped = [Table(own, values.reshape([sizes[each] for each in own])) for own, values in tables]
-    for piece in pieces([sizes[each] for each in scope]):
-        states = dict(zip(scope, piece, strict=True))
-        parts = (Table(own, values[tuple(states[each] for each in own)]) for own, values in shaped)
-        lengths = {each: some.stop - some.start for each, some in states.items()}
-        yield piece, log_product(parts, scope, lengths, deadline)
-
-
-def padded_marginals(
-    model: Model, variables: np.ndarray, marginals: Iterable[np.ndarray]
-) -> np.ndarray:
-    """Shape (*shape, max_states) from the free variables' marginals. The others are one-hot."""
-    held = np.zeros(model.size, np.intp)
-    held[model.observed] = model.observed_states
-    padded = np.zeros((model.size, model.max_states))
-    padded[np.arange(model.size), held] = 1.0
-    for variable, marginal in zip(variables.tolist(), marginals, strict=True):
-        padded[variable, : len(marginal)] = marginal / marginal.sum()
-    return padded.reshape(*model.shape, -1)
-
-
-Buckets: TypeAlias = dict[int, list[Table]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -159,7 +83,7 @@ def eliminate_until(
     marginals: bool = True,
     max_entries: int = DEFAULT_ENTRIES,
 ) -> Elimination:
-    """Do what `eliminate` does, or raise `OutOfTime`."""
+    """Run `eliminate`, or raise `OutOfTime` at the deadline."""
     ordering = plan(model, max_entries, deadline)
     if isinstance(ordering, TooCostly):
         raise IntractableError(_refusal(model, ordering.width, max_entries))
@@ -175,22 +99,29 @@ def eliminate_until(
     return Elimination(log_z, padded, ordering.cost.width)
 
 
+class LogTable(NamedTuple):
+    """A dense log table, with one axis for each variable of `scope`, which is sorted."""
+
+    scope: list[int]
+    values: np.ndarray
+
+
 class _BucketTree:
-    """A *conditional* holds a variable's probabilities given the later ones in its table."""
+    """The two passes. A conditional is p(x_v | the later variables in the bucket of v)."""
 
     def __init__(
-        self, tables: Iterable[Table], sizes: list[int], keep: bool, deadline: Deadline
+        self, tables: Iterable[LogTable], sizes: list[int], keep: bool, deadline: Deadline
     ) -> None:
         self._sizes, self._keep, self._deadline = sizes, keep, deadline
-        self._buckets: Buckets = {}
+        self._buckets: dict[int, list[LogTable]] = {}
         for table in tables:
             self._buckets.setdefault(table.scope[0], []).append(table)
         self._children: list[list[list[int]]] = [[] for _ in sizes]
-        self._conditionals: list[Table] = []
-        self._restarts: list[tuple[int, Buckets]] = []
+        self._conditionals: list[LogTable] = []
+        self._restarts: list[tuple[int, dict[int, list[LogTable]]]] = []
 
     def upward(self, entries: int) -> float:
-        """log Z. Of all the `entries`, the last stretch that fits is kept."""
+        """Return log Z. Keep the last conditionals that fit, and restart points for the others."""
         scales, keep_until = [], entries
         for variable in range(len(self._sizes)):
             if self._keep and entries <= keep_until:
@@ -207,7 +138,7 @@ class _BucketTree:
         return math.fsum(scales)
 
     def downward(self) -> Iterator[np.ndarray]:
-        """Each variable's marginal, last first."""
+        """Yield each variable's marginal, last first, rebuilding conditionals as needed."""
         of_separators: dict[int, np.ndarray] = {}
         for variable in reversed(range(len(self._sizes))):
             if variable < self._restarts[-1][0]:
@@ -220,11 +151,11 @@ class _BucketTree:
             if len(scope) > 1:
                 joint *= of_separators.pop(variable).reshape(1, *joint.shape[1:])
             for child in self._children[variable]:
-                of_separators[child[0]] = _summed_to(Table(scope, joint), child, self._deadline)
+                of_separators[child[0]] = _summed_to(LogTable(scope, joint), child, self._deadline)
             yield joint.reshape(len(joint), -1).sum(axis=1)
 
     def _sum_out(self, variable: int) -> tuple[float, list[int]]:
-        """Send the bucket's message. Returns the constant taken off it, and the bucket's scope."""
+        """Send the bucket's message. Return the constant taken off it and the bucket's scope."""
         bucket = sorted(self._buckets.pop(variable, []), key=lambda table: table.values.size)
         scope = sorted({variable}.union(*(table.scope for table in bucket)))
         shape = [self._sizes[each] for each in scope]
@@ -241,9 +172,9 @@ class _BucketTree:
         scale = float(message.max())
         if len(scope) > 1 and scale > -math.inf:
             message -= scale
-            self._buckets.setdefault(scope[1], []).append(Table(scope[1:], message))
+            self._buckets.setdefault(scope[1], []).append(LogTable(scope[1:], message))
         if self._keep:
-            self._conditionals.append(Table(scope, weights))
+            self._conditionals.append(LogTable(scope, weights))
         return scale, scope
 
     def _message(self, weights: np.ndarray) -> np.ndarray:
@@ -257,7 +188,7 @@ class _BucketTree:
         return np.add(peaks, np.log(totals), out=peaks)
 
 
-def _summed_to(joint: Table, kept: list[int], deadline: Deadline) -> np.ndarray:
+def _summed_to(joint: LogTable, kept: list[int], deadline: Deadline) -> np.ndarray:
     """Sum out one axis at a time from the front, which NumPy does far faster than all at once."""
     values, leading = joint.values, 1
     for variable, size in zip(joint.scope, joint.values.shape, strict=True):
@@ -293,3 +224,80 @@ def _refusal(model: Model, width: int, max_entries: int) -> str:
         f"the {model.describe()} is too large for exact elimination: {reason}. "
         'Sample instead, with method="gibbs" for marginals or method="anneal" for log Z'
     )
+
+
+def checked_beta(beta: object) -> float:
+    """Check that beta is one finite number, and return it as a float."""
+    return float(checks.real_array("beta", checks.number("beta", beta)))
+
+
+def log_tables(
+    factors: Factors, variables: np.ndarray, deadline: Deadline = NEVER
+) -> Iterator[LogTable]:
+    """Yield every factor, with each free variable renamed to its position in `variables`."""
+    position = np.zeros(len(factors.cardinalities), np.intp)
+    position[variables] = np.arange(len(variables))
+    for block in factors.blocks:
+        for first in range(0, len(block.scopes), _ROWS_AT_ONCE):
+            some = slice(first, first + _ROWS_AT_ONCE)
+            scopes = position[block.scopes[some]]
+            deadline.spend(STEP * len(scopes))
+            rows = np.sort(scopes).tolist(), np.argsort(scopes).tolist(), block.log_tables[some]
+            for scope, axes, values in zip(*rows, strict=True):
+                yield LogTable(scope, values.transpose(axes))
+
+
+def log_product(
+    tables: Iterable[LogTable],
+    scope: Sequence[int],
+    sizes: Sequence[int] | Mapping[int, int],
+    deadline: Deadline = NEVER,
+) -> np.ndarray:
+    """Add the log tables into a new array over `scope`. Variable v has `sizes[v]` states."""
+    total = np.zeros([1] * len(scope))
+    deadline.spend(STEP)
+    for own, values in tables:
+        total = total + values.reshape([sizes[each] if each in own else 1 for each in scope])
+        deadline.spend(STEP + total.size)
+    shape = tuple(sizes[each] for each in scope)
+    return np.asarray(total) if total.shape == shape else np.broadcast_to(total, shape).copy()
+
+
+def pieces(shape: Sequence[int]) -> Iterator[tuple[slice, ...]]:
+    """Cut an array into pieces of about `PIECE_ENTRIES`, each with the whole first axis."""
+    cuts, entries = [[slice(0, shape[0])]], math.prod(shape)
+    for side in shape[1:]:
+        entries //= side
+        step = min(side, max(1, PIECE_ENTRIES // entries))
+        cuts.append([slice(first, min(first + step, side)) for first in range(0, side, step)])
+        entries *= step
+    return itertools.product(*cuts)
+
+
+def log_product_pieces(
+    tables: Sequence[LogTable], scope: Sequence[int], sizes: Sequence[int], deadline: Deadline
+) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
+    """Yield each of the `pieces` of `log_product`, after its place in the whole."""
+    shaped = [
+        LogTable(own, values.reshape([sizes[each] for each in own])) for own, values in tables
+    ]
+    for piece in pieces([sizes[each] for each in scope]):
+        states = dict(zip(scope, piece, strict=True))
+        parts = (
+            LogTable(own, values[tuple(states[each] for each in own)]) for own, values in shaped
+        )
+        lengths = {each: some.stop - some.start for each, some in states.items()}
+        yield piece, log_product(parts, scope, lengths, deadline)
+
+
+def padded_marginals(
+    model: Model, variables: np.ndarray, marginals: Iterable[np.ndarray]
+) -> np.ndarray:
+    """Arrange the free variables' marginals as (*shape, max_states). The others are one-hot."""
+    clamped = np.zeros(model.size, np.intp)
+    clamped[model.observed] = model.observed_states
+    padded = np.zeros((model.size, model.max_states))
+    padded[np.arange(model.size), clamped] = 1.0
+    for variable, marginal in zip(variables.tolist(), marginals, strict=True):
+        padded[variable, : len(marginal)] = marginal / marginal.sum()
+    return padded.reshape(*model.shape, -1)

@@ -1,4 +1,4 @@
-"""Every configuration of a small model, with its energy and probability."""
+"""Exact answers by brute force: Z = sum_x exp(-beta E(x)), over every configuration x."""
 
 import dataclasses
 import math

@@ -1,28 +1,21 @@
-"""Scopes of every arity in one padded array.
+"""The plan of a junction tree: flat index arrays, built on the host for `junction_tree` to scan.
 
-The bucket tree as flat index arrays, cut into equal tiles for a scan.
+There are three stages. First we order the variables: a forest from its leaves inwards, and any
+other graph by the search in `ordering`. Then we build the bucket tree of that order (Kask, Dechter,
+Larrosa and Dechter, 2005), splitting large buckets so that every node adds equally few tables. Last
+we cut each level of the tree into tiles of equal size, one for each step of the scan.
 
 A *row* is one node at one assignment of its separator. All numbers live in one array of *slots*:
 the factors' entries, a 0, a -inf, and then for each row an entry for each state of its variable,
 followed by their log-sum-exp. A tile's rows read only slots that come before the tile.
-
-Recognise a forest and order it from the leaves inwards, with no loop over its variables.
-
-The buckets of a model with cycles.
-
-The bucket tree, with crowded buckets split so that every node adds equally few tables.
-
-Node v is variable v's bucket, and passes on its table with v summed out. The nodes after the root
-are *partial*: each adds some of a bucket's tables, and passes them on whole. A *source* is a factor
-or, numbered after those, a node.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Int
+from jaxtyping import Array, Int
 from scipy.sparse import csgraph
 
 from jaxmc.exact.ordering import Interactions, TooCostly, best_ordering, steps_in_order
@@ -41,8 +34,69 @@ _FAN_INS = (2, 3, 4, 6, 8)
 _ENTRY_OVERHEAD = 3
 
 
-class Hypergraph(NamedTuple):
-    """A last variable with one state, the `root`, pads scopes and stands for any other such."""
+class DrawPlan(PyTree):
+    """The variables from the root outwards. A *place* is a position in these tiles, flattened."""
+
+    first_row: Int[Array, "tiles places"]
+    separator: Int[Array, "tiles width places"]
+    stride: Int[Array, "tiles width places"]
+    place_of: Int[Array, " variables"]
+
+
+class JunctionTree(PyTree):
+    """A plan for `calibrate` and `draw`. It is a pytree of index arrays: pass it through `jit`."""
+
+    inputs: Int[Array, "tiles fan_in rows states"]
+    """The slots that add up to each entry."""
+    variable: Int[Array, "tiles rows"]
+    root_slot: Int[Array, ""]
+    """Where log Z ends up."""
+    draws: DrawPlan
+    entries: int = static()
+    """How many entries the factors have."""
+
+
+def plan_junction_tree(cardinalities: np.ndarray, scopes: Sequence[np.ndarray]) -> JunctionTree:
+    """Plan exact inference on the host, from blocks of scopes of shape (factors, arity).
+
+    A forest takes time and memory in proportion to its tables, with every variable padded to the
+    most states that any has.
+
+    Raises:
+        IntractableError: if there are cycles, and no order found needs at most 2^24 table entries.
+    """
+    return plan_junction_tree_until(NEVER, cardinalities, scopes)
+
+
+def plan_junction_tree_until(
+    deadline: Deadline, cardinalities: np.ndarray, scopes: Sequence[np.ndarray]
+) -> JunctionTree:
+    """Run `plan_junction_tree`, or raise `OutOfTime` at the deadline."""
+    graph = _PaddedScopes.of(cardinalities, scopes)
+    buckets = _forest_order(graph) or _searched_order(graph, deadline)
+    deadline.spend(graph.scopes.size)
+    return _lay_out(graph, buckets)
+
+
+def is_forest(cardinalities: np.ndarray, scopes: Sequence[np.ndarray]) -> bool:
+    """Tell whether the factor graph has no cycle, once factors within another's scope are merged.
+
+    A variable with one state closes no cycle.
+
+    >>> triangle = np.array([[0, 1], [1, 2], [2, 0]])
+    >>> is_forest(np.full(3, 2), [triangle])
+    False
+    >>> is_forest(np.full(3, 2), [triangle, np.array([[0, 1, 2]])])
+    True
+    """
+    return _forest_order(_PaddedScopes.of(cardinalities, scopes)) is not None
+
+
+class _PaddedScopes(NamedTuple):
+    """Scopes of every arity in one array.
+
+    An extra variable with one state, the `root`, pads them.
+    """
 
     cardinalities: Int[np.ndarray, " variables_and_root"]
     scopes: Int[np.ndarray, "factors arity"]
@@ -64,7 +118,7 @@ class Hypergraph(NamedTuple):
         return np.count_nonzero(self.scopes != self.root, axis=1)
 
     def pairs(self) -> Int[np.ndarray, "3 pairs"]:
-        """The factor, the lower variable and the higher, for each pair within a scope."""
+        """List the factor, the lower variable and the higher one, for each pair within a scope."""
         scopes, found = np.sort(self.scopes, axis=1), [np.zeros((3, 0), np.intp)]
         for high in range(1, scopes.shape[1]):
             factors = np.flatnonzero(scopes[:, high] != self.root)
@@ -75,220 +129,60 @@ class Hypergraph(NamedTuple):
         return Interactions(self.cardinalities[:-1], *self.pairs()[1:])
 
 
-class Buckets(NamedTuple):
+class _EliminationOrder(NamedTuple):
     """When each variable is eliminated, and its neighbours then. The root pads, and goes last."""
 
     rank: Int[np.ndarray, " variables_and_root"]
     separators: Int[np.ndarray, "variables_and_root width"]
 
     def first_of(self, scopes: Int[np.ndarray, "scopes arity"]) -> Int[np.ndarray, " scopes"]:
-        """The variable whose bucket takes each scope."""
+        """Return each scope's earliest variable, whose bucket takes it."""
         return scopes[np.arange(len(scopes)), self.rank[scopes].argmin(axis=1)]
 
 
-class Nodes(NamedTuple):
-    variable: Int[np.ndarray, " nodes"]
-    separator: Int[np.ndarray, "nodes width"]
-    sources: Int[np.ndarray, "nodes fan_in"]
-    """Padded with -1."""
-    depth: Int[np.ndarray, " nodes"]
-
-
-def padded(rows: np.ndarray, width: int, filler: int) -> np.ndarray:
-    return np.pad(rows, [(0, 0), (0, width - rows.shape[1])], constant_values=filler)
-
-
-def strides_of(shapes: Int[np.ndarray, "tables axes"]) -> Int[np.ndarray, "tables axes"]:
-    """Row-major strides."""
-    return np.cumprod(shapes[:, ::-1], axis=1)[:, ::-1] // shapes
-
-
-class Draws(PyTree):
-    """The variables from the root outwards. A *place* is a position in these tiles, flattened."""
-
-    first_row: Int[Any, "tiles places"]
-    separator: Int[Any, "tiles width places"]
-    stride: Int[Any, "tiles width places"]
-    place_of: Int[Any, " variables"]
-
-
-class Cliques(PyTree):
-    """A plan for `calibrate` and `draw`. It is a pytree of index arrays: pass it through `jit`."""
-
-    inputs: Int[Any, "tiles fan_in rows states"]
-    """The slots that add up to each entry."""
-    variable: Int[Any, "tiles rows"]
-    root_slot: Int[Any, ""]
-    """Where log Z ends up."""
-    draws: Draws
-    entries: int = static()
-    """How many entries the factors have."""
-
-
-def plan_cliques(cardinalities: np.ndarray, scopes: Sequence[np.ndarray]) -> Cliques:
-    """Plan exact inference on the host, from blocks of scopes of shape (factors, arity).
-
-    A forest takes time and memory in proportion to its tables, with every variable padded to the
-    most states that any has.
-
-    Raises:
-        IntractableError: if there are cycles, and no order found needs at most 2^24 table entries.
-    """
-    return plan_cliques_until(NEVER, cardinalities, scopes)
-
-
-def plan_cliques_until(
-    deadline: Deadline, cardinalities: np.ndarray, scopes: Sequence[np.ndarray]
-) -> Cliques:
-    """Do what `plan_cliques` does, or raise `OutOfTime`."""
-    graph = Hypergraph.of(cardinalities, scopes)
-    buckets = forest_buckets(graph) or searched_buckets(graph, deadline)
-    deadline.spend(graph.scopes.size)
-    return lay_out(graph, buckets)
-
-
-def lay_out(graph: Hypergraph, buckets: Buckets) -> Cliques:
-    nodes, root = bucket_tree(graph, buckets), graph.root
-    states, shapes = int(graph.cardinalities.max()), graph.cardinalities[nodes.separator]
-    rows, gathers = shapes.prod(axis=1), states * nodes.sources.shape[1]
-    if int(rows.sum()) * gathers > _MOST_GATHERS:
-        raise IntractableError(
-            f"the model is too large for traced exact inference: with every variable padded to "
-            f"{states} states, it would read over {_MOST_GATHERS} table entries. Use "
-            "jaxmc.exact.eliminate or a sampler"
-        )
-    first_row, tiling = _tiled(nodes.depth.max() - nodes.depth, rows, gathers)
-    node = np.repeat(np.arange(len(rows)), rows)
-    within = np.arange(len(node)) - (np.cumsum(rows) - rows)[node]
-    sizes = graph.cardinalities[graph.scopes].prod(axis=1)
-    entries = int(sizes.sum())
-    first_slot = entries + 2 + first_row * (states + 1)
-    passed_on = first_slot + states * (np.arange(len(rows)) <= root)
-    starts = np.r_[np.cumsum(sizes) - sizes, passed_on, entries]
-    inputs = _inputs(graph, nodes, starts, node, within)
-    is_padding = np.arange(states) >= graph.cardinalities[nodes.variable[node], None]
-    inputs = np.where(is_padding[:, None], entries + 1, inputs)
-    return Cliques(
-        _in_tiles(inputs, first_row[node] + within, tiling, entries + 1).swapaxes(2, 3).copy(),
-        _in_tiles(nodes.variable[node], first_row[node] + within, tiling, root),
-        np.int32(passed_on[root]),
-        _draws(graph, buckets, nodes.depth[: root + 1], first_row[: root + 1]),
-        entries,
-    )
-
-
-def _inputs(
-    graph: Hypergraph, nodes: Nodes, starts: np.ndarray, node: np.ndarray, within: np.ndarray
-) -> Int[np.ndarray, "rows fan_in states"]:
-    """The slots that row `within` of each `node` reads. The last of `starts` is for no source."""
-    root, states = graph.root, int(graph.cardinalities.max())
-    shapes = graph.cardinalities[nodes.separator]
-    row_strides, is_partial = strides_of(shapes), np.arange(len(shapes)) > root
-    width = max(graph.scopes.shape[1], shapes.shape[1] + 1)
-
-    def by_source(of_factors: np.ndarray, of_nodes: np.ndarray) -> np.ndarray:
-        parts = (of_factors, of_nodes, np.zeros((1, 1), np.intp))
-        return np.concatenate([padded(part, width, 0) for part in parts])[nodes.sources]
-
-    scopes = by_source(graph.scopes, np.c_[nodes.separator, nodes.variable])
-    strides = by_source(
-        strides_of(graph.cardinalities[graph.scopes]), np.c_[row_strides * (states + 1), is_partial]
-    )
-
-    def stride_of(variable: np.ndarray) -> np.ndarray:
-        return np.where(scopes == variable[:, None, None], strides, 0).sum(axis=2)[node]
-
-    slots = starts[nodes.sources][node]
-    for column, variable in enumerate(nodes.separator.T):
-        state = within // row_strides[node, column] % shapes[node, column]
-        slots += state[:, None] * stride_of(variable)
-    return slots[..., None] + stride_of(nodes.variable)[..., None] * np.arange(states)
-
-
-def _draws(graph: Hypergraph, buckets: Buckets, depth: np.ndarray, first_row: np.ndarray) -> Draws:
-    separators = buckets.separators
-    place, tiling = _tiled(depth, np.ones_like(depth), separators.shape[1] + 4)
-    arrays = first_row, place[separators], strides_of(graph.cardinalities[separators])
-    # Padding has stride 0, and the root has only state 0, so both read a row that exists.
-    first, separator, stride = (_in_tiles(array, place, tiling, 0) for array in arrays)
-    return Draws(first, separator, stride, place[:-1].astype(np.int32))
-
-
-def _tiled(level: np.ndarray, sizes: np.ndarray, cost: int) -> tuple[np.ndarray, tuple[int, int]]:
-    """Where each item starts when every level begins a new tile, and (tiles, their length)."""
-    totals = np.bincount(level, sizes).astype(np.intp)
-    distinct, repeats = np.unique(totals, return_counts=True)
-    lengths = np.unique(np.ceil(np.geomspace(1, totals.max(), 48)).astype(np.intp))
-    steps = -(-distinct // lengths[:, None]) @ repeats
-    length = int(lengths[np.argmin(steps * (lengths * cost + _STEP_OVERHEAD))])
-    order, spare = np.argsort(level, kind="stable"), -totals % length
-    starts = np.empty_like(sizes)
-    starts[order] = np.cumsum(sizes[order]) - sizes[order]
-    return starts + (np.cumsum(spare) - spare)[level], (
-        int((totals + spare).sum()) // length,
-        length,
-    )
-
-
-def _in_tiles(items: np.ndarray, places: np.ndarray, tiling: tuple[int, int], filler: int) -> Any:
-    flat = np.full((tiling[0] * tiling[1], *items.shape[1:]), filler, np.int32)
-    flat[places] = items
-    return np.ascontiguousarray(np.moveaxis(flat.reshape(*tiling, *items.shape[1:]), 1, -1))
-
-
-def is_forest(cardinalities: np.ndarray, scopes: Sequence[np.ndarray]) -> bool:
-    """Whether the factor graph has no cycle, once factors within another's scope are merged.
-
-    A variable with one state closes no cycle.
-
-    >>> triangle = np.array([[0, 1], [1, 2], [2, 0]])
-    >>> is_forest(np.full(3, 2), [triangle])
-    False
-    >>> is_forest(np.full(3, 2), [triangle, np.array([[0, 1, 2]])])
-    True
-    """
-    return forest_buckets(Hypergraph.of(cardinalities, scopes)) is not None
-
-
-def forest_buckets(graph: Hypergraph) -> Buckets | None:
-    """An order that builds no table larger than a factor's own, or None if there is a cycle."""
+def _forest_order(graph: _PaddedScopes) -> _EliminationOrder | None:
+    """Order a forest from the leaves inwards, with no loop over variables, or return None."""
     scopes, root = _maximal_scopes(graph), graph.root
     if scopes is None:
         return None
     factor, place = np.nonzero(scopes != root)
     ends, size = (scopes[factor, place], root + 1 + factor), root + 1 + len(scopes)
-    trees, tree_of = csgraph.connected_components(_graph(*ends, size), directed=False)
+    trees, tree_of = csgraph.connected_components(_sparse_graph(*ends, size), directed=False)
     if len(factor) != size - trees:
         return None
     tops = np.unique(tree_of, return_index=True)[1]
-    joined = _graph(np.r_[ends[0], tops], np.r_[ends[1], np.full(trees, root)], size)
+    joined = _sparse_graph(np.r_[ends[0], tops], np.r_[ends[1], np.full(trees, root)], size)
     order, parent = csgraph.breadth_first_order(joined, root, directed=False)
     rank = np.empty(root + 1, np.intp)
     rank[order[order <= root]] = np.arange(root, -1, -1)
     with_none = np.vstack([np.full(scopes.shape[1], root), scopes])
     around = with_none[np.maximum(parent[: root + 1] - root, 0)]
     later = np.sort(np.where(rank[around] > rank[:, None], around, root), axis=1)
-    return Buckets(rank, later[:, : max(1, later.shape[1] - 1)])
+    return _EliminationOrder(rank, later[:, : max(1, later.shape[1] - 1)])
 
 
-def _maximal_scopes(graph: Hypergraph) -> np.ndarray | None:
-    """In a forest, the widest factor that holds one pair of a scope holds all of them."""
+def _maximal_scopes(graph: _PaddedScopes) -> np.ndarray | None:
+    """Return the scopes that lie within no other, or None if their overlaps prove a cycle.
+
+    In a forest, the widest factor that contains one pair of a scope contains all of its pairs.
+    """
     factor, low, high = graph.pairs()
     pair = low * graph.root + high
     order = np.lexsort((factor, -graph.arities[factor], pair))
     factor, is_widest = factor[order], np.diff(pair[order], prepend=-1) != 0
     widest = factor[is_widest][np.cumsum(is_widest) - 1]
-    holder = np.full(len(graph.scopes), -1)
-    holder[factor] = widest
-    return graph.scopes[np.unique(widest)] if np.array_equal(holder[factor], widest) else None
+    container = np.full(len(graph.scopes), -1)
+    container[factor] = widest
+    return graph.scopes[np.unique(widest)] if np.array_equal(container[factor], widest) else None
 
 
-def _graph(first: np.ndarray, second: np.ndarray, size: int) -> scipy.sparse.csr_array:
+def _sparse_graph(first: np.ndarray, second: np.ndarray, size: int) -> scipy.sparse.csr_array:
     ends = first.astype(np.int32), second.astype(np.int32)
     return scipy.sparse.csr_array((np.ones(len(first)), ends), (size, size))
 
 
-def searched_buckets(graph: Hypergraph, deadline: Deadline = NEVER) -> Buckets:
+def _searched_order(graph: _PaddedScopes, deadline: Deadline = NEVER) -> _EliminationOrder:
+    """Search a graph with cycles for an order, and record each variable's separator."""
     is_free = graph.cardinalities[:-1] > 1
     free = graph.interactions().subgraph(is_free)
     found = screen_graph(free, MOST_ENTRIES, deadline) or best_ordering(
@@ -301,21 +195,32 @@ def searched_buckets(graph: Hypergraph, deadline: Deadline = NEVER) -> Buckets:
             "jaxmc.exact.eliminate, which allows more, or a sampler"
         )
     order = np.r_[np.flatnonzero(~is_free), np.flatnonzero(is_free)[found.vertices]]
-    return ordered_buckets(graph, order.tolist(), deadline)
-
-
-def ordered_buckets(graph: Hypergraph, order: Iterable[int], deadline: Deadline = NEVER) -> Buckets:
-    """`order` has every variable once."""
-    steps = list(steps_in_order(graph.interactions().adjacency(), order, deadline))
+    steps = list(steps_in_order(graph.interactions().adjacency(), order.tolist(), deadline))
     width = max([1, *(len(neighbours) for _, neighbours in steps)])
     rank = np.full(graph.root + 1, graph.root)
     separators = np.full((graph.root + 1, width), graph.root)
     for position, (variable, neighbours) in enumerate(deadline.over(steps)):
         rank[variable], separators[variable, : len(neighbours)] = position, sorted(neighbours)
-    return Buckets(rank, separators)
+    return _EliminationOrder(rank, separators)
 
 
-def bucket_tree(graph: Hypergraph, buckets: Buckets) -> Nodes:
+class _Nodes(NamedTuple):
+    """The nodes of the bucket tree.
+
+    Node v is the bucket of variable v, and passes on its table with v summed out. The nodes after
+    the root are *partial*: each adds some of a bucket's tables, and passes on the sum. A *source*
+    is a factor or, numbered after the factors, a node.
+    """
+
+    variable: Int[np.ndarray, " nodes"]
+    separator: Int[np.ndarray, "nodes width"]
+    sources: Int[np.ndarray, "nodes fan_in"]
+    """Padded with -1."""
+    depth: Int[np.ndarray, " nodes"]
+
+
+def _bucket_tree(graph: _PaddedScopes, buckets: _EliminationOrder) -> _Nodes:
+    """Build the tree, splitting each bucket into nodes that add at most `fan_in` sources."""
     root, factors, separators = graph.root, len(graph.scopes), buckets.separators
     # Sources that wait for a node. A narrow one depends on its bucket's variable alone.
     bucket = np.r_[buckets.first_of(graph.scopes), buckets.first_of(separators[:root])]
@@ -343,10 +248,10 @@ def bucket_tree(graph: Hypergraph, buckets: Buckets) -> Nodes:
     last[bucket, place] = source
     sources = np.concatenate([last, *partial])
     depth = _depths(sources - factors, root)
-    return Nodes(np.concatenate(variable), np.concatenate(separator), sources, depth)
+    return _Nodes(np.concatenate(variable), np.concatenate(separator), sources, depth)
 
 
-def _cheapest_fan_in(counts: np.ndarray, graph: Hypergraph, buckets: Buckets) -> int:
+def _cheapest_fan_in(counts: np.ndarray, graph: _PaddedScopes, buckets: _EliminationOrder) -> int:
     rows = graph.cardinalities[buckets.separators].prod(axis=1)
 
     def cost(fan_in: int) -> int:
@@ -357,10 +262,112 @@ def _cheapest_fan_in(counts: np.ndarray, graph: Hypergraph, buckets: Buckets) ->
 
 
 def _depths(children: np.ndarray, root: int) -> np.ndarray:
-    """By pointer jumping, so a chain takes logarithmically many rounds."""
+    """Compute each node's depth by pointer jumping, in logarithmically many rounds."""
     above = np.full(len(children), root)
     above[children[children >= 0]] = np.nonzero(children >= 0)[0]
     depth = (np.arange(len(children)) != root).astype(np.intp)
     while (above != root).any():
         depth, above = depth + depth[above], above[above]
     return depth
+
+
+def _lay_out(graph: _PaddedScopes, buckets: _EliminationOrder) -> JunctionTree:
+    """Assign the slots of every row, and cut the rows into tiles from the deepest level up."""
+    nodes, root = _bucket_tree(graph, buckets), graph.root
+    states, shapes = int(graph.cardinalities.max()), graph.cardinalities[nodes.separator]
+    rows, gathers = shapes.prod(axis=1), states * nodes.sources.shape[1]
+    if int(rows.sum()) * gathers > _MOST_GATHERS:
+        raise IntractableError(
+            f"the model is too large for traced exact inference: with every variable padded to "
+            f"{states} states, it would read over {_MOST_GATHERS} table entries. Use "
+            "jaxmc.exact.eliminate or a sampler"
+        )
+    first_row, tiling = _tiled(nodes.depth.max() - nodes.depth, rows, gathers)
+    node = np.repeat(np.arange(len(rows)), rows)
+    within = np.arange(len(node)) - (np.cumsum(rows) - rows)[node]
+    sizes = graph.cardinalities[graph.scopes].prod(axis=1)
+    entries = int(sizes.sum())
+    first_slot = entries + 2 + first_row * (states + 1)
+    passed_on = first_slot + states * (np.arange(len(rows)) <= root)
+    starts = np.r_[np.cumsum(sizes) - sizes, passed_on, entries]
+    inputs = _inputs(graph, nodes, starts, node, within)
+    is_padding = np.arange(states) >= graph.cardinalities[nodes.variable[node], None]
+    inputs = np.where(is_padding[:, None], entries + 1, inputs)
+    return JunctionTree(
+        _in_tiles(inputs, first_row[node] + within, tiling, entries + 1).swapaxes(2, 3).copy(),
+        _in_tiles(nodes.variable[node], first_row[node] + within, tiling, root),
+        cast(Array, np.int32(passed_on[root])),
+        _draw_plan(graph, buckets, nodes.depth[: root + 1], first_row[: root + 1]),
+        entries,
+    )
+
+
+def _inputs(
+    graph: _PaddedScopes, nodes: _Nodes, starts: np.ndarray, node: np.ndarray, within: np.ndarray
+) -> Int[np.ndarray, "rows fan_in states"]:
+    """Find the slots that row `within` of each `node` reads. The last start means no source."""
+    root, states = graph.root, int(graph.cardinalities.max())
+    shapes = graph.cardinalities[nodes.separator]
+    row_strides, is_partial = strides_of(shapes), np.arange(len(shapes)) > root
+    width = max(graph.scopes.shape[1], shapes.shape[1] + 1)
+
+    def by_source(of_factors: np.ndarray, of_nodes: np.ndarray) -> np.ndarray:
+        parts = (of_factors, of_nodes, np.zeros((1, 1), np.intp))
+        return np.concatenate([padded(part, width, 0) for part in parts])[nodes.sources]
+
+    scopes = by_source(graph.scopes, np.c_[nodes.separator, nodes.variable])
+    strides = by_source(
+        strides_of(graph.cardinalities[graph.scopes]), np.c_[row_strides * (states + 1), is_partial]
+    )
+
+    def stride_of(variable: np.ndarray) -> np.ndarray:
+        return np.where(scopes == variable[:, None, None], strides, 0).sum(axis=2)[node]
+
+    slots = starts[nodes.sources][node]
+    for column, variable in enumerate(nodes.separator.T):
+        state = within // row_strides[node, column] % shapes[node, column]
+        slots += state[:, None] * stride_of(variable)
+    return slots[..., None] + stride_of(nodes.variable)[..., None] * np.arange(states)
+
+
+def _draw_plan(
+    graph: _PaddedScopes, buckets: _EliminationOrder, depth: np.ndarray, first_row: np.ndarray
+) -> DrawPlan:
+    separators = buckets.separators
+    place, tiling = _tiled(depth, np.ones_like(depth), separators.shape[1] + 4)
+    arrays = first_row, place[separators], strides_of(graph.cardinalities[separators])
+    # Padding has stride 0, and the root has only state 0, so both read a row that exists.
+    first, separator, stride = (_in_tiles(array, place, tiling, 0) for array in arrays)
+    return DrawPlan(first, separator, stride, cast(Array, place[:-1].astype(np.int32)))
+
+
+def _tiled(level: np.ndarray, sizes: np.ndarray, cost: int) -> tuple[np.ndarray, tuple[int, int]]:
+    """Place the items so that each level begins a tile. Return their starts and (tiles, length)."""
+    totals = np.bincount(level, sizes).astype(np.intp)
+    distinct, repeats = np.unique(totals, return_counts=True)
+    lengths = np.unique(np.ceil(np.geomspace(1, totals.max(), 48)).astype(np.intp))
+    steps = -(-distinct // lengths[:, None]) @ repeats
+    length = int(lengths[np.argmin(steps * (lengths * cost + _STEP_OVERHEAD))])
+    order, spare = np.argsort(level, kind="stable"), -totals % length
+    starts = np.empty_like(sizes)
+    starts[order] = np.cumsum(sizes[order]) - sizes[order]
+    tiles = int((totals + spare).sum()) // length
+    return starts + (np.cumsum(spare) - spare)[level], (tiles, length)
+
+
+def _in_tiles(items: np.ndarray, places: np.ndarray, tiling: tuple[int, int], filler: int) -> Array:
+    """Scatter the items into tiles, which stay NumPy arrays until `jit` moves them."""
+    flat = np.full((tiling[0] * tiling[1], *items.shape[1:]), filler, np.int32)
+    flat[places] = items
+    tiles = np.moveaxis(flat.reshape(*tiling, *items.shape[1:]), 1, -1)
+    return cast(Array, np.ascontiguousarray(tiles))
+
+
+def padded(rows: np.ndarray, width: int, filler: int) -> np.ndarray:
+    """Pad each row on the right to `width` entries."""
+    return np.pad(rows, [(0, 0), (0, width - rows.shape[1])], constant_values=filler)
+
+
+def strides_of(shapes: Int[np.ndarray, "tables axes"]) -> Int[np.ndarray, "tables axes"]:
+    """Compute the row-major strides of each shape."""
+    return np.cumprod(shapes[:, ::-1], axis=1)[:, ::-1] // shapes

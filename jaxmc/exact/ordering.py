@@ -1,6 +1,10 @@
-"""Elimination orders from several heuristics, each abandoned once its tables pass a limit.
+"""Elimination orders for the interaction graph of a model's free variables.
 
-Which free variables share a factor. This is structure alone, so no table is touched.
+Eliminating variable v builds a table over v and its current neighbours, and then joins those
+neighbours. The cost of an order is the sum over v of the product of those variables' cardinalities.
+The best order is NP-hard to find, so we try greedy min-fill and min-weight (Kjaerulff, 1990),
+reverse Cuthill-McKee and the natural order. Each is abandoned as soon as its cost passes the best
+so far. Only structure is read, never a table.
 """
 
 import dataclasses
@@ -14,7 +18,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from jaxmc.models import Model
+from jaxmc.models import Graph, Lattice, Model, UnitCellLattice
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.deadline import NEVER, STEP, Deadline
 
@@ -43,7 +47,7 @@ class Interactions(NamedTuple):
         return scipy.sparse.csr_array((np.ones(len(ends[0]), bool), ends), (self.size, self.size))
 
     def subgraph(self, keep: np.ndarray) -> "Interactions":
-        """The vertices where the mask `keep` holds, renumbered in order."""
+        """Keep the vertices where the mask `keep` holds, and renumber them in order."""
         if keep.all():
             return self
         number = np.cumsum(keep, dtype=np.int32) - 1
@@ -81,13 +85,13 @@ class TooCostly(NamedTuple):
 def best_ordering(
     graph: Interactions, limit: int, restarts: int = 8, deadline: Deadline = NEVER
 ) -> Ordering | TooCostly:
-    """The order with the fewest table entries in all, if that is at most `limit`."""
+    """Find the order with the fewest table entries in all, if that is at most `limit`."""
     cardinalities = graph.cardinalities.tolist()
     best, widths = None, []
     for steps in itertools.chain(
         _heuristics(graph, deadline), _restarts(graph, restarts, deadline)
     ):
-        attempt = _priced(steps, cardinalities, limit)
+        attempt = _with_cost(steps, cardinalities, limit)
         if isinstance(attempt, TooCostly):
             widths.append(attempt.width)
             continue
@@ -98,7 +102,7 @@ def best_ordering(
 
 
 def rough_ordering(graph: Interactions, deadline: Deadline = NEVER) -> np.ndarray:
-    """Min-fill while that is quick, and then the rest in one sweep."""
+    """Order a graph of any width: by min-fill while that is quick, then by Cuthill-McKee."""
     adjacency, first = graph.adjacency(), []
     if adjacency.nnz <= _WIDEST_GREEDY_STEP * graph.size:
         steps = _greedy(adjacency, graph.cardinalities, _least_fill, deadline)
@@ -108,7 +112,8 @@ def rough_ordering(graph: Interactions, deadline: Deadline = NEVER) -> np.ndarra
     return np.r_[first, sweep[~np.isin(sweep, first)]].astype(np.intp)
 
 
-def _priced(steps: Steps, cardinalities: list[int], limit: int) -> Ordering | TooCostly:
+def _with_cost(steps: Steps, cardinalities: list[int], limit: int) -> Ordering | TooCostly:
+    """Follow the steps and add up their table entries, giving up past `limit`."""
     vertices, width, largest, total = [], 0, 0, 0
     for vertex, neighbours in steps:
         entries = cardinalities[vertex] * math.prod(map(cardinalities.__getitem__, neighbours))
@@ -117,10 +122,6 @@ def _priced(steps: Steps, cardinalities: list[int], limit: int) -> Ordering | To
             return TooCostly(width)
         vertices.append(vertex)
     return Ordering(np.array(vertices, np.intp), EliminationCost(width, largest, total))
-
-
-def _least_fill(fill: int, weight: int, _: int) -> tuple[float, float]:
-    return fill, weight
 
 
 def _heuristics(graph: Interactions, deadline: Deadline = NEVER) -> Iterator[Steps]:
@@ -134,22 +135,26 @@ def _heuristics(graph: Interactions, deadline: Deadline = NEVER) -> Iterator[Ste
 
 
 def _restarts(graph: Interactions, count: int, deadline: Deadline) -> Iterator[Steps]:
-    """Min-fill with other ways to break its ties, which can make a pedigree 20 times cheaper."""
+    """Repeat min-fill with random tie-breaks, which can make a pedigree 20 times cheaper."""
     for seed in range(count if graph.size <= _MOST_VERTICES_TO_RESTART else 0):
         yield _greedy(
             graph.adjacency(), graph.cardinalities, _random_ties(graph.size, seed), deadline
         )
 
 
+def _least_fill(fill: int, weight: int, _: int) -> tuple[float, float]:
+    return fill, weight
+
+
 def _random_ties(size: int, seed: int) -> Priority:
-    lots = np.random.default_rng(seed).random(size).tolist()
-    return lambda fill, _, vertex: (fill, lots[vertex])
+    tie_breaks = np.random.default_rng(seed).random(size).tolist()
+    return lambda fill, _, vertex: (fill, tie_breaks[vertex])
 
 
 def steps_in_order(
     adjacency: scipy.sparse.csr_array, order: Iterable[int], deadline: Deadline = NEVER
 ) -> Steps:
-    """A given order. A vertex hands its neighbours on to the first of them to be eliminated."""
+    """Eliminate in a given order. Each vertex passes its neighbours to the earliest of them."""
     rank = {vertex: position for position, vertex in enumerate(order)}
     inherited: dict[int, set[int]] = {}
     for vertex, position in deadline.over(rank.items()):
@@ -166,7 +171,7 @@ def _greedy(
     priority: Priority,
     deadline: Deadline,
 ) -> Steps:
-    """Always the vertex of least priority. Its fill is the number of edges its removal adds."""
+    """Eliminate the vertex of least priority each time. Fill counts the edges that this adds."""
     graph = _ShrinkingGraph(adjacency, cardinalities, deadline)
 
     def score(vertex: int) -> tuple[float, float, int]:
@@ -190,7 +195,7 @@ def _greedy(
 
 
 class _ShrinkingGraph:
-    """Updates scores edge by edge, since recounting them would be quadratic round a hub."""
+    """A graph under elimination. It updates scores edge by edge, which stays fast round a hub."""
 
     def __init__(
         self, adjacency: scipy.sparse.csr_array, cardinalities: np.ndarray, deadline: Deadline
@@ -208,10 +213,11 @@ class _ShrinkingGraph:
         self.bits, self.weights = bits.tolist(), (bits + adjacency @ bits).tolist()
 
     def fill(self, vertex: int) -> int:
+        """Count the missing edges among the neighbours: C(degree, 2) - triangles."""
         return math.comb(len(self.neighbours[vertex]), 2) - self.triangles[vertex]
 
     def eliminate(self, vertex: int) -> set[int]:
-        """Join the vertex's neighbours and remove it. Returns the vertices whose scores changed."""
+        """Join the vertex's neighbours, remove it, and return the vertices whose scores changed."""
         around = self.neighbours[vertex]
         changed = set(around)
         for one in around:
@@ -235,27 +241,39 @@ class _ShrinkingGraph:
 
 
 def is_free(model: Model) -> np.ndarray:
-    """Which variables have more than one state and no evidence."""
+    """Mark the variables that have more than one state and are not observed."""
     free = model.cardinalities > 1
     free[model.observed] = False
     return free
 
 
 def count_free(model: Model) -> int:
-    if isinstance(model, Pairwise):  # Spares a huge lattice an array over its sites.
+    """Count the free variables, without an array over the sites of a huge lattice."""
+    if _bonds_of(model) is not None:
         return model.size - len(model.observed)
     return int(is_free(model).sum())
 
 
 def interactions(model: Model) -> Interactions:
-    """The graph over the free variables, numbered in row-major order."""
+    """Build the graph that joins free variables sharing a factor, numbered in row-major order."""
     first, second = np.concatenate([np.zeros((2, 0), np.int32), *_pairs(model)], axis=1)
     return Interactions(model.cardinalities, first, second).subgraph(is_free(model))
 
 
+def lattice_of(model: Model) -> Lattice | UnitCellLattice | None:
+    """Return the lattice that the model's interactions form, if it is declared on one."""
+    bonds = _bonds_of(model)
+    return bonds if isinstance(bonds, Lattice | UnitCellLattice) else None
+
+
+def _bonds_of(model: Model) -> Lattice | UnitCellLattice | Graph | None:
+    """Return a pairwise model's bonds. No other place in this package tests a model's type."""
+    return model.structure if isinstance(model, Pairwise) else None
+
+
 def _pairs(model: Model) -> Iterator[np.ndarray]:
-    if isinstance(model, Pairwise):
-        yield model.structure.edge_list().T
+    if (bonds := _bonds_of(model)) is not None:
+        yield bonds.edge_list().T
         return
     for scopes in model.scopes():
         for columns in itertools.combinations(range(scopes.shape[1]), 2):

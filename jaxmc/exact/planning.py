@@ -1,8 +1,9 @@
-"""Whether a model can be eliminated and in what order, remembered for recent structures.
+"""Whether a model can be eliminated, and in what order.
 
-Quick signs that no elimination order fits, so that a large model need not be searched.
-
-All rest on one fact: deleting vertices or contracting edges never makes the best order costlier.
+Searching a large model for an order is slow, so lower bounds on the cost come first. All of them
+rest on one fact: deleting vertices or contracting edges never makes the best order costlier, just
+as treewidth is monotone under minors (Robertson and Seymour, 1986). So a small minor that does not
+fit refuses the whole model. The outcome is cached for recent model structures.
 """
 
 import dataclasses
@@ -22,11 +23,11 @@ from jaxmc.exact.ordering import (
     best_ordering,
     count_free,
     interactions,
+    lattice_of,
     rough_ordering,
 )
 from jaxmc.models import Lattice, Model, UnitCellLattice
 from jaxmc.models.base import check_model
-from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
 from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
 
@@ -48,7 +49,7 @@ _SMALL_SIZE = 200
 
 
 def elimination_cost(model: Model, *, max_entries: int = DEFAULT_ENTRIES) -> EliminationCost | None:
-    """What `eliminate` would cost, or None if it would refuse with this `max_entries`.
+    """Return what `eliminate` would cost, or None if it would refuse with this `max_entries`.
 
     The answer depends on the model's structure and on which variables are observed, so the
     parameters may be traced. A later `eliminate` reuses the order found here.
@@ -65,33 +66,8 @@ def elimination_cost(model: Model, *, max_entries: int = DEFAULT_ENTRIES) -> Eli
     return found.cost if isinstance(found, Ordering) else None
 
 
-def eliminates_within(model: Model, entries: int, deadline: Deadline = NEVER) -> bool:
-    """Whether an order is found in time that takes no longer than filling this many entries."""
-    free = count_free(model)
-    for_tables = entries - _ENTRIES_PER_STEP * free
-    if free > _MOST_QUICK_VARIABLES or for_tables <= 0:
-        return False
-    try:
-        return isinstance(plan(model, for_tables, deadline), Ordering)
-    except OutOfTime:
-        return False
-
-
-def entries_in_time(seconds: float) -> int:
-    """What "auto" lets elimination fill, since one that is cut short counts for nothing."""
-    return int(min(DEFAULT_ENTRIES, max(seconds, 1) * _ENTRIES_PER_SECOND))
-
-
-def order_at_any_width(model: Model, deadline: Deadline = NEVER) -> np.ndarray:
-    """An order of the free variables, for methods that never build its tables."""
-    found = plan(model, MOST_ENTRIES, deadline)
-    if isinstance(found, Ordering):
-        return found.vertices
-    return rough_ordering(interactions(model), deadline)
-
-
 def plan(model: Model, limit: int, deadline: Deadline = NEVER) -> Ordering | TooCostly:
-    """The cheapest order found for the free variables, if it has at most `limit` entries.
+    """Find the cheapest order of the free variables, if it has at most `limit` entries.
 
     A table beyond 2^27 entries may have no more than an eighth of them.
     """
@@ -106,20 +82,45 @@ def plan(model: Model, limit: int, deadline: Deadline = NEVER) -> Ordering | Too
     return last.found
 
 
+def eliminates_within(model: Model, entries: int, deadline: Deadline = NEVER) -> bool:
+    """Tell whether an order is found in time that is no slower than filling `entries` entries."""
+    free = count_free(model)
+    for_tables = entries - _ENTRIES_PER_STEP * free
+    if free > _MOST_QUICK_VARIABLES or for_tables <= 0:
+        return False
+    try:
+        return isinstance(plan(model, for_tables, deadline), Ordering)
+    except OutOfTime:
+        return False
+
+
+def entries_in_time(seconds: float) -> int:
+    """Return how many entries "auto" may plan to fill, since an unfinished run is wasted."""
+    return int(min(DEFAULT_ENTRIES, max(seconds, 1) * _ENTRIES_PER_SECOND))
+
+
+def order_at_any_width(model: Model, deadline: Deadline = NEVER) -> np.ndarray:
+    """Order the free variables whatever the cost, for methods that never build the tables."""
+    found = plan(model, MOST_ENTRIES, deadline)
+    if isinstance(found, Ordering):
+        return found.vertices
+    return rough_ordering(interactions(model), deadline)
+
+
 @dataclasses.dataclass
-class _Search:
+class _CachedSearch:
     found: Ordering | TooCostly
     limit: int
 
 
 @functools.lru_cache(maxsize=8)
-def _last_search(structure: Hashable) -> _Search:
-    return _Search(TooCostly(width=0), limit=0)
+def _last_search(structure: Hashable) -> _CachedSearch:
+    return _CachedSearch(TooCostly(width=0), limit=0)
 
 
 def _search(model: Model, limit: int, deadline: Deadline) -> Ordering | TooCostly:
-    if isinstance(model, Pairwise) and isinstance(model.structure, Lattice | UnitCellLattice):
-        refusal = screen_lattice(model.structure, model.max_states, len(model.observed), limit)
+    if (lattice := lattice_of(model)) is not None:
+        refusal = screen_lattice(lattice, model.max_states, len(model.observed), limit)
         if refusal:
             return refusal
     if count_free(model) > MOST_VARIABLES:
@@ -131,9 +132,11 @@ def _search(model: Model, limit: int, deadline: Deadline) -> Ordering | TooCostl
 def screen_lattice(
     lattice: Lattice | UnitCellLattice, states: int, observed: int, limit: int
 ) -> TooCostly | None:
-    """A free s x s patch has width s, and each observed site spoils at most one patch.
+    """Refuse a lattice that contains square patches too wide to eliminate.
 
-    Contracting each unit cell to a vertex leaves a graph that contains the square lattice.
+    A free s x s patch has treewidth s, and each observed site spoils at most one patch. A lattice
+    with a basis, once each cell is contracted to a vertex, contains the square lattice of its
+    cells.
     """
     sides, cells = sorted(lattice.cells), math.prod(lattice.cells)
     # Snaking through a group of axes makes one long axis of them.
@@ -152,8 +155,8 @@ def screen_lattice(
 
 
 def screen_graph(graph: Interactions, limit: int, deadline: Deadline = NEVER) -> TooCostly | None:
-    """Search coarse copies, which show long-range tangles, and a patch, which shows local ones."""
-    if refusal := _too_dense(_crowded_part(graph, limit), limit):
+    """Refuse a graph if a contraction of it, or a local patch, is already too costly."""
+    if refusal := _too_dense(_dense_core(graph, limit), limit):
         return refusal
     coarse, probes, random = graph, [], np.random.default_rng(0)
     while coarse.size > _SMALL_SIZE:
@@ -174,7 +177,7 @@ def screen_graph(graph: Interactions, limit: int, deadline: Deadline = NEVER) ->
 
 
 def _too_dense(graph: Interactions, limit: int) -> TooCostly | None:
-    """Each edge widens the table of its earlier end, and equal shares would cost the least."""
+    """Refuse by the bound cost >= n q^(1 + m / n), for n vertices, m edges and q states or more."""
     if not graph.size:
         return None
     neighbours = len(graph.first) / graph.size
@@ -183,14 +186,14 @@ def _too_dense(graph: Interactions, limit: int) -> TooCostly | None:
     return TooCostly(math.ceil(neighbours)) if log_total > math.log(limit) + 1e-9 else None
 
 
-def _crowded_part(graph: Interactions, limit: int) -> Interactions:
-    """The vertices with too many neighbours for one table. Contraction would hide a clique."""
+def _dense_core(graph: Interactions, limit: int) -> Interactions:
+    """Keep the vertices with too many neighbours for one table. Contraction would hide a clique."""
     for _ in range(3):
         degrees = sum(np.bincount(end, minlength=graph.size) for end in (graph.first, graph.second))
-        crowded = np.asarray(degrees >= math.log2(limit))
-        if not crowded.any():
+        is_dense = np.asarray(degrees >= math.log2(limit))
+        if not is_dense.any():
             return Interactions(graph.cardinalities[:0], graph.first[:0], graph.second[:0])
-        graph = _simplified(graph.subgraph(crowded))
+        graph = _simplified(graph.subgraph(is_dense))
     return graph
 
 
@@ -212,7 +215,7 @@ def _contracted(graph: Interactions, random: np.random.Generator) -> Interaction
 
 
 def _simplified(graph: Interactions) -> Interactions:
-    """Without loops and repeated edges."""
+    """Remove loops and repeated edges."""
     low, high = np.minimum(graph.first, graph.second), np.maximum(graph.first, graph.second)
     codes = np.sort((low.astype(np.int64) << 32 | high)[low != high])
     codes = codes[np.diff(codes, prepend=-1) != 0]
@@ -220,7 +223,7 @@ def _simplified(graph: Interactions) -> Interactions:
 
 
 def _patch(graph: Interactions) -> Interactions:
-    """The vertices nearest to the middle one of the largest component."""
+    """Keep the vertices nearest to the middle vertex of the largest component."""
     adjacency = graph.adjacency()
     _, component = csgraph.connected_components(adjacency, connection="strong")
     members = np.flatnonzero(component == np.bincount(component).argmax())

@@ -1,71 +1,25 @@
-"""Values that carry their first two derivatives. JAX would need float64 switched on for this.
+"""The zero-field Ising model on a finite torus, in closed form (Kaufman, 1949).
 
-The zero-field Ising model on a finite torus, in closed form (Kaufman, 1949).
+With K = beta J on an m x n torus, Z = (2 sinh 2K)^(mn / 2) (Z_1 + Z_2 + Z_3 + Z_4) / 2. The four
+terms are the products of 2 cosh(m gamma_k / 2) and of 2 sinh(m gamma_k / 2) over the odd and over
+the even k < 2n, where cosh gamma_k = cosh 2K coth 2K - cos(pi k / n). The energy and the heat
+capacity are the first two derivatives of log Z in K.
 """
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from jaxmc.support import checks
 
+Reals: TypeAlias = float | np.ndarray
+
 _LONGEST_SIDE = 2**22
 _CRITICAL = math.asinh(1) / 2
-
-
-@dataclasses.dataclass(frozen=True)
-class Jet:
-    """f, f' and f'' at one point. Constants go on the right of an operator."""
-
-    value: Any
-    slope: Any = 0.0
-    curvature: Any = 0.0
-
-    def __add__(self, other: Any) -> "Jet":
-        other = _as_jet(other)
-        return Jet(
-            self.value + other.value, self.slope + other.slope, self.curvature + other.curvature
-        )
-
-    def __sub__(self, other: Any) -> "Jet":
-        return self + other * -1
-
-    def __mul__(self, other: Any) -> "Jet":
-        other = _as_jet(other)
-        cross = 2 * self.slope * other.slope
-        return Jet(
-            self.value * other.value,
-            self.slope * other.value + self.value * other.slope,
-            self.curvature * other.value + cross + self.value * other.curvature,
-        )
-
-    def __pow__(self, power: float) -> "Jet":
-        return self._chain(
-            self.value**power,
-            power * self.value ** (power - 1),
-            power * (power - 1) * self.value ** (power - 2),
-        )
-
-    def exp(self) -> "Jet":
-        value = np.exp(self.value)
-        return self._chain(value, value, value)
-
-    def log(self) -> "Jet":
-        return self._chain(np.log(self.value), 1 / self.value, -1 / self.value**2)
-
-    def sum(self) -> "Jet":
-        return Jet(self.value.sum(), self.slope.sum(), self.curvature.sum())
-
-    def _chain(self, value: Any, slope: Any, curvature: Any) -> "Jet":
-        return Jet(value, slope * self.slope, curvature * self.slope**2 + slope * self.curvature)
-
-
-def _as_jet(value: Any) -> Jet:
-    return value if isinstance(value, Jet) else Jet(value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,9 +32,9 @@ class TorusSolution:
         heat_capacity: beta^2 Var(E) per spin.
     """
 
-    log_z: Any
-    energy: Any
-    heat_capacity: Any
+    log_z: Float[np.ndarray, " betas"] | float
+    energy: Float[np.ndarray, " betas"] | float
+    heat_capacity: Float[np.ndarray, " betas"] | float
 
 
 def ising_torus(shape: Sequence[int], beta: ArrayLike, coupling: float = 1.0) -> TorusSolution:
@@ -116,18 +70,62 @@ def ising_torus(shape: Sequence[int], beta: ArrayLike, coupling: float = 1.0) ->
     return TorusSolution(*(each if strength.ndim else each.item() for each in results))
 
 
-class _Modes(NamedTuple):
-    """With s = min(sinh 2K, 1 / sinh 2K): log(s e^|gamma|) and e^(-|gamma| times the long side)."""
+@dataclasses.dataclass(frozen=True)
+class Jet:
+    """f, f' and f'' at one point. Constants go on the right of an operator.
 
-    log_growth: Jet
-    decay: Jet
+    This is forward differentiation in NumPy. `jax.grad` would compile again for every shape.
+    """
 
-    def product(self, sign: int) -> Jet:
-        return (self.decay * sign + 1).log().sum().exp()
+    value: Reals
+    slope: Reals = 0.0
+    curvature: Reals = 0.0
+
+    def __add__(self, other: "Jet | Reals") -> "Jet":
+        other = _as_jet(other)
+        return Jet(
+            self.value + other.value, self.slope + other.slope, self.curvature + other.curvature
+        )
+
+    def __sub__(self, other: "Jet | Reals") -> "Jet":
+        return self + other * -1
+
+    def __mul__(self, other: "Jet | Reals") -> "Jet":
+        other = _as_jet(other)
+        cross = 2 * self.slope * other.slope
+        return Jet(
+            self.value * other.value,
+            self.slope * other.value + self.value * other.slope,
+            self.curvature * other.value + cross + self.value * other.curvature,
+        )
+
+    def __pow__(self, power: float) -> "Jet":
+        return self._chain(
+            self.value**power,
+            power * self.value ** (power - 1),
+            power * (power - 1) * self.value ** (power - 2),
+        )
+
+    def exp(self) -> "Jet":
+        value = np.exp(self.value)
+        return self._chain(value, value, value)
+
+    def log(self) -> "Jet":
+        return self._chain(np.log(self.value), 1 / self.value, -1 / self.value**2)
+
+    def sum(self) -> "Jet":
+        return Jet(np.sum(self.value), np.sum(self.slope), np.sum(self.curvature))
+
+    def _chain(self, value: Reals, slope: Reals, curvature: Reals) -> "Jet":
+        return Jet(value, slope * self.slope, curvature * self.slope**2 + slope * self.curvature)
+
+
+def _as_jet(value: Jet | Reals) -> Jet:
+    return value if isinstance(value, Jet) else Jet(value)
 
 
 def _log_z(short: int, long: int, strength: float) -> Jet:
-    """Kaufman's four products over their common leading term, with derivatives in K.
+    """Evaluate log Z and its derivatives in K, factoring out the four products' leading term.
 
     The angles gamma are the same for sinh 2K and its inverse. Working with whichever is at most 1
     keeps every term finite from K = 0 to infinity.
@@ -152,6 +150,17 @@ def _log_z(short: int, long: int, strength: float) -> Jet:
     periodic = even.product(1) * (decay + 1) + even.product(-1) * signed
     four = odd.product(1) + odd.product(-1) + ratio * periodic
     return scale + leading + four.log() + (short * long / 2 - 1) * math.log(2)
+
+
+class _Modes(NamedTuple):
+    """With s = min(sinh 2K, 1 / sinh 2K): log(s e^|gamma|) and e^(-|gamma| times the long side)."""
+
+    log_growth: Jet
+    decay: Jet
+
+    def product(self, sign: int) -> Jet:
+        """Multiply 1 + sign * decay over the modes."""
+        return (self.decay * sign + 1).log().sum().exp()
 
 
 def _modes(small: Jet, wave_numbers: np.ndarray, long: int) -> _Modes:

@@ -116,7 +116,7 @@ class OrbitFrequencies(MeanTotals):
         return jax.ops.segment_sum(indicators, self.orbits.index, self.orbits.count)
 
     def terms(self) -> Float[Array, "orbits 1"]:
-        return self.orbits.sizes[:, None].astype(float)
+        return jnp.asarray(self.orbits.sizes[:, None], float)
 
 
 def frequency_observer(model: Model, orbits: Orbits) -> Observer:

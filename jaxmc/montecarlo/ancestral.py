@@ -1,11 +1,14 @@
-"""A Bayesian network laid out for one scan that draws each variable after its parents.
+"""Ancestral sampling (Henrion, 1988) and likelihood weighting (Fung and Chang, 1989).
 
-Ancestral sampling and likelihood weighting for Bayesian networks.
+A Bayesian network is p(x) = prod_i p(x_i | parents of i), so drawing each variable after its
+parents gives an exact sample. Likelihood weighting clamps the observed variables instead, and
+weights the draw by the product of p(x_i | parents of i) over them. The mean weight estimates
+P(evidence). All the variables are drawn in one scan, by inverting cumulative sums.
 """
 
 import functools
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,97 +27,13 @@ from jaxmc.support import checks
 from jaxmc.support.pytree import PyTree, static
 
 _FREE = -1
-NO_STATE = -1
-
-
-class Ancestry(PyTree):
-    """A variable's row starts at its `start` plus its parents' states times their `strides`."""
-
-    order: Int[Array, " variables"]
-    parents: Int[Array, "variables most_parents"]
-    strides: Int[Array, "variables most_parents"]
-    starts: Int[Array, " variables"]
-    cardinalities: Int[Array, " variables"]
-    held: Int[Array, " variables"]
-    thresholds: Float[Array, " entries"]
-    valid: Bool[Array, ""]
-    """False if a traced row is no distribution, or traced evidence no state."""
-    max_states: int = static()
-    dtype: np.dtype = static()
-
-    def draw(self, key: Array, samples: int) -> Int[Array, "samples variables"]:
-        """Observed variables keep their states. Unless `valid`, every entry is NO_STATE."""
-
-        def draw_variable(states: Array, variable: Array) -> tuple[Array, None]:
-            offsets = states[self.parents[variable]] * self.strides[variable][:, None]
-            rows = self.starts[variable] + offsets.sum(axis=0, dtype=jnp.int32)
-            uniforms = _uniform(jax.random.fold_in(key, variable), samples)
-            drawn = self._invert(rows, self.cardinalities[variable], uniforms)
-            state = jnp.where(self.held[variable] == _FREE, drawn, self.held[variable])
-            row = state.astype(self.dtype)
-            return jax.lax.dynamic_update_index_in_dim(states, row, variable, 0), None
-
-        empty = jnp.zeros((len(self.order), samples), self.dtype)
-        states, _ = jax.lax.scan(draw_variable, empty, self.order)
-        return jnp.where(self.valid, states.T, NO_STATE)
-
-    def _invert(self, rows: Array, size: Array, uniforms: Array) -> Array:
-        """How many of each row's thresholds lie at or below its uniform, by bisection."""
-        bits = (self.max_states - 1).bit_length()
-
-        def halve(step: Array, count: Array) -> Array:
-            trial = jnp.minimum(count + (1 << (bits - 1 - step)), size).astype(jnp.int32)
-            return jnp.where(self.thresholds[rows + trial - 1] <= uniforms, trial, count)
-
-        return jax.lax.fori_loop(0, bits, halve, jnp.zeros_like(rows))
-
-
-@jax.jit
-def ancestry_of(network: BayesianNetwork) -> Ancestry:
-    most_parents = max(scopes.shape[1] for scopes in network.scopes()) - 1
-    parents, strides = np.zeros((2, network.size, max(most_parents, 1)), np.int32)
-    starts, entries = np.zeros(network.size, np.int32), 0
-    for scopes, tables in network.factor_blocks():
-        children, count = scopes[:, -1], scopes.shape[1] - 1
-        parents[children, :count] = scopes[:, :-1]
-        strides[children, :count] = np.cumprod(tables.shape[:1:-1], dtype=int)[::-1]
-        starts[children] = entries + np.arange(len(scopes)) * (tables.size // len(scopes))
-        entries += tables.size
-    probabilities = [jnp.exp(tables) for tables in network.log_tables]
-    held, is_observed = clamped_states(network), np.isin(np.arange(network.size), network.observed)
-    sound = [is_distribution(each).all() for each in probabilities]
-    sound.append(jnp.all((held >= 0) & (held < network.cardinalities)))
-    return Ancestry(
-        order=jnp.asarray(network.order.array),
-        parents=jnp.asarray(parents),
-        strides=jnp.asarray(strides),
-        starts=jnp.asarray(starts),
-        cardinalities=jnp.asarray(network.cardinalities),
-        held=jnp.where(is_observed, held, _FREE),
-        thresholds=jnp.concatenate([_thresholds(each).ravel() for each in probabilities]),
-        valid=jnp.stack(sound).all(),
-        max_states=network.max_states,
-        dtype=network.dtype,
-    )
-
-
-def _thresholds(probabilities: Float[Array, "*rows states"]) -> Float[Array, "*rows states"]:
-    """Cumulative sums in which a zero has no width, however they round, and which end in inf."""
-    sums = jnp.where(probabilities > 0, jnp.cumsum(probabilities, axis=-1), 0)
-    sums = jax.lax.cummax(jax.lax.stop_gradient(sums), axis=sums.ndim - 1)
-    total = sums[..., -1:]
-    return jnp.where(sums < total, sums / total, jnp.inf)
-
-
-def _uniform(key: Array, samples: int) -> Float[Array, " samples"]:
-    """With 32 bits near zero, where `jax.random.uniform` has 23 and would favour a rare state."""
-    return (jax.random.bits(key, (samples,), jnp.uint32).astype(float) + 0.5) * 2.0**-32
+_NO_STATE = -1
 
 
 def ancestral_sample(
     key: Array, network: BayesianNetwork, *, samples: int
 ) -> Int[Array, "samples variables"]:
-    """Exact independent draws from a network without evidence, each variable after its parents.
+    """Draw exact samples from a network without evidence, each variable after its parents.
 
     Entries are positions in `network.states(variable)`. If a traced row is no distribution,
     where nothing can be raised, every entry is -1.
@@ -134,24 +53,24 @@ def ancestral_sample(
 
 
 def likelihood_weighting(key: Array, network: BayesianNetwork, *, samples: int) -> WeightedSamples:
-    """Ancestral draws with the evidence held, each weighted by the evidence's probability in it.
+    """Draw ancestrally with the evidence clamped, and weight each draw by its likelihood.
 
     `log_z` estimates log P(evidence). If every weight is zero, as for impossible evidence, this
     raises `ValueError`, and doubtful weights warn. Under `jit` or `vmap`, read `problems` instead.
     """
     key, network = checks.key(key), _checked(network)
-    result = _weigh(key, network, checks.integer("samples", samples, maximum=MOST_SAMPLES))
+    result = _weighted_draws(key, network, checks.integer("samples", samples, maximum=MOST_SAMPLES))
     report(result)
     return result
 
 
 def ancestral_proposal(network: BayesianNetwork) -> Proposal:
-    """Ancestral draws with the evidence held, for importance or rejection sampling."""
+    """Make the proposal that draws ancestrally with the evidence clamped."""
     network = _checked(network)
-    return Proposal(Partial(_draw_one, ancestry_of(network)), Partial(_log_density, network))
+    return Proposal(Partial(_draw_one, _plan_of(network)), Partial(_log_density, network))
 
 
-def _checked(network: Any) -> BayesianNetwork:
+def _checked(network: object) -> BayesianNetwork:
     if not isinstance(network, BayesianNetwork):
         raise TypeError(
             "network must be a Bayesian network, from bayesian_network or a .bif file, "
@@ -163,19 +82,16 @@ def _checked(network: Any) -> BayesianNetwork:
 
 @functools.partial(jax.jit, static_argnames="samples")
 def _draw(key: Array, network: BayesianNetwork, samples: int) -> Int[Array, "samples variables"]:
-    return ancestry_of(network).draw(key, samples)
+    return _plan_of(network).draw(key, samples)
 
 
 @functools.partial(jax.jit, static_argnames="samples")
-def _weigh(key: Array, network: BayesianNetwork, samples: int) -> WeightedSamples:
-    ancestry = ancestry_of(network)
-    draws = ancestry.draw(key, samples)
+def _weighted_draws(key: Array, network: BayesianNetwork, samples: int) -> WeightedSamples:
+    plan = _plan_of(network)
+    draws = plan.draw(key, samples)
+    chex.assert_shape(draws, (samples, network.size))
     logs = map_indices(lambda index: _log_product(network, draws[index], observed=True), samples)
-    return WeightedSamples.of(draws, jnp.where(ancestry.valid, logs, jnp.nan))
-
-
-def _draw_one(ancestry: Ancestry, key: Array) -> Int[Array, " variables"]:
-    return ancestry.draw(checks.key(key), 1)[0]
+    return WeightedSamples.of(draws, jnp.where(plan.valid, logs, jnp.nan))
 
 
 def _log_density(network: BayesianNetwork, draw: ArrayLike) -> Float[Array, ""]:
@@ -186,10 +102,102 @@ def _log_density(network: BayesianNetwork, draw: ArrayLike) -> Float[Array, ""]:
 
 
 def _log_product(network: BayesianNetwork, draw: Array, *, observed: bool) -> Float[Array, ""]:
-    """The sum of log P(variable | parents) over the observed variables, or over the others."""
+    """Sum log P(variable | parents) over the observed variables, or over the others."""
     states, total = draw.astype(jnp.int32), jnp.zeros(())
     for scopes, tables in network.factor_blocks():
         rows = np.flatnonzero(np.isin(scopes[:, -1], network.observed) == observed)
         if len(rows):
             total += jnp.asarray(tables)[(rows, *states[scopes[rows].T])].sum()
     return total
+
+
+class _AncestralPlan(PyTree):
+    """A variable's row starts at its `start` plus its parents' states times their `strides`."""
+
+    order: Int[Array, " variables"]
+    parents: Int[Array, "variables most_parents"]
+    strides: Int[Array, "variables most_parents"]
+    starts: Int[Array, " variables"]
+    cardinalities: Int[Array, " variables"]
+    clamped: Int[Array, " variables"]
+    thresholds: Float[Array, " entries"]
+    valid: Bool[Array, ""]
+    """False if a traced row is no distribution, or traced evidence no state."""
+    max_states: int = static()
+    dtype: np.dtype = static()
+
+    def draw(self, key: Array, samples: int) -> Int[Array, "samples variables"]:
+        """Draw all but the observed variables. Unless `valid`, every entry is -1."""
+
+        def draw_variable(states: Array, variable: Array) -> tuple[Array, None]:
+            offsets = states[self.parents[variable]] * self.strides[variable][:, None]
+            rows = self.starts[variable] + offsets.sum(axis=0, dtype=jnp.int32)
+            uniforms = _uniform(jax.random.fold_in(key, variable), samples)
+            drawn = self._invert(rows, self.cardinalities[variable], uniforms)
+            state = jnp.where(self.clamped[variable] == _FREE, drawn, self.clamped[variable])
+            row = state.astype(self.dtype)
+            return jax.lax.dynamic_update_index_in_dim(states, row, variable, 0), None
+
+        empty = jnp.zeros((len(self.order), samples), self.dtype)
+        states, _ = jax.lax.scan(draw_variable, empty, self.order)
+        return jnp.where(self.valid, states.T, _NO_STATE)
+
+    def _invert(self, rows: Array, size: Array, uniforms: Array) -> Array:
+        """Count each row's thresholds at or below its uniform, by bisection."""
+        bits = (self.max_states - 1).bit_length()
+
+        def halve(step: Array, count: Array) -> Array:
+            trial = jnp.minimum(count + (1 << (bits - 1 - step)), size).astype(jnp.int32)
+            return jnp.where(self.thresholds[rows + trial - 1] <= uniforms, trial, count)
+
+        return jax.lax.fori_loop(0, bits, halve, jnp.zeros_like(rows))
+
+
+def _draw_one(plan: _AncestralPlan, key: Array) -> Int[Array, " variables"]:
+    return plan.draw(checks.key(key), 1)[0]
+
+
+@jax.jit
+def _plan_of(network: BayesianNetwork) -> _AncestralPlan:
+    """Flatten the tables and their strides, so that one scan can draw every variable."""
+    most_parents = max(scopes.shape[1] for scopes in network.scopes()) - 1
+    parents, strides = np.zeros((2, network.size, max(most_parents, 1)), np.int32)
+    starts, entries = np.zeros(network.size, np.int32), 0
+    for scopes, tables in network.factor_blocks():
+        children, count = scopes[:, -1], scopes.shape[1] - 1
+        parents[children, :count] = scopes[:, :-1]
+        strides[children, :count] = np.cumprod(tables.shape[:1:-1], dtype=int)[::-1]
+        starts[children] = entries + np.arange(len(scopes)) * (tables.size // len(scopes))
+        entries += tables.size
+    probabilities = [jnp.exp(tables) for tables in network.log_tables]
+    clamped, is_observed = (
+        clamped_states(network),
+        np.isin(np.arange(network.size), network.observed),
+    )
+    sound = [is_distribution(each).all() for each in probabilities]
+    sound.append(jnp.all((clamped >= 0) & (clamped < network.cardinalities)))
+    return _AncestralPlan(
+        order=jnp.asarray(network.order.array),
+        parents=jnp.asarray(parents),
+        strides=jnp.asarray(strides),
+        starts=jnp.asarray(starts),
+        cardinalities=jnp.asarray(network.cardinalities),
+        clamped=jnp.where(is_observed, clamped, _FREE),
+        thresholds=jnp.concatenate([_thresholds(each).ravel() for each in probabilities]),
+        valid=jnp.stack(sound).all(),
+        max_states=network.max_states,
+        dtype=network.dtype,
+    )
+
+
+def _thresholds(probabilities: Float[Array, "*rows states"]) -> Float[Array, "*rows states"]:
+    """Compute cumulative sums that end in inf, in which a zero has no width despite rounding."""
+    sums = jnp.where(probabilities > 0, jnp.cumsum(probabilities, axis=-1), 0)
+    sums = jax.lax.cummax(jax.lax.stop_gradient(sums), axis=sums.ndim - 1)
+    total = sums[..., -1:]
+    return jnp.where(sums < total, sums / total, jnp.inf)
+
+
+def _uniform(key: Array, samples: int) -> Float[Array, " samples"]:
+    """Draw uniforms with 32 bits near zero, since 23 bits would favour a rare state."""
+    return (jax.random.bits(key, (samples,), jnp.uint32).astype(float) + 0.5) * 2.0**-32

@@ -1,12 +1,13 @@
-"""Independent draws with importance weights, and how far to trust them.
+"""Importance sampling (Owen, Monte Carlo theory, methods and examples, chapter 9).
 
-Importance sampling.
+Draw x_1, ..., x_n from a proposal q, and weight each by w_i = p(x_i) / q(x_i). The mean weight is
+an unbiased estimate of the normaliser Z of p. The ratio sum_i w_i f(x_i) / sum_i w_i is a
+consistent estimate of the mean of f. `weights` has that arithmetic and its diagnostics.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models import Model
-from jaxmc.montecarlo.problems import FATAL, Diagnosed, Problem, is_coarse, report
-from jaxmc.montecarlo.proposal import Pair, Request, as_function, log_ratio
+from jaxmc.montecarlo.problems import FATAL, MonteCarloResult, Problem, is_coarse, report
+from jaxmc.montecarlo.proposal import (
+    AnyProposal,
+    Draw,
+    LogDensity,
+    SamplingTask,
+    TargetAndProposal,
+    as_function,
+    log_ratio,
+)
 from jaxmc.montecarlo.resampling import MOST_SAMPLES, resample
 from jaxmc.montecarlo.weights import (
     LARGEST_SAFE_SHAPE,
     Expectation,
+    Tree,
     checked_log_weights,
     error_from_squares,
     estimate,
@@ -36,7 +46,7 @@ from jaxmc.support.results import flags
 from jaxmc.support.table import with_error
 
 
-class WeightedSamples(Diagnosed, PyTree):
+class WeightedSamples(MonteCarloResult, PyTree):
     """Independent draws with importance weights. A vector of betas, or `vmap`, adds a first axis.
 
     >>> weighted = WeightedSamples.of(jnp.arange(1000) % 2, jnp.log(1 + jnp.arange(1000) % 2 * 2))
@@ -44,7 +54,7 @@ class WeightedSamples(Diagnosed, PyTree):
     0.75 2.00
     """
 
-    draws: Any
+    draws: Draw
     """A pytree whose leaves have one row for each sample."""
     log_weights: Float[Array, "... samples"]
     """log target - log proposal, not normalised."""
@@ -60,7 +70,7 @@ class WeightedSamples(Diagnosed, PyTree):
     """One bit for each reason why the result is not converged; `notes` spells them out."""
 
     @classmethod
-    def of(cls, draws: Any, log_weights: ArrayLike) -> "WeightedSamples":
+    def of(cls, draws: Draw, log_weights: ArrayLike) -> "WeightedSamples":
         """Diagnose the weights. Concrete ones raise if they are unusable and warn if doubtful."""
         log_weights = checked_log_weights(log_weights)
         for leaf in jax.tree.leaves(draws):
@@ -74,9 +84,9 @@ class WeightedSamples(Diagnosed, PyTree):
         return result
 
     def expectation(
-        self, function: Callable[[Any], Any] = identity, *, self_normalized: bool = True
+        self, function: Callable[[Draw], Tree] = identity, *, self_normalized: bool = True
     ) -> Expectation:
-        """The target's mean of `function(draw)`, which may return any pytree of arrays.
+        """Estimate the target's mean of `function(draw)`, which may return any pytree of arrays.
 
         With `self_normalized=False` it is the mean of weight times value. That is unbiased for the
         integral against the target as given, which is Z times the expectation.
@@ -91,8 +101,8 @@ class WeightedSamples(Diagnosed, PyTree):
 
     def resample(
         self, key: Array, *, samples: int | None = None, method: str = "systematic"
-    ) -> Any:
-        """Draws of equal weight, picked by `jaxmc.montecarlo.resample`."""
+    ) -> Draw:
+        """Pick draws of equal weight, by `jaxmc.montecarlo.resample`."""
         if not self.problems.ndim:
             return take(self.draws, resample(key, self.log_weights, samples=samples, method=method))
         if not is_traced(self) and np.any(np.asarray(self.problems) & FATAL.value):
@@ -100,11 +110,11 @@ class WeightedSamples(Diagnosed, PyTree):
         one_run = functools.partial(WeightedSamples.resample, samples=samples, method=method)
         return jax.vmap(one_run)(self, jax.random.split(checks.key(key), len(self.problems)))
 
-    def _explain(self, problem: Problem, run: tuple[int, ...]) -> str:
+    def _explain(self, problem: int, run: tuple[int, ...]) -> str:
         note = super()._explain(problem, run)
-        if problem is Problem.HEAVY_TAIL:
+        if problem == Problem.HEAVY_TAIL:
             return f"Pareto k is {self.pareto_k[run]:.2f}, above {LARGEST_SAFE_SHAPE}: {note}"
-        if problem is Problem.NOT_FINITE:
+        if problem == Problem.NOT_FINITE:
             return f"at draw {np.argmin(np.asarray(self.log_weights[run]) < np.inf)}, {note}"
         return note
 
@@ -117,12 +127,59 @@ class WeightedSamples(Diagnosed, PyTree):
         }
 
 
-def with_problems(samples: WeightedSamples, problems: Array) -> WeightedSamples:
-    return dataclasses.replace(samples, problems=samples.problems | problems)
+def importance_sample(
+    key: Array,
+    target: Model | LogDensity,
+    proposal: AnyProposal = None,
+    *,
+    samples: int,
+    beta: ArrayLike | None = None,
+    keep: Callable[[Draw], Tree] = identity,
+) -> WeightedSamples:
+    """Draw from the proposal, and weight each draw by target / proposal.
+
+    Args:
+        key: a JAX random key.
+        target: the log density of one draw, up to a constant, or a model with its evidence.
+        proposal: a `Proposal`, or an object with `sample` and `log_prob`. For a model it may also
+            be each variable's probabilities, of shape (*shape, max_states), or None for uniform.
+        samples: the number of draws.
+        beta: a model's inverse temperature, 1 by default. A vector adds a leading axis.
+        keep: what to store of each draw. `lambda draw: None` leaves only the weights.
+
+    A NaN or +inf density, or weights that are all zero, raise `ValueError`. Heavy-tailed weights
+    and a small effective sample size warn. Under `jit` or `vmap`, read `problems` instead.
+
+    >>> import jaxmc
+    >>> result = importance_sample(jax.random.key(0), jaxmc.ising((4, 4)), beta=0.05, samples=9000)
+    >>> print(f"{result.log_z:.1f} {result.converged}")
+    11.1 True
+    """
+    key, task = checks.key(key), SamplingTask.of(target, proposal, beta)
+    samples = checks.integer("samples", samples, maximum=MOST_SAMPLES)
+    result = _importance_sample(key, task, as_function("keep", keep), samples)
+    report(result)
+    return result
+
+
+@functools.partial(jax.jit, static_argnames="samples")
+def _importance_sample(
+    key: Array, task: SamplingTask, keep: Callable[[Draw], Tree], samples: int
+) -> WeightedSamples:
+    def run(pair: TargetAndProposal, _: Array) -> WeightedSamples:
+        def weighted_draw(index: Array) -> tuple[Tree, Array]:
+            draw, log_target, log_proposal = pair.propose(jax.random.fold_in(key, index))
+            return keep(draw), log_ratio(log_target, log_proposal)
+
+        weighted = WeightedSamples.of(*map_indices(weighted_draw, samples))
+        return dataclasses.replace(weighted, problems=weighted.problems | pair.problems)
+
+    return task.at_each_beta(run)
 
 
 @jax.jit
 def _diagnose(log_weights: Float[Array, " samples"]) -> tuple[Array, Array, Array, Array, Array]:
+    """Return log Z, its error, the effective sample size, Pareto k and the problems."""
     samples, normalised, tail = len(log_weights), normalise(log_weights), fit_tail(log_weights)
     usable, size = normalised.problems == 0, normalised.effective_sample_size
     squares = jnp.square(jnp.exp(normalised.log_shares) - 1 / samples).sum()
@@ -146,56 +203,9 @@ def _diagnose(log_weights: Float[Array, " samples"]) -> tuple[Array, Array, Arra
 
 
 @functools.partial(jax.jit, static_argnames="self_normalized")
-def _expectation(samples: WeightedSamples, function: Any, self_normalized: bool) -> Expectation:
+def _expectation(
+    samples: WeightedSamples, function: Callable[[Draw], Tree], self_normalized: bool
+) -> Expectation:
     if samples.problems.ndim:
         return jax.vmap(lambda run: _expectation(run, function, self_normalized))(samples)
     return estimate(function, samples.draws, samples.log_weights, samples.problems, self_normalized)
-
-
-def importance_sample(
-    key: Array,
-    target: Model | Callable[[Any], Any],
-    proposal: Any = None,
-    *,
-    samples: int,
-    beta: ArrayLike | None = None,
-    keep: Callable[[Any], Any] = identity,
-) -> WeightedSamples:
-    """Draw from the proposal, and weight each draw by target / proposal.
-
-    Args:
-        key: a JAX random key.
-        target: the log density of one draw, up to a constant, or a model with its evidence.
-        proposal: a `Proposal`, or an object with `sample` and `log_prob`. For a model it may also
-            be each variable's probabilities, of shape (*shape, max_states), or None for uniform.
-        samples: the number of draws.
-        beta: a model's inverse temperature, 1 by default. A vector adds a leading axis.
-        keep: what to store of each draw. `lambda draw: None` leaves only the weights.
-
-    A NaN or +inf density, or weights that are all zero, raise `ValueError`. Heavy-tailed weights
-    and a small effective sample size warn. Under `jit` or `vmap`, read `problems` instead.
-
-    >>> import jaxmc
-    >>> result = importance_sample(jax.random.key(0), jaxmc.ising((4, 4)), beta=0.05, samples=9000)
-    >>> print(f"{result.log_z:.1f} {result.converged}")
-    11.1 True
-    """
-    key, request = checks.key(key), Request.of(target, proposal, beta)
-    samples = checks.integer("samples", samples, maximum=MOST_SAMPLES)
-    result = _importance_sample(key, request, as_function("keep", keep), samples)
-    report(result)
-    return result
-
-
-@functools.partial(jax.jit, static_argnames="samples")
-def _importance_sample(key: Array, request: Request, keep: Any, samples: int) -> WeightedSamples:
-    def run(pair: Pair, _: Array) -> WeightedSamples:
-        def weighted_draw(index: Array) -> tuple[Any, Array]:
-            draw, log_target, log_proposal = pair.propose(jax.random.fold_in(key, index))
-            return keep(draw), log_ratio(log_target, log_proposal)
-
-        return with_problems(
-            WeightedSamples.of(*map_indices(weighted_draw, samples)), pair.problems
-        )
-
-    return request.at_each_beta(run)

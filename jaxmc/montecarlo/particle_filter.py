@@ -1,28 +1,35 @@
-"""A user's state-space model, and one particle's move through it.
+"""The particle filter (Gordon, Salmond and Smith, 1993; Doucet, Godsill and Andrieu, 2000).
 
-What `particle_filter` returns.
-
-The particle filter.
-
-The particle filter's one scan.
-
-A series of observations, some of them missing.
+At each step the particles are resampled if their effective sample size is low. Each then draws x_t
+from a proposal q, and its weight is multiplied by p(y_t | x_t) p(x_t | x_(t-1)) / q(x_t). The
+default q is the transition itself, which is the bootstrap filter. The weighted mean of those
+factors estimates p(y_t | y_1, ..., y_(t-1)), and the product of these means is an unbiased estimate
+of the likelihood. The whole series is one scan.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmc.montecarlo.problems import Diagnosed, Problem, is_coarse, report
-from jaxmc.montecarlo.proposal import as_function, as_proposal, log_ratio, one_number
+from jaxmc.montecarlo.problems import MonteCarloResult, Problem, is_coarse, report
+from jaxmc.montecarlo.proposal import (
+    Distribution,
+    Proposal,
+    as_function,
+    as_proposal,
+    log_ratio,
+    one_number,
+)
 from jaxmc.montecarlo.resampling import METHODS, MOST_SAMPLES, draw_indices
 from jaxmc.montecarlo.weights import (
+    Tree,
     all_finite,
     empty_rows,
     identity,
@@ -36,6 +43,7 @@ from jaxmc.support.pytree import PyTree, is_traced, static
 from jaxmc.support.results import flags
 
 FEWEST_EFFECTIVE_PARTICLES = 10
+_ProposalMaker: TypeAlias = Callable[..., Proposal | Distribution]
 
 
 class StateSpaceModel(PyTree):
@@ -45,15 +53,15 @@ class StateSpaceModel(PyTree):
     parameters without compiling again, bind them with `jax.tree_util.Partial`.
     """
 
-    initial: Callable[..., Any]
+    initial: Callable[..., Tree]
     """`initial(key)` draws the state at time 0."""
-    transition: Callable[..., Any]
+    transition: Callable[..., Tree]
     """`transition(key, previous, time)` draws the next state."""
-    observation_log_density: Callable[..., Any]
+    observation_log_density: Callable[..., ArrayLike]
     """`observation_log_density(observation, state, time)`."""
-    initial_log_density: Callable[..., Any] | None = None
+    initial_log_density: Callable[..., ArrayLike] | None = None
     """`initial_log_density(state)`, which only an `initial_proposal` needs."""
-    transition_log_density: Callable[..., Any] | None = None
+    transition_log_density: Callable[..., ArrayLike] | None = None
     """`transition_log_density(state, previous, time)`, which only a `proposal` needs."""
 
     def __post_init__(self) -> None:
@@ -63,102 +71,23 @@ class StateSpaceModel(PyTree):
                 object.__setattr__(self, field.name, as_function(field.name, function))
 
 
-class Mover(PyTree):
-    """A model with its proposals, which are None where the model's own dynamics serve."""
-
-    model: StateSpaceModel
-    initial_proposal: Any
-    proposal: Any
-
-    @classmethod
-    def of(cls, model: Any, initial_proposal: Any, proposal: Any) -> "Mover":
-        if not isinstance(model, StateSpaceModel):
-            raise TypeError(f"model must be a StateSpaceModel, got {type(model).__name__}")
-
-        def checked(name: str, function: Any, density: str) -> Any:
-            if function is not None and getattr(model, density) is None:
-                raise ValueError(f"{name} needs the model's {density} to weight its draws")
-            return None if function is None else as_function(name, function)
-
-        return cls(
-            model,
-            checked("initial_proposal", initial_proposal, "initial_log_density"),
-            checked("proposal", proposal, "transition_log_density"),
-        )
-
-    def move(
-        self, key: Array, previous: Any, observation: Any, time: Array, first: bool, observed: bool
-    ) -> tuple[Any, Array]:
-        """The time update and the measurement update: a new state, and its log weight.
-
-        At the first step, `previous` gives only the shapes and types.
-        """
-        model, given = self.model, () if first else (previous, time)
-        name, propose, draw, density = (
-            ("initial_proposal", self.initial_proposal, "initial", "initial_log_density")
-            if first
-            else ("proposal", self.proposal, "transition", "transition_log_density")
-        )
-        if observed and propose is not None:
-            arguments = (observation,) if first else (previous, observation, time)
-            proposal = as_proposal(f"what {name} returns", propose(*arguments))
-            state = _like(previous, proposal.sample(key), name)
-            log_weight = log_ratio(
-                one_number(density, getattr(model, density)(state, *given)),
-                one_number(f"the log density of {name}", proposal.log_density(state)),
-            )
-        else:
-            state = _like(previous, getattr(model, draw)(key, *given), draw)
-            log_weight = jnp.zeros(())
-        if not observed:
-            return state, log_weight
-        fit = model.observation_log_density(observation, state, time)
-        return state, multiply(log_weight, one_number("observation_log_density", fit))
-
-
-def multiply(log_weight: Array, log_factor: Array) -> Array:
-    """A weight of zero stays zero: its particle may be where the densities are undefined."""
-    return jnp.where(log_weight == -jnp.inf, -jnp.inf, log_weight + log_factor)
-
-
-def _like(template: Any, state: Any, name: str) -> Any:
-    """The state in the types of the initial one, from which it may differ only in precision."""
-    state = jax.tree.map(jnp.asarray, state)
-
-    def kind(dtype: Any) -> list[bool]:
-        return [jnp.issubdtype(dtype, family) for family in (jnp.floating, jnp.integer)]
-
-    def form(tree: Any) -> Any:
-        leaves, structure = jax.tree.flatten(tree)
-        return structure, [(leaf.shape, kind(leaf.dtype)) for leaf in leaves]
-
-    def describe(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
-
-    if form(state) != form(template):
-        raise TypeError(
-            f"{name} must draw a state like initial's, {describe(template)}, got {describe(state)}"
-        )
-    return jax.tree.map(lambda new, old: new.astype(old.dtype), state, template)
-
-
 class History(NamedTuple):
     """Every step's particles, after its measurement update."""
 
-    particles: Any
+    particles: Tree
     log_weights: Float[Array, "steps particles"]
     ancestors: Int[Array, "steps particles"]
     """Each particle's parent among those of the step before; its own index at step 0."""
 
 
-class Filtered(Diagnosed, PyTree):
+class Filtered(MonteCarloResult, PyTree):
     """The filtering distributions of a series, and its likelihood. `vmap` adds a first axis."""
 
     log_likelihood: Float[Array, "..."]
     """The log of an unbiased estimate of the likelihood; -inf if every weight fell to zero."""
     step_log_likelihoods: Float[Array, "... steps"]
     """Of each observation given those before it, and 0 where it is missing."""
-    means: Any
+    means: Tree
     """The filtered mean of the state, or of `summary(state)`, with one row for each step."""
     effective_sample_size: Float[Array, "... steps"]
     """After each measurement update."""
@@ -166,7 +95,7 @@ class Filtered(Diagnosed, PyTree):
     """Whether each step began by resampling."""
     missing: Bool[Array, "... steps"]
     """The steps that the mask or their NaNs left without an observation."""
-    particles: Any
+    particles: Tree
     """The last step's states, with one row for each particle."""
     log_weights: Float[Array, "... particles"]
     """The last step's, normalised."""
@@ -176,19 +105,19 @@ class Filtered(Diagnosed, PyTree):
     problems: Int[Array, "..."]
     """One bit for each reason why the result is not converged; `notes` spells them out."""
 
-    def _explain(self, problem: Problem, run: tuple[int, ...]) -> str:
-        if problem is Problem.FEW_SAMPLES:
+    def _explain(self, problem: int, run: tuple[int, ...]) -> str:
+        if problem == Problem.FEW_SAMPLES:
             sizes = np.asarray(self.effective_sample_size[run])
             return (
                 f"at step {sizes.argmin()} the effective sample size fell to {sizes.min():.1f}, so "
                 "estimates from there on may be far off; raise particles, or give a proposal that "
                 "looks at the observation"
             )
-        if problem is Problem.COARSE:
+        if problem == Problem.COARSE:
             return super()._explain(problem, run)
         reason = (
             "every weight is zero: the observation is impossible, or no particle could explain it"
-            if problem is Problem.NO_WEIGHT
+            if problem == Problem.NO_WEIGHT
             else "a log density is NaN or +inf, or a mean is not finite (a step is missing only if "
             "all of its observation is NaN)"
         )
@@ -208,15 +137,15 @@ class Filtered(Diagnosed, PyTree):
 def particle_filter(
     key: Array,
     model: StateSpaceModel,
-    observations: Any,
+    observations: Tree,
     *,
     particles: int,
     missing: ArrayLike | None = None,
-    proposal: Callable[..., Any] | None = None,
-    initial_proposal: Callable[..., Any] | None = None,
+    proposal: _ProposalMaker | None = None,
+    initial_proposal: _ProposalMaker | None = None,
     resampling: str = "systematic",
     threshold: ArrayLike = 0.5,
-    summary: Callable[[Any], Any] = identity,
+    summary: Callable[[Tree], Tree] = identity,
     history: bool = False,
 ) -> Filtered:
     """Follow a hidden state through a series of observations, and estimate their likelihood.
@@ -240,14 +169,14 @@ def particle_filter(
     A NaN or +inf density, or a step where every weight is zero, raises `ValueError` naming the
     step. Weights that collapse warn. Under `jit` or `vmap`, read `problems` instead.
     """
-    key, mover = checks.key(key), Mover.of(model, initial_proposal, proposal)
-    series, mask = checked_series(observations, missing)
+    key, dynamics = checks.key(key), _Dynamics.of(model, initial_proposal, proposal)
+    series, mask = _checked_series(observations, missing)
     threshold = checks.real_array("threshold", threshold)
     checks.shape_among("threshold", threshold, {(): "one number"})
     if not is_traced(threshold) and not 0 <= threshold <= 1:
         raise ValueError(f"threshold must be a share of the particles from 0 to 1, got {threshold}")
-    result = Filter(
-        mover,
+    result = _Filter(
+        dynamics,
         as_function("summary", summary),
         jnp.asarray(threshold, float),
         checks.integer("particles", particles, maximum=MOST_SAMPLES),
@@ -258,34 +187,93 @@ def particle_filter(
     return result
 
 
+class _Dynamics(PyTree):
+    """A model with its proposals, which are None where the model's own dynamics serve."""
+
+    model: StateSpaceModel
+    initial_proposal: _ProposalMaker | None
+    proposal: _ProposalMaker | None
+
+    @classmethod
+    def of(cls, model: object, initial_proposal: object, proposal: object) -> "_Dynamics":
+        if not isinstance(model, StateSpaceModel):
+            raise TypeError(f"model must be a StateSpaceModel, got {type(model).__name__}")
+
+        def checked(name: str, function: object, density: str) -> _ProposalMaker | None:
+            if function is not None and getattr(model, density) is None:
+                raise ValueError(f"{name} needs the model's {density} to weight its draws")
+            return None if function is None else as_function(name, function)
+
+        return cls(
+            model,
+            checked("initial_proposal", initial_proposal, "initial_log_density"),
+            checked("proposal", proposal, "transition_log_density"),
+        )
+
+    def move(
+        self,
+        key: Array,
+        previous: Tree,
+        observation: Tree,
+        time: Array,
+        first: bool,
+        observed: bool,
+    ) -> tuple[Tree, Array]:
+        """Propose one particle's next state, and return it with its incremental log weight.
+
+        At the first step, `previous` gives only the shapes and types.
+        """
+        model, given = self.model, () if first else (previous, time)
+        name, propose, draw, density = (
+            ("initial_proposal", self.initial_proposal, "initial", "initial_log_density")
+            if first
+            else ("proposal", self.proposal, "transition", "transition_log_density")
+        )
+        if observed and propose is not None:
+            arguments = (observation,) if first else (previous, observation, time)
+            proposal = as_proposal(f"what {name} returns", propose(*arguments))
+            state = _like(previous, proposal.sample(key), name)
+            log_weight = log_ratio(
+                one_number(density, getattr(model, density)(state, *given)),
+                one_number(f"the log density of {name}", proposal.log_density(state)),
+            )
+        else:
+            state = _like(previous, getattr(model, draw)(key, *given), draw)
+            log_weight = jnp.zeros(())
+        if not observed:
+            return state, log_weight
+        log_likelihood = model.observation_log_density(observation, state, time)
+        return state, _multiply(log_weight, one_number("observation_log_density", log_likelihood))
+
+
 class _Cloud(NamedTuple):
-    states: Any
+    states: Tree
     log_shares: Float[Array, " particles"]
     effective_sample_size: Float[Array, ""]
     problems: Int[Array, ""]
 
 
-class _Record(NamedTuple):
+class _StepOutput(NamedTuple):
     log_likelihood: Array
-    mean: Any
+    mean: Tree
     effective_sample_size: Array
     resampled: Array
     problems: Array
     history: History | None
 
 
-class Filter(PyTree):
-    mover: Mover
-    summary: Any
+class _Filter(PyTree):
+    dynamics: _Dynamics
+    summary: Callable[[Tree], Tree]
     threshold: Float[Array, ""]
     particles: int = static()
     resampling: str = static()
     history: bool = static()
 
     @jax.jit
-    def run(self, key: Array, series: Any, mask: Bool[Array, " steps"]) -> Filtered:
-        missing, times = mask | all_nan(series), jnp.arange(len(mask), dtype=jnp.int32)
-        states = empty_rows(lambda _: self.mover.model.initial(key), self.particles)
+    def run(self, key: Array, series: Tree, mask: Bool[Array, " steps"]) -> Filtered:
+        missing, times = mask | _all_nan(series), jnp.arange(len(mask), dtype=jnp.int32)
+        states = empty_rows(lambda _: self.dynamics.model.initial(key), self.particles)
         start = _Cloud(
             states, self._equal_shares(), jnp.asarray(self.particles, float), jnp.int32(0)
         )
@@ -310,29 +298,33 @@ class Filter(PyTree):
             | flags({Problem.FEW_SAMPLES: collapsed, Problem.COARSE: coarse}),
         )
 
-    def _step(self, key: Array, cloud: _Cloud, inputs: Any) -> tuple[_Cloud, _Record]:
+    def _step(
+        self, key: Array, cloud: _Cloud, inputs: tuple[Tree, Array, Array]
+    ) -> tuple[_Cloud, _StepOutput]:
+        """Resample if needed, move and reweight every particle, and record the step."""
         observation, missing, time = inputs
         resampling_key, move_key = jax.random.split(jax.random.fold_in(key, time))
         is_uneven = cloud.effective_sample_size < self.threshold * self.particles
         resampled = (time > 0) & (cloud.problems == 0) & (is_uneven | (self.threshold >= 1))
         ancestors, log_shares = self._select(resampling_key, cloud.log_shares, resampled)
 
-        def move_all(first: bool, observed: bool) -> tuple[Any, Array]:
-            def move(index: Array) -> tuple[Any, Array]:
+        def move_all(first: bool, observed: bool) -> tuple[Tree, Array]:
+            def move(index: Array) -> tuple[Tree, Array]:
                 own_key = jax.random.fold_in(move_key, index)
                 previous = take(cloud.states, ancestors[index])
-                return self.mover.move(own_key, previous, observation, time, first, observed)
+                return self.dynamics.move(own_key, previous, observation, time, first, observed)
 
             return map_indices(move, self.particles)
 
-        def move_at(first: bool) -> tuple[Any, Array]:
+        def move_at(first: bool) -> tuple[Tree, Array]:
             return jax.lax.cond(
                 missing, lambda: move_all(first, False), lambda: move_all(first, True)
             )
 
         # Nested, since under vmap a condition that differs between runs takes both branches.
         states, log_factors = jax.lax.cond(time == 0, lambda: move_at(True), lambda: move_at(False))
-        weights = normalise(multiply(log_shares, log_factors))
+        chex.assert_shape([log_shares, log_factors, ancestors], (self.particles,))
+        weights = normalise(_multiply(log_shares, log_factors))
         mean = weighted_mean(self.summary, states, jnp.exp(weights.log_shares))
         # Only the first failure is reported, since it causes the others.
         problems = jnp.select(
@@ -342,7 +334,7 @@ class Filter(PyTree):
         )
         size = jnp.where(problems == 0, weights.effective_sample_size, 0.0)
         history = History(states, _unless_failed(problems, weights.log_shares), ancestors)
-        return _Cloud(states, weights.log_shares, size, problems), _Record(
+        return _Cloud(states, weights.log_shares, size, problems), _StepOutput(
             _unless_failed(problems, jnp.where(missing, 0.0, weights.log_total)),
             jax.tree.map(lambda each: jnp.where(problems == 0, each, jnp.nan), mean),
             size,
@@ -352,7 +344,7 @@ class Filter(PyTree):
         )
 
     def _select(self, key: Array, log_shares: Array, resampled: Array) -> tuple[Array, Array]:
-        """Each particle's ancestor, and the weight that it starts with."""
+        """Choose each particle's ancestor, and the weight that it starts with."""
         count = self.particles
         return jax.lax.cond(
             resampled,
@@ -364,14 +356,42 @@ class Filter(PyTree):
         return jnp.full(self.particles, -jnp.log(self.particles), float)
 
 
+def _multiply(log_weight: Array, log_factor: Array) -> Array:
+    """Multiply weights in logs. A zero stays zero, since its densities may be undefined."""
+    return jnp.where(log_weight == -jnp.inf, -jnp.inf, log_weight + log_factor)
+
+
+def _like(template: Tree, state: Tree, name: str) -> Tree:
+    """Cast the state to the initial one's types, from which it may differ only in precision."""
+    state = jax.tree.map(jnp.asarray, state)
+
+    def kind(dtype: np.dtype) -> list[bool]:
+        return [jnp.issubdtype(dtype, family) for family in (jnp.floating, jnp.integer)]
+
+    def form(tree: Tree) -> tuple[object, object]:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure, [(leaf.shape, kind(leaf.dtype)) for leaf in leaves]
+
+    def describe(tree: Tree) -> Tree:
+        return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
+
+    if form(state) != form(template):
+        raise TypeError(
+            f"{name} must draw a state like initial's, {describe(template)}, got {describe(state)}"
+        )
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), state, template)
+
+
 def _unless_failed(problems: Array, log_values: Array) -> Array:
-    """-inf once every weight is zero, which is still an unbiased estimate; NaN after a NaN."""
+    """Replace the values by -inf once every weight is zero, and by NaN after a NaN."""
     failure = jnp.where(problems == Problem.NO_WEIGHT.value, -jnp.inf, jnp.nan)
     return jnp.where(problems == 0, log_values, failure)
 
 
-def checked_series(observations: Any, missing: Any) -> tuple[Any, Bool[Array, " steps"]]:
-    """Arrays with one row for each step, and the mask. A list is read as one array."""
+def _checked_series(
+    observations: Tree, missing: ArrayLike | None
+) -> tuple[Tree, Bool[Array, " steps"]]:
+    """Check for one row at each step, and return the arrays and the mask. A list is one array."""
     try:
         series = jax.tree.map(jnp.asarray, observations, is_leaf=lambda x: isinstance(x, list))
     except (TypeError, ValueError) as error:
@@ -393,8 +413,8 @@ def checked_series(observations: Any, missing: Any) -> tuple[Any, Bool[Array, " 
     return series, mask
 
 
-def all_nan(series: Any) -> Bool[Array, "#steps"]:
-    """The steps that have floating-point entries, and NaN in all of them."""
+def _all_nan(series: Tree) -> Bool[Array, "#steps"]:
+    """Mark the steps that have floating-point entries, and NaN in all of them."""
     rows = [
         jnp.isnan(leaf).reshape(len(leaf), -1).all(axis=1)
         for leaf in jax.tree.leaves(series)

@@ -1,7 +1,6 @@
 """Why a Monte Carlo result is not `converged`, as bits that survive `jit` and `vmap`."""
 
 import enum
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jaxtyping import Array, Bool
 from jaxmc.sampling import problems as chain_problems
 from jaxmc.support.errors import warn
 from jaxmc.support.pytree import is_traced
-from jaxmc.support.results import Tabulated, require_concrete
+from jaxmc.support.results import Diagnosed
 from jaxmc.support.table import Table
 
 
@@ -29,7 +28,7 @@ class Problem(enum.IntFlag):
 
 FATAL = Problem.NOT_FINITE | Problem.NO_WEIGHT | Problem.LOW_ENVELOPE
 
-_EXPLANATIONS = {
+_EXPLANATIONS: dict[int, str] = {
     Problem.NOT_FINITE: (
         "a log weight is NaN or +inf: the target's log density must be finite or -inf, the "
         "proposal's must be finite at its own draws, and a model's draws must hold its values"
@@ -61,47 +60,27 @@ _LARGEST_ROUNDING = 0.02
 
 
 def is_coarse(log_weight: Array) -> Bool[Array, "..."]:
-    """Whether numbers of this size are too far apart to serve as log weights."""
+    """Tell whether floats of this size are spaced too far apart to serve as log weights."""
     spacing = jnp.finfo(log_weight.dtype).eps * jnp.abs(log_weight)
     return jnp.isfinite(spacing) & (spacing > _LARGEST_ROUNDING)
 
 
-class Diagnosed(Tabulated):
-    """What the results share: a verdict, its reasons in words, and a printed form."""
+class MonteCarloResult(Diagnosed):
+    """A result that prints one row for each run."""
 
-    problems: Any
-
-    @property
-    def converged(self) -> Bool[Any, "..."]:
-        return self.problems == 0
-
-    @property
-    def notes(self) -> list[str]:
-        """Each problem in words, with its remedy."""
-        require_concrete("notes", self)
-        problems, notes = np.asarray(self.problems), []
-        for problem in Problem(int(np.bitwise_or.reduce(problems, axis=None))):
-            places = np.argwhere(problems & problem.value)
-            where = f"in {len(places)} of {problems.size} runs, first {places[0].tolist()}: "
-            notes.append(where * bool(problems.ndim) + self._explain(problem, tuple(places[0])))
-        return notes
-
-    def _explain(self, problem: Problem, run: tuple[int, ...]) -> str:
-        return _EXPLANATIONS[problem]
+    _explanations = _EXPLANATIONS
 
     def _tables(self) -> list[Table]:
         rows = [self._row(run) for run in np.ndindex(self.problems.shape)]
-        title = (
-            f"{type(self).__name__}, {'converged' if np.all(self.converged) else 'NOT converged'}"
-        )
-        cells = [list(row.values()) for row in rows]
-        return [Table(title, list(rows[0]) if rows else [], cells, self.notes)]
+        verdict = "converged" if np.all(self.converged) else "NOT converged"
+        header, cells = list(rows[0]) if rows else [], [list(row.values()) for row in rows]
+        return [Table(f"{type(self).__name__}, {verdict}", header, cells, self.notes)]
 
     def _row(self, run: tuple[int, ...]) -> dict[str, str]:
         raise NotImplementedError
 
 
-def report(result: Diagnosed) -> None:
+def report(result: MonteCarloResult) -> None:
     """Raise or warn about a concrete result."""
     if is_traced(result) or not (notes := result.notes):
         return

@@ -1,20 +1,22 @@
-"""Distributions to draw from, and users' functions as arguments of compiled programs.
+"""Targets and proposals, in one form for importance sampling and rejection sampling.
 
-A proposal for a model that draws each variable on its own, and what the tables say about it.
-
-A target with its proposal, in one form whether the target is a function or a model.
+A target is an unnormalised log density log p(x): a user's function, or -beta E(x) for a model. A
+proposal q can be sampled and has a normalised log density. A model may also take a product proposal
+q(x) = prod_i q_i(x_i), for which its tables give a bound on p / q.
 """
 
 import inspect
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, TypeAlias, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
+import jaxtyping
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmc.models import Model
 from jaxmc.models.base import check_model, conditioned, tempered_blocks, with_observed
@@ -24,7 +26,28 @@ from jaxmc.support import checks
 from jaxmc.support.pytree import PyTree, is_traced
 from jaxmc.support.results import flags
 
+Draw: TypeAlias = jaxtyping.PyTree
+"""One draw, or a batch of them: any pytree of arrays that the user's functions agree on."""
+LogDensity: TypeAlias = Callable[[Draw], ArrayLike]
+_Result = TypeVar("_Result")
 _BITS = 24
+
+
+class Distribution(Protocol):
+    """A distribution in the style of distrax or NumPyro."""
+
+    @property
+    def sample(self) -> Callable[..., Draw]: ...
+
+    @property
+    def log_prob(self) -> LogDensity: ...
+
+
+class HasProbabilities(Protocol):
+    """A result with marginals, such as that of `mean_field`."""
+
+    @property
+    def probabilities(self) -> ArrayLike: ...
 
 
 class Proposal(PyTree):
@@ -33,9 +56,9 @@ class Proposal(PyTree):
     To change parameters without compiling again, bind them with `jax.tree_util.Partial`.
     """
 
-    sample: Callable[[Array], Any]
+    sample: Callable[[Array], Draw]
     """From a key to one draw."""
-    log_density: Callable[[Any], Any]
+    log_density: LogDensity
     """From one draw to its normalised log density."""
 
     def __post_init__(self) -> None:
@@ -43,20 +66,24 @@ class Proposal(PyTree):
             object.__setattr__(self, name, as_function(name, getattr(self, name)))
 
 
-def as_function(name: str, function: Any) -> Partial:
-    """The function as a pytree, which `jit` tells from others by identity."""
+AnyProposal: TypeAlias = Proposal | Distribution | HasProbabilities | ArrayLike | None
+
+
+def as_function(name: str, function: object) -> Partial:
+    """Wrap the function as a pytree, which `jit` tells from others by identity."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}")
     return function if isinstance(function, Partial) else Partial(function)
 
 
-def is_distribution(value: Any) -> bool:
-    """Whether this is a `Proposal`, or in the style of distrax or NumPyro."""
+def _is_distribution(value: object) -> bool:
+    """Tell whether this is a `Proposal`, or a distribution in the style of distrax or NumPyro."""
     return isinstance(value, Proposal) or (hasattr(value, "sample") and hasattr(value, "log_prob"))
 
 
-def as_proposal(name: str, value: Any) -> Proposal:
-    if not is_distribution(value):
+def as_proposal(name: str, value: object) -> Proposal:
+    """Check a proposal, and convert a distribution of another library to one."""
+    if not _is_distribution(value):
         raise TypeError(
             f"{name} must be a Proposal(sample, log_density), or have the methods sample and "
             f"log_prob, got {type(value).__name__}"
@@ -67,8 +94,8 @@ def as_proposal(name: str, value: Any) -> Proposal:
     return Proposal(types.MethodType(_sample, value), types.MethodType(_log_prob, value))
 
 
-def one_number(name: str, value: Any) -> Float[Array, ""]:
-    """What a log density returned, checked."""
+def one_number(name: str, value: ArrayLike | None) -> Float[Array, ""]:
+    """Check that a log density returned one number."""
     if value is None or jnp.shape(value):
         got = "None" if value is None else f"shape {jnp.shape(value)}"
         raise ValueError(f"{name} must return one number for one draw, got {got}")
@@ -76,30 +103,30 @@ def one_number(name: str, value: Any) -> Float[Array, ""]:
 
 
 def log_ratio(log_target: Array, log_proposal: Array) -> Array:
-    """The log weight, which is NaN where the proposal's density at its own draw is not finite."""
+    """Compute log p - log q, which is NaN where q at its own draw is zero or not finite."""
     return jnp.where(jnp.isfinite(log_proposal), log_target - log_proposal, jnp.nan)
 
 
-def _sample(distribution: Any, key: Array) -> Any:
+def _sample(distribution: Distribution, key: Array) -> Draw:
     takes_seed = "seed" in inspect.signature(distribution.sample).parameters
     return distribution.sample(seed=key) if takes_seed else distribution.sample(key)
 
 
-def _log_prob(distribution: Any, draw: Any) -> Array:
+def _log_prob(distribution: Distribution, draw: Draw) -> Array:
     # A batch of distributions is one draw with independent parts.
     return jnp.sum(distribution.log_prob(draw))
 
 
-class Independent(PyTree):
-    """Probabilities in whole parts of 2^24, so that the density is exactly that of the draws."""
+class ProductProposal(PyTree):
+    """q(x) = prod_i q_i(x_i), in whole parts of 2^24 so that the density is exact."""
 
     model: Model
     parts: Int[Array, "variables max_states"]
     log_probabilities: Float[Array, "variables max_states"]
 
     @classmethod
-    def of(cls, model: Model, probabilities: Array | None) -> "Independent":
-        """Uniform for None. Rows need not be normalised, and observed ones are ignored."""
+    def of(cls, model: Model, probabilities: Array | None) -> "ProductProposal":
+        """Normalise and round the rows, ignoring observed ones. None means uniform."""
         exists = _exists(model.cardinalities, model.max_states)
         rows = jnp.ones(exists.shape) if probabilities is None else probabilities
         rows = with_observed(model, rows.reshape(exists.shape)).reshape(exists.shape)
@@ -116,6 +143,7 @@ class Independent(PyTree):
     def sample(self, key: Array) -> Array:
         model = self.model
         points = (jax.random.bits(key, (model.size, 1), jnp.uint32) >> 32 - _BITS).astype(jnp.int32)
+        chex.assert_shape(self.parts, (model.size, model.max_states))
         states = jnp.sum(points >= jnp.cumsum(self.parts, axis=1)[:, :-1], axis=1)
         return model.values_of(states).astype(model.dtype).reshape(model.shape)
 
@@ -124,7 +152,7 @@ class Independent(PyTree):
         return jnp.take_along_axis(self.log_probabilities, states, axis=1).sum()
 
     def log_bound(self, beta: Array) -> Float[Array, ""]:
-        """At least log target - log proposal at any draw, from each table's own largest entry."""
+        """Bound log p - log q over all draws, by the sum of each table's largest entry."""
         tables = self._tables(beta)
         ratios = jnp.where(self.parts > 0, -self.log_probabilities, -jnp.inf)
         bound = tables.constant
@@ -136,7 +164,7 @@ class Independent(PyTree):
         return bound + ratios.max(axis=1).sum()
 
     def misses_a_state(self, beta: Array) -> Bool[Array, ""]:
-        """Whether a state is never drawn although each of its tables allows it."""
+        """Tell whether some state is never drawn although each of its tables allows it."""
         tables = self._tables(beta)
         allowed = jnp.asarray(_exists(tables.cardinalities, self.model.max_states), jnp.int32)
         for scopes, log_tables in tables.blocks:
@@ -151,8 +179,8 @@ class Independent(PyTree):
         return conditioned(self.model, tempered_blocks(self.model, beta))
 
 
-def checked_probabilities(model: Model, proposal: Any, betas: tuple[int, ...]) -> Any:
-    """From an array, or from a result that has `probabilities`. Each beta gets its own rows."""
+def _checked_probabilities(model: Model, proposal: object, betas: tuple[int, ...]) -> Array:
+    """Check an array, or a result's `probabilities`, and give each beta its own rows."""
     if callable(proposal):
         raise TypeError("proposal must be a Proposal(sample, log_density), got a bare function")
     array = checks.real_array("proposal", getattr(proposal, "probabilities", proposal))
@@ -176,33 +204,33 @@ def _exists(cardinalities: np.ndarray, max_states: int) -> np.ndarray:
     return np.arange(max_states) < cardinalities[:, None]
 
 
-class Pair(PyTree):
-    """At one beta."""
+class TargetAndProposal(PyTree):
+    """A target and its proposal at one beta."""
 
-    log_target: Callable[[Any], Any]
-    proposal: Proposal | Independent
+    log_target: LogDensity
+    proposal: Proposal | ProductProposal
     problems: Int[Array, ""]
 
-    def propose(self, key: Array) -> tuple[Any, Array, Array]:
-        """A draw, with the target's log density there and the proposal's."""
+    def propose(self, key: Array) -> tuple[Draw, Array, Array]:
+        """Draw x from the proposal, and return x, log p(x) and log q(x)."""
         draw = self.proposal.sample(key)
         log_target = one_number("target", self.log_target(draw))
         return draw, log_target, one_number("proposal.log_density", self.proposal.log_density(draw))
 
 
-class Request(PyTree):
+class SamplingTask(PyTree):
     """The checked arguments. A model's proposal may be probabilities, or None for uniform."""
 
-    target: Any
-    proposal: Any
-    beta: Any
+    target: Model | LogDensity
+    proposal: Proposal | Array | None
+    beta: Float[Array, "*betas"]
 
     @classmethod
-    def of(cls, target: Any, proposal: Any, beta: Any) -> "Request":
+    def of(cls, target: object, proposal: object, beta: ArrayLike | None) -> "SamplingTask":
         if not isinstance(target, Model):
             if beta is not None:
                 raise ValueError("beta applies only when target is a model; scale the log density")
-            if is_distribution(target):
+            if _is_distribution(target):
                 target = as_proposal("target", target).log_density
             if not callable(target):
                 raise TypeError(
@@ -212,40 +240,42 @@ class Request(PyTree):
                 as_function("target", target), as_proposal("proposal", proposal), jnp.ones(())
             )
         model = check_model(target)
-        beta = jnp.asarray(checks.betas(1.0 if beta is None else beta), float)
-        if is_distribution(proposal):
-            proposal = as_proposal("proposal", proposal)
-        elif proposal is not None:
-            proposal = checked_probabilities(model, proposal, beta.shape)
-        return cls(model, proposal, beta)
+        betas = jnp.asarray(checks.betas(1.0 if beta is None else beta), float)
+        if proposal is None:
+            return cls(model, None, betas)
+        if _is_distribution(proposal):
+            return cls(model, as_proposal("proposal", proposal), betas)
+        return cls(model, _checked_probabilities(model, proposal, betas.shape), betas)
 
-    def at_each_beta(self, run: Callable[..., Any], *arguments: Any) -> Any:
-        """`run(pair, beta, *arguments)`, where each argument has the leading shape of beta."""
-        shared = isinstance(self.proposal, Proposal)
+    def at_each_beta(self, run: Callable[..., _Result], *arguments: Array | None) -> _Result:
+        """Call `run(pair, beta, *arguments)`, mapped over the axis of beta if it has one."""
 
-        def at(beta: Array, probabilities: Any, *rest: Any) -> Any:
-            return run(self._pair(self.proposal if shared else probabilities, beta), beta, *rest)
+        def at(beta: Array, probabilities: Array | None, *rest: Array | None) -> _Result:
+            return run(self._pair_at(beta, probabilities), beta, *rest)
 
         mapped = jax.vmap(at) if self.beta.ndim else at
-        return mapped(self.beta, None if shared else self.proposal, *arguments)
+        probabilities = None if isinstance(self.proposal, Proposal) else self.proposal
+        return mapped(self.beta, probabilities, *arguments)
 
-    def _pair(self, proposal: Any, beta: Array) -> Pair:
-        if not isinstance(self.target, Model):
-            return Pair(self.target, proposal, jnp.int32(0))
-        if isinstance(proposal, Proposal):
-            return Pair(Partial(_at_any_draw, self.target, beta), proposal, jnp.int32(0))
-        independent = Independent.of(self.target, proposal)
-        uncovered = proposal is not None and independent.misses_a_state(beta)
-        log_target = Partial(_at_configuration, self.target, beta)
-        return Pair(log_target, independent, flags({Problem.UNCOVERED: uncovered}))
+    def _pair_at(self, beta: Array, probabilities: Array | None) -> TargetAndProposal:
+        target = self.target
+        if isinstance(self.proposal, Proposal):
+            if isinstance(target, Model):
+                target = Partial(_checked_log_weight, target, beta)
+            return TargetAndProposal(target, self.proposal, jnp.int32(0))
+        assert isinstance(target, Model)
+        product = ProductProposal.of(target, probabilities)
+        uncovered = probabilities is not None and product.misses_a_state(beta)
+        log_target = Partial(_log_weight, target, beta)
+        return TargetAndProposal(log_target, product, flags({Problem.UNCOVERED: uncovered}))
 
 
-def _at_configuration(model: Model, beta: Array, spins: Array) -> Array:
+def _log_weight(model: Model, beta: Array, spins: Array) -> Array:
     return temper(-model.energy(spins), beta)
 
 
-def _at_any_draw(model: Model, beta: Array, draw: Any) -> Array:
-    """-inf for a draw that contradicts the evidence, and NaN for one that is no configuration."""
+def _checked_log_weight(model: Model, beta: Array, draw: Draw) -> Array:
+    """Compute -beta E(draw): -inf against the evidence, and NaN for what is no configuration."""
     if getattr(draw, "shape", None) != model.shape:
         raise ValueError(
             f"proposal.sample must return one configuration of shape {model.shape}, "
@@ -255,5 +285,5 @@ def _at_any_draw(model: Model, beta: Array, draw: Any) -> Array:
     exists = (states >= 0) & (states < model.cardinalities.reshape(model.shape))
     spins = model.values_of(states).astype(model.dtype)
     agrees = jnp.all(model.clamp(spins) == spins)
-    log_density = jnp.where(agrees, _at_configuration(model, beta, spins), -jnp.inf)
+    log_density = jnp.where(agrees, _log_weight(model, beta, spins), -jnp.inf)
     return jnp.where(jnp.all(exists & (spins == draw)), log_density, jnp.nan)

@@ -1,20 +1,31 @@
-"""What `rejection_sample` returns.
+"""Rejection sampling (von Neumann, 1951).
 
-Rejection sampling.
+Given a bound M >= p(x) / q(x), draw x from the proposal q and accept it with probability p(x) / (M
+q(x)). Accepted draws follow p exactly, and the acceptance rate is Z / M. Proposal i uses the key
+folded with i, so the size of a batch does not change the result.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmc.models import Model
-from jaxmc.montecarlo.problems import Diagnosed, Problem, is_coarse, report
-from jaxmc.montecarlo.proposal import Independent, Pair, Proposal, Request, log_ratio
+from jaxmc.montecarlo.problems import MonteCarloResult, Problem, is_coarse, report
+from jaxmc.montecarlo.proposal import (
+    AnyProposal,
+    Draw,
+    LogDensity,
+    ProductProposal,
+    Proposal,
+    SamplingTask,
+    TargetAndProposal,
+    log_ratio,
+)
 from jaxmc.montecarlo.resampling import MOST_SAMPLES
 from jaxmc.montecarlo.weights import batch_size, empty_rows
 from jaxmc.support import checks
@@ -26,10 +37,10 @@ _MOST_PROPOSALS = 2**31 - 2**16
 _SMALLEST_BATCH = 1024
 
 
-class AcceptedSamples(Diagnosed, PyTree):
-    """Independent draws from the target. A vector of betas, or `vmap`, adds a first axis."""
+class AcceptedSamples(MonteCarloResult, PyTree):
+    """ProductProposal draws from the target. A vector of betas, or `vmap`, adds a first axis."""
 
-    draws: Any
+    draws: Draw
     """A pytree whose leaves have one row for each sample. Rows from `accepted` on hold zeros."""
     accepted: Int[Array, "..."]
     """As many as were asked for, unless the proposals ran out."""
@@ -48,27 +59,27 @@ class AcceptedSamples(Diagnosed, PyTree):
 
     @property
     def log_z(self) -> Float[Array, "..."]:
-        """The target's log normaliser, since the chance of acceptance is Z over the bound."""
+        """Estimate the target's log normaliser as log_bound + log(acceptance)."""
         return self.log_bound + jnp.log(self.acceptance)
 
     @property
     def log_z_error(self) -> Float[Array, "..."]:
-        """Its standard error. One more rejection is counted, so a lucky run does not give 0."""
+        """Estimate its standard error, with one more rejection so that it is never 0."""
         return jnp.sqrt((self.proposals - self.accepted + 1) / (self.proposals + 1) / self.accepted)
 
-    def _explain(self, problem: Problem, run: tuple[int, ...]) -> str:
+    def _explain(self, problem: int, run: tuple[int, ...]) -> str:
         note = super()._explain(problem, run)
-        if problem is Problem.LOW_ENVELOPE:
+        if problem == Problem.LOW_ENVELOPE:
             return (
                 f"{note}: log_bound is {self.log_bound[run]:.7g}, and log target - log proposal "
                 f"reached {self.largest_log_ratio[run]:.7g}; raise log_bound to that or more"
             )
-        if problem is Problem.RAN_OUT:
+        if problem == Problem.RAN_OUT:
             return (
                 f"{self.proposals[run]} proposals gave only {self.accepted[run]} draws, and the "
                 f"other rows hold zeros: {note}"
             )
-        if problem is Problem.NOT_FINITE and not self.log_bound[run] < jnp.inf:
+        if problem == Problem.NOT_FINITE and not self.log_bound[run] < jnp.inf:
             return f"log_bound must be finite, got {self.log_bound[run]}"
         return note
 
@@ -81,24 +92,17 @@ class AcceptedSamples(Diagnosed, PyTree):
         }
 
 
-class _Trial(NamedTuple):
-    draw: Any
-    log_ratio: Float[Array, "..."]
-    is_accepted: Bool[Array, "..."]
-    is_above: Bool[Array, "..."]
-
-
 def rejection_sample(
     key: Array,
-    target: Model | Callable[[Any], Any],
-    proposal: Any = None,
+    target: Model | LogDensity,
+    proposal: AnyProposal = None,
     log_bound: ArrayLike | None = None,
     *,
     samples: int,
     beta: ArrayLike | None = None,
     max_proposals: int | None = None,
 ) -> AcceptedSamples:
-    """Independent draws: accept each proposal with probability target / (bound * proposal).
+    """Draw independently, accepting each proposal with probability target / (bound * proposal).
 
     Args:
         key: a JAX random key.
@@ -115,50 +119,75 @@ def rejection_sample(
     >>> rejection_sample(jax.random.key(0), jaxmc.ising((2, 2)), beta=0.1, samples=5).draws.shape
     (5, 2, 2)
     """
-    key, request = checks.key(key), Request.of(target, proposal, beta)
+    key, task = checks.key(key), SamplingTask.of(target, proposal, beta)
     samples = checks.integer("samples", samples, maximum=MOST_SAMPLES)
     if max_proposals is None:
         max_proposals = min(max(1000 * samples, 10**6), _MOST_PROPOSALS)
     limit = checks.integer("max_proposals", max_proposals, samples, _MOST_PROPOSALS)
-    result = _rejection_sample(key, request, _checked_bound(log_bound, request), limit, samples)
+    result = _rejection_sample(key, task, _checked_bound(log_bound, task), limit, samples)
     report(result)
     return result
 
 
-def _checked_bound(log_bound: Any, request: Request) -> Array | None:
+def _checked_bound(log_bound: ArrayLike | None, task: SamplingTask) -> Array | None:
     if log_bound is None:
-        if isinstance(request.proposal, Proposal):
+        if isinstance(task.proposal, Proposal):
             raise ValueError(
                 "log_bound is needed: one is derived only for a model whose proposal is uniform "
                 "or an array of probabilities"
             )
         return None
     bound = checks.real_array("log_bound", log_bound)
-    checks.shape_among("log_bound", bound, {request.beta.shape: "for each beta", (): "one number"})
-    return jnp.broadcast_to(jnp.asarray(bound, float), request.beta.shape)
+    checks.shape_among("log_bound", bound, {task.beta.shape: "for each beta", (): "one number"})
+    return jnp.broadcast_to(jnp.asarray(bound, float), task.beta.shape)
 
 
 @functools.partial(jax.jit, static_argnames="samples")
 def _rejection_sample(
-    key: Array, request: Request, log_bounds: Array | None, limit: Array, samples: int
+    key: Array, task: SamplingTask, log_bounds: Array | None, limit: Array, samples: int
 ) -> AcceptedSamples:
-    def run(pair: Pair, beta: Array, log_bound: Any) -> AcceptedSamples:
-        if log_bound is None and isinstance(pair.proposal, Independent):
+    def run(pair: TargetAndProposal, beta: Array, log_bound: Array | None) -> AcceptedSamples:
+        if log_bound is None:
+            assert isinstance(pair.proposal, ProductProposal)
             log_bound = pair.proposal.log_bound(beta)
         return _collect(key, pair, log_bound, limit, samples)
 
-    return request.at_each_beta(run, log_bounds)
+    return task.at_each_beta(run, log_bounds)
 
 
-def _collect(key: Array, pair: Pair, bound: Array, limit: Array, samples: int) -> AcceptedSamples:
+class _Trial(NamedTuple):
+    draw: Draw
+    log_ratio: Float[Array, "..."]
+    is_accepted: Bool[Array, "..."]
+    is_above: Bool[Array, "..."]
+
+
+def _trial(key: Array, pair: TargetAndProposal, log_bound: Array, index: Array) -> _Trial:
+    """Make proposal `index`, and accept it if log u <= log p - log q - log M for a uniform u."""
+    draw_key, uniform_key = jax.random.split(jax.random.fold_in(key, index))
+    draw, log_target, log_proposal = pair.propose(draw_key)
+    ratio = log_ratio(log_target, log_proposal)
+    # A float32 uniform is 0 once in 2^23 draws, which would swamp a rare acceptance.
+    high, low = jax.random.bits(uniform_key, (2,), jnp.uint32).astype(float)
+    log_uniform = jnp.log((high + (low + 0.5) * 2.0**-32) * 2.0**-32)
+    # A bound that is exactly tight may be passed by rounding alone.
+    rounding = 8 * jnp.finfo(ratio.dtype).eps * (1 + jnp.abs(log_target) + jnp.abs(log_proposal))
+    return _Trial(draw, ratio, log_uniform <= ratio - log_bound, ratio - log_bound > rounding)
+
+
+def _collect(
+    key: Array, pair: TargetAndProposal, bound: Array, limit: Array, samples: int
+) -> AcceptedSamples:
+    """Run batches of trials until `samples` are accepted or `limit` have been made."""
+    chex.assert_rank([bound, limit], 0)
     trial = functools.partial(_trial, key, pair, bound)
     size = batch_size(trial, max(samples, _SMALLEST_BATCH))
 
-    def goes_on(so_far: AcceptedSamples) -> Array:
+    def continues(so_far: AcceptedSamples) -> Array:
         is_sound = so_far.problems & Problem.NOT_FINITE.value == 0
         # A derived bound of -inf proves that no proposal can be accepted.
-        has_hope = (bound > -jnp.inf) | (so_far.proposals == 0)
-        return (so_far.accepted < samples) & (so_far.proposals < limit) & is_sound & has_hope
+        can_accept = (bound > -jnp.inf) | (so_far.proposals == 0)
+        return (so_far.accepted < samples) & (so_far.proposals < limit) & is_sound & can_accept
 
     def add_batch(so_far: AcceptedSamples) -> AcceptedSamples:
         indices = so_far.proposals + jnp.arange(size, dtype=jnp.int32)
@@ -183,13 +212,13 @@ def _collect(key: Array, pair: Pair, bound: Array, limit: Array, samples: int) -
 
     none, lowest = jnp.int32(0), jnp.full((), -jnp.inf, bound.dtype)
     start = AcceptedSamples(empty_rows(trial, samples).draw, none, none, bound, lowest, none)
-    result = jax.lax.while_loop(goes_on, add_batch, start)
-    problems = pair.problems | _verdict(result, samples)
+    result = jax.lax.while_loop(continues, add_batch, start)
+    problems = pair.problems | _final_problems(result, samples)
     return dataclasses.replace(result, problems=problems)
 
 
-def _verdict(result: AcceptedSamples, samples: int) -> Int[Array, ""]:
-    """A problem that explains running out is reported alone."""
+def _final_problems(result: AcceptedSamples, samples: int) -> Int[Array, ""]:
+    """Collect the run's problems. One that explains running out is reported alone."""
     not_finite = result.problems & Problem.NOT_FINITE.value != 0
     return jnp.select(
         [not_finite, result.largest_log_ratio == -jnp.inf],
@@ -202,15 +231,3 @@ def _verdict(result: AcceptedSamples, samples: int) -> Int[Array, ""]:
             }
         ),
     )
-
-
-def _trial(key: Array, pair: Pair, log_bound: Array, index: Array) -> _Trial:
-    draw_key, height_key = jax.random.split(jax.random.fold_in(key, index))
-    draw, log_target, log_proposal = pair.propose(draw_key)
-    ratio = log_ratio(log_target, log_proposal)
-    # A float32 uniform is 0 once in 2^23 draws, which would swamp a rare acceptance.
-    high, low = jax.random.bits(height_key, (2,), jnp.uint32).astype(float)
-    height = jnp.log((high + (low + 0.5) * 2.0**-32) * 2.0**-32)
-    # A bound that is exactly tight may be passed by rounding alone.
-    rounding = 8 * jnp.finfo(ratio.dtype).eps * (1 + jnp.abs(log_target) + jnp.abs(log_proposal))
-    return _Trial(draw, ratio, height <= ratio - log_bound, ratio - log_bound > rounding)

@@ -1,8 +1,11 @@
-"""Weighted resampling.
+"""Systematic, stratified and multinomial resampling (Douc, Cappé and Moulines, 2005).
+
+Lay the weights end to end on [0, n), and pick the weight under each of n points. The points are k +
+u for one uniform u (systematic), k + u_k (stratified), or independent (multinomial).
 
 A float32 running sum of 10^6 weights cannot tell neighbours apart, and a float32 uniform has 2^23
-values. So the weights are laid end to end in 64-bit fixed point, held in two 32-bit words, where
-sums are exact and a zero weight has no width.
+values. So positions are in 64-bit fixed point, stored as two 32-bit words, where sums are exact and
+a zero weight has no width.
 """
 
 import functools
@@ -23,35 +26,10 @@ MOST_SAMPLES = 2**30
 _WORD = 2.0**32
 
 
-class _Fixed(NamedTuple):
-    """The numbers whole + fraction / 2^32."""
-
-    whole: Int[Array, "..."]
-    fraction: UInt32[Array, "..."]
-
-    @classmethod
-    def of(cls, value: Array) -> "_Fixed":
-        whole = jnp.floor(value)
-        fraction = jnp.minimum(jnp.round((value - whole) * _WORD), _WORD - 256)
-        return cls(whole.astype(jnp.int32), fraction.astype(jnp.uint32))
-
-    def plus(self, other: "_Fixed") -> "_Fixed":
-        fraction = self.fraction + other.fraction
-        return _Fixed(self.whole + other.whole + (fraction < other.fraction), fraction)
-
-    def running_sums(self) -> "_Fixed":
-        fraction = jnp.cumsum(self.fraction, dtype=jnp.uint32)
-        carries = fraction < self.fraction
-        return _Fixed(jnp.cumsum(self.whole + carries, dtype=jnp.int32), fraction)
-
-    def rounded(self) -> Array:
-        return self.whole.astype(float) + self.fraction.astype(float) / _WORD
-
-
 def resample(
     key: Array, log_weights: ArrayLike, *, samples: int | None = None, method: str = "systematic"
 ) -> Int[Array, " samples"]:
-    """Indices, each expected `samples` times its share of the weight. A zero is never picked.
+    """Draw indices, each expected `samples` times its share of the weight, and never a zero.
 
     Args:
         key: a JAX random key.
@@ -85,6 +63,7 @@ def resample(
 def draw_indices(
     key: Array, log_weights: Float[Array, " weights"], samples: int, method: str
 ) -> Int[Array, " samples"]:
+    """Resample without checking the arguments. Unusable weights give -1 throughout."""
     normalised = normalise(jax.lax.stop_gradient(log_weights))
     points, length = _points(key, samples, method)
     widths = _Fixed.of(jnp.exp(normalised.log_shares) * length)
@@ -98,8 +77,33 @@ def draw_indices(
     return jnp.where(normalised.problems == 0, indices, -1).astype(jnp.int32)
 
 
+class _Fixed(NamedTuple):
+    """The numbers whole + fraction / 2^32."""
+
+    whole: Int[Array, "..."]
+    fraction: UInt32[Array, "..."]
+
+    @classmethod
+    def of(cls, value: Array) -> "_Fixed":
+        whole = jnp.floor(value)
+        fraction = jnp.minimum(jnp.round((value - whole) * _WORD), _WORD - 256)
+        return cls(whole.astype(jnp.int32), fraction.astype(jnp.uint32))
+
+    def plus(self, other: "_Fixed") -> "_Fixed":
+        fraction = self.fraction + other.fraction
+        return _Fixed(self.whole + other.whole + (fraction < other.fraction), fraction)
+
+    def running_sums(self) -> "_Fixed":
+        fraction = jnp.cumsum(self.fraction, dtype=jnp.uint32)
+        carries = fraction < self.fraction
+        return _Fixed(jnp.cumsum(self.whole + carries, dtype=jnp.int32), fraction)
+
+    def rounded(self) -> Array:
+        return self.whole.astype(float) + self.fraction.astype(float) / _WORD
+
+
 def _points(key: Array, samples: int, method: str) -> tuple[_Fixed, int]:
-    """Points that cover [0, length) uniformly, and that length."""
+    """Draw points that cover [0, length) uniformly, and return that length too."""
     if method == "multinomial":
         high, low = jax.random.bits(key, (2, samples), jnp.uint32)
         return _Fixed((high >> 2).astype(jnp.int32), low), 2**30
@@ -108,7 +112,7 @@ def _points(key: Array, samples: int, method: str) -> tuple[_Fixed, int]:
 
 
 def _count_passed(ends: _Fixed, points: _Fixed) -> Int[Array, " samples"]:
-    """How many ends are at or before each point, by bisection."""
+    """Count the ends at or before each point, by bisection."""
     size = len(ends.whole)
     levels = size.bit_length()
 

@@ -222,7 +222,10 @@ def _torus(model: Model, betas: np.ndarray) -> dict[str, np.ndarray]:
         solution = ising_torus(model.shape, betas, coupling)
     except ValueError:  # Frustrated, or too long.
         return {}
-    return {"energy": solution.energy, "heat_capacity": solution.heat_capacity}
+    return {
+        "energy": np.asarray(solution.energy),
+        "heat_capacity": np.asarray(solution.heat_capacity),
+    }
 
 
 def _spontaneous(strength: np.ndarray) -> np.ndarray:

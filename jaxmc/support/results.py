@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxmc.support.pytree import is_traced
 from jaxmc.support.table import Table
@@ -40,6 +40,47 @@ class Tabulated:
 
     def _repr_html_(self) -> str | None:
         return "".join(table.html() for table in self._tables()) if self._has_values() else None
+
+
+class Diagnosed(Tabulated):
+    """A result with one bit in `problems` for each thing that is wrong, which survives `jit`.
+
+    A subclass gives its table of explanations. A *run* is one index into the axes of `problems`.
+    """
+
+    _explanations: ClassVar[Mapping[int, str]]
+    """The sentence for each bit, with its remedy."""
+
+    problems: Int[Array, "..."]
+
+    @property
+    def converged(self) -> Bool[Array, "..."]:
+        """Tell whether no problem was found. That does not make an approximation accurate."""
+        return self.problems == 0
+
+    @property
+    def notes(self) -> list[str]:
+        """Describe each problem in words, with its remedy."""
+        require_concrete("notes", self)
+        return self._notes()
+
+    def _notes(self) -> list[str]:
+        """Give one note for each problem, which counts the runs that have it."""
+        problems, notes = np.asarray(self.problems), []
+        for problem in self._explanations:
+            if len(runs := np.argwhere(problems & int(problem))):
+                where = f"in {len(runs)} of {problems.size} runs, first {runs[0].tolist()}: "
+                notes.append(where * bool(problems.ndim) + self._explain(problem, tuple(runs[0])))
+        return notes
+
+    def _remarks(self, run: tuple[int, ...]) -> list[str]:
+        """Explain every problem of one run."""
+        bits = int(np.asarray(self.problems)[run])
+        return [self._explain(problem, run) for problem in self._explanations if bits & problem]
+
+    def _explain(self, problem: int, run: tuple[int, ...]) -> str:
+        """Explain one problem. A subclass may add the figures of that run."""
+        return self._explanations[problem]
 
 
 def require_concrete(name: str, result: Any) -> None:

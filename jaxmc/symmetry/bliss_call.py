@@ -10,7 +10,7 @@ from array import array
 
 
 def generators(ends: array, colours: array, watched: int) -> list[tuple[array, array]]:
-    """For each generator, those of the first `watched` vertices that it moves, and their images."""
+    """List, for each generator, which of the first `watched` vertices move, and their images."""
     import igraph
 
     graph = igraph.Graph(len(colours), list(zip(ends[::2], ends[1::2], strict=True)))

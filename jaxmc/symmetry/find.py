@@ -1,42 +1,40 @@
-"""From a model and a choice of symmetry to orbits.
+"""From a model and a choice of symmetry to its group and orbits.
 
-`symmetry="auto"`: the largest group that can be found quickly for each kind of model.
+A symmetry is a permutation g of the variables that keeps the evidence and has E(g x) = E(x) for
+every x. Variables in one orbit then share a marginal (Niepert, 2013). `kinds` finds a group for
+each kind of model, and `verify` checks one that the user gives.
 """
 
 import contextlib
-import dataclasses
-import functools
-import hashlib
-import itertools
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxmc.models import Lattice, Model, UnitCellLattice
+from jaxmc.models import Model
 from jaxmc.models.base import check_model
-from jaxmc.models.logic.network import MarkovLogic
-from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
-from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
+from jaxmc.support.deadline import NEVER, STEP, Deadline, OutOfTime
 from jaxmc.support.errors import warn
-from jaxmc.symmetry.automorphisms import automorphism_group, excess
-from jaxmc.symmetry.lattice import lattice_generators, lattice_orbits, unit_cell_group
-from jaxmc.symmetry.orbits import Group, Move, Orbits, generated_by, joined, trivial, unsearched
-from jaxmc.symmetry.renaming import renaming_group
+from jaxmc.symmetry.kinds import kind_of
+from jaxmc.symmetry.orbits import (
+    Group,
+    Orbits,
+    Permutation,
+    generated_by,
+    trivial,
+    unsearched,
+)
+from jaxmc.symmetry.rows import SORTING
 from jaxmc.symmetry.verify import (
-    evidence_labels,
-    has_small_tables,
-    verified_generators,
-    with_generic_weights,
-    with_stand_ins,
+    check_keeps_cardinalities,
+    check_keeps_evidence,
+    checked_permutation,
+    listed_permutations,
 )
 
-Symmetry: TypeAlias = str | ArrayLike | Sequence[Any]
-# A lattice's own motions are most of its group, so only a quick search for the rest is worthwhile.
-_MOST_SEARCHED_SITES = 2**14
+Symmetry: TypeAlias = str | ArrayLike | Sequence[ArrayLike | Sequence[int]]
 
 
 def find_orbits(model: Model, symmetry: Symmetry = "auto") -> Orbits:
@@ -63,18 +61,18 @@ def find_orbits(model: Model, symmetry: Symmetry = "auto") -> Orbits:
 
 
 def find_generators(model: Model, symmetry: Symmetry = "auto") -> Iterator[np.ndarray]:
-    """Flat permutations that generate the group of `find_orbits`, made one at a time.
+    """Yield flat permutations that generate the group of `find_orbits`, one at a time.
 
     >>> import jaxmc
     >>> [each.tolist() for each in find_generators(jaxmc.ising(3, periodic=False))]
     [[2, 1, 0]]
     """
-    moves = find_group(model, symmetry).moves()
-    return (move.dense(model.size) for move in moves)
+    generators = find_group(model, symmetry).generators()
+    return (each.dense(model.size) for each in generators)
 
 
 def describe_symmetry(model: Model, symmetry: Symmetry = "auto") -> str:
-    """One line on what the orbits come from, and on whatever cut the search short.
+    """Say in one line what the orbits come from, and what cut the search short, if anything.
 
     >>> import jaxmc
     >>> describe_symmetry(jaxmc.ising_graph([[0, 1], [1, 2]]))
@@ -94,7 +92,7 @@ def find_group(model: Model, symmetry: Symmetry, deadline: Deadline = NEVER) -> 
         group = trivial(model.size)
     else:
         try:
-            group = automatic_group(model, deadline)
+            group = _automatic_group(model, deadline)
         except OutOfTime:
             group = unsearched(model.size)
     if group.is_cut_short:
@@ -105,109 +103,48 @@ def find_group(model: Model, symmetry: Symmetry, deadline: Deadline = NEVER) -> 
     return group
 
 
+def _automatic_group(model: Model, deadline: Deadline) -> Group:
+    kind = kind_of(model)
+    if kind.has_traced_energy:
+        return trivial(model.size, "the parameters are traced, so they cannot be compared")
+    return kind.group(deadline)
+
+
 def _given_group(model: Model, symmetry: Symmetry, deadline: Deadline) -> Group:
-    moves: list[Move] = []
+    """Generate the group from as many of the user's permutations as are verified in time."""
+    generators: list[Permutation] = []
     is_cut_short = True
 
     def verified() -> Iterator[np.ndarray]:
         nonlocal is_cut_short
         with contextlib.suppress(OutOfTime):
-            for permutation in verified_generators(model, symmetry, deadline):
-                moves.append(Move.of(permutation))
+            for permutation in _verified_generators(model, symmetry, deadline):
+                generators.append(Permutation.of(permutation))
                 yield permutation
             is_cut_short = False
 
     orbits = generated_by(verified(), model.size)
-    return Group(orbits, lambda: moves, "the given permutations", is_cut_short=is_cut_short)
+    return Group(orbits, lambda: generators, "the given permutations", is_cut_short=is_cut_short)
 
 
-def automatic_group(model: Model, deadline: Deadline) -> Group:
-    if isinstance(model, MarkovLogic):
-        return _search(with_generic_weights(model), deadline)
-    known = with_stand_ins(model)
-    if known is None:
-        return trivial(model.size, "the parameters are traced, so they cannot be compared")
-    if isinstance(known, Pairwise) and isinstance(lattice := known.structure, Lattice):
-        return Group(
-            lattice_orbits(known, lattice, deadline),
-            lambda: map(Move.of, lattice_generators(known, lattice)),
-            "translations, reflections and rotations of the lattice",
+def _verified_generators(
+    model: Model, symmetry: Symmetry, deadline: Deadline
+) -> Iterator[np.ndarray]:
+    """Yield each permutation in `symmetry`, flat, once it has proved to be a symmetry."""
+    given = listed_permutations(symmetry)
+    if not given:
+        return
+    kind = kind_of(model)
+    if kind.has_traced_energy:
+        raise TypeError(
+            "symmetry cannot be verified while the model's tables, or its couplings or fields for "
+            'each bond or site, are traced: work outside jit/vmap, or use symmetry="none"'
         )
-    if isinstance(known, Pairwise) and isinstance(known.structure, UnitCellLattice):
-        return _unit_cell_group(known, known.structure, deadline)
-    note = excess(known)
-    return trivial(model.size, note) if note else _search(known, deadline)
-
-
-def _unit_cell_group(model: Pairwise, lattice: UnitCellLattice, deadline: Deadline) -> Group:
-    motions = unit_cell_group(model, lattice)
-    if motions.orbits.count == 1:
-        return motions
-    if model.size > _MOST_SEARCHED_SITES or excess(model):
-        return dataclasses.replace(motions, note="the lattice is too large to search for more")
-    return _together(motions, _search(model, deadline, motions.orbits.count))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Question:
-    """A model with nothing traced, which compares by its structure, parameters and evidence."""
-
-    identity: Hashable
-    model: Model = dataclasses.field(compare=False)
-    evidence: np.ndarray = dataclasses.field(compare=False)
-
-    @classmethod
-    def about(cls, model: Model) -> "_Question":
-        evidence, bare = evidence_labels(model), dataclasses.replace(model, evidence=None)
-        leaves, structure = jax.tree.flatten(bare)
-        contents = tuple(
-            (array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest())
-            for array in map(np.asarray, [*leaves, evidence])
-        )
-        return cls((structure, contents), bare, evidence)
-
-
-@functools.lru_cache(maxsize=4)
-def _searched(question: _Question, known_orbits: int | None) -> list[Group]:
-    """Give the place for this question's group, which is empty until a search has finished."""
-    return []
-
-
-def _search(model: Model, deadline: Deadline, known_orbits: int | None = None) -> Group:
-    question = _Question.about(model)
-    if finished := _searched(question, known_orbits):
-        return finished[0]
-    model, evidence = question.model, question.evidence
-    if isinstance(model, MarkovLogic):
-        group = _logical_group(model, evidence, deadline)
-    else:
-        group = automorphism_group(model, evidence, known_orbits or model.size, deadline)
-    for shared in jax.tree.leaves(group.orbits):
-        shared.setflags(write=False)
-    if not group.is_cut_short:
-        finished.append(group)
-    return group
-
-
-def _logical_group(model: MarkovLogic, evidence: np.ndarray, deadline: Deadline) -> Group:
-    deadline.spend(model.size)
-    renamings = renaming_group(model.structure, evidence)
-    if not has_small_tables(model):
-        return dataclasses.replace(renamings, note="the grounding is too large to search for more")
-    return _together(
-        renamings, automorphism_group(model, evidence, renamings.orbits.count, deadline)
-    )
-
-
-def _together(known: Group, found: Group) -> Group:
-    orbits = joined(known.orbits, found.orbits)
-    if orbits.count == known.orbits.count:
-        return dataclasses.replace(known, note=found.note, is_cut_short=found.is_cut_short)
-    return Group(
-        orbits,
-        lambda: itertools.chain(known.moves(), found.moves()),
-        f"{known.source}, and {found.source}",
-        found.note,
-        known.exchangeable,
-        found.is_cut_short,
-    )
+    work = 50 * STEP + SORTING * (model.size + sum(scopes.size for scopes in kind.model.scopes()))
+    for number, each in enumerate(deadline.over(given, work)):
+        name = f"symmetry[{number}]"
+        permutation = checked_permutation(name, each, model)
+        check_keeps_cardinalities(name, permutation, model.cardinalities)
+        check_keeps_evidence(name, permutation, model, kind.evidence_labels())
+        kind.check_keeps_energy(name, permutation)
+        yield permutation

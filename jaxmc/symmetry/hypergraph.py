@@ -1,8 +1,9 @@
-"""Coloured hypergraphs: what is left of a model when only its symmetries matter.
+"""A model as a coloured hypergraph with the same automorphisms, and colour refinement on it.
 
-Factors as the edges of a hypergraph, whatever order their scopes were written in.
-
-Colour refinement. Vertices that come apart are in different orbits; the rest prove nothing.
+Variables are vertices and factors are edges. Each table is put in a canonical order of its
+arguments, so that the order in which a scope was written does not matter. Colour refinement
+(Weisfeiler and Leman, 1968) repeats colour(v) <- (colour(v), the multiset of the colours around v).
+Vertices that it separates are in different orbits, but equal colours prove nothing.
 """
 
 import itertools
@@ -18,13 +19,13 @@ from jaxtyping import Int
 from jaxmc.models import FactorBlock
 from jaxmc.models.factors import merge_blocks
 from jaxmc.support.deadline import STEP, Deadline
-from jaxmc.symmetry.orbits import Move
+from jaxmc.symmetry.orbits import Permutation
 from jaxmc.symmetry.rows import (
     SORTING,
     bits_of,
     distinct_rows,
     grouped,
-    mixed,
+    hash_integers,
     row_numbers,
     same_rows,
 )
@@ -53,7 +54,7 @@ class Edges(NamedTuple):
         return Edges(self.members[rows], self.ports[rows])
 
     def codes(self, vertices: int) -> np.ndarray:
-        """Rows that are equal exactly where the edges are."""
+        """Encode the edges as rows that are equal exactly where the edges are."""
         return np.sort(self.ports.astype(np.int64) * vertices + self.members, axis=1)
 
 
@@ -65,19 +66,19 @@ class Hypergraph(NamedTuple):
 
     @property
     def movable(self) -> np.ndarray:
-        """Which vertices share their colour with another."""
+        """Mark the vertices that share their colour with another."""
         return np.bincount(self.colours)[self.colours] > 1
 
     def around(self, chosen: np.ndarray) -> "Hypergraph":
-        """Only the edges that touch a chosen vertex."""
+        """Keep only the edges that touch a chosen vertex."""
         blocks = (edges.take(chosen[edges.members].any(axis=1)) for edges in self.blocks)
         return Hypergraph(self.colours, tuple(edges for edges in blocks if len(edges.members)))
 
 
-def automorphism_test(graph: Hypergraph) -> Callable[[Move], bool]:
-    """An exact test, which looks only at the edges that a move touches."""
+def automorphism_test(graph: Hypergraph) -> Callable[[Permutation], bool]:
+    """Build an exact test of a permutation, which reads only the edges that it touches."""
     size = len(graph.colours)
-    incidences = [incidence(edges, size) for edges in graph.blocks]
+    incidences = [_incidence(edges, size) for edges in graph.blocks]
     permutation = np.arange(size)
 
     def keeps(edges: Edges, touched: np.ndarray) -> bool:
@@ -85,8 +86,8 @@ def automorphism_test(graph: Hypergraph) -> Callable[[Move], bool]:
         after = Edges(permutation[before.members], before.ports)
         return same_rows(before.codes(size), after.codes(size))
 
-    def test(move: Move) -> bool:
-        sources, images = move
+    def test(candidate: Permutation) -> bool:
+        sources, images = candidate
         permutation[sources] = images
         kept = (
             np.array_equal(np.sort(sources), np.sort(images))
@@ -99,15 +100,15 @@ def automorphism_test(graph: Hypergraph) -> Callable[[Move], bool]:
     return test
 
 
-def incidence(edges: Edges, vertices: int) -> scipy.sparse.csr_array:
-    """(vertices, edges): which are members of which."""
+def _incidence(edges: Edges, vertices: int) -> scipy.sparse.csr_array:
+    """Build the (vertices, edges) matrix of membership."""
     rows = np.indices(edges.members.shape)[0].reshape(-1)
     entries = np.ones(len(rows), bool), (edges.members.reshape(-1), rows)
     return scipy.sparse.csr_array(entries, (vertices, len(edges.members)))
 
 
-def totals(block: FactorBlock) -> FactorBlock:
-    """One table for each set of variables, as bits. Tables of zeros are left out."""
+def summed_tables(block: FactorBlock) -> FactorBlock:
+    """Add up the tables of each set of variables, as bits, and drop those that are all zero."""
     scopes, tables = with_sorted_scopes(block)
     scopes, scope_of = distinct_rows(scopes)
     counts, order = np.bincount(scope_of), np.argsort(scope_of)
@@ -121,24 +122,24 @@ def totals(block: FactorBlock) -> FactorBlock:
 
 
 def axis_hashes(block: FactorBlock) -> np.ndarray:
-    """(factors, arity): a hash of what each argument does, the same in any order of the others."""
-    entries, shape = mixed(block.log_tables), block.log_tables.shape[1:]
+    """Hash what each argument of each factor does, whatever the order of the others."""
+    entries, shape = hash_integers(block.log_tables), block.log_tables.shape[1:]
     hashes = np.empty(block.scopes.shape, np.uint64)
     for axis, side in enumerate(shape):
         slices = entries.reshape(len(entries), math.prod(shape[:axis]), side, -1)
-        hashes[:, axis] = mixed(np.einsum("fbsa->fs", slices), np.arange(side)).sum(axis=1)
+        hashes[:, axis] = hash_integers(np.einsum("fbsa->fs", slices), np.arange(side)).sum(axis=1)
     return hashes
 
 
 def edges_of(block: FactorBlock, hashes: np.ndarray, deadline: Deadline) -> tuple[Edges, bool]:
-    """The edges, and whether every order that could matter was tried.
+    """Encode factors as edges, and tell whether every order that could matter was tried.
 
     Arguments that a table treats alike share a port. A table with any other symmetry becomes one
     edge for each order of its scope that gives its standard form.
     """
     shape = block.log_tables.shape[1:]
     ranks = (hashes[:, :, None] > hashes[:, None, :]).sum(axis=2)
-    parts, seats, complete = [], [], True
+    parts, positions, complete = [], [], True
     for pattern, rows in grouped(np.hstack([ranks, _first_alike(block, hashes, deadline)])):
         ties = _tied_classes(shape, *np.split(pattern, 2))
         tries = math.prod(math.factorial(len(tie)) for tie in ties)
@@ -146,19 +147,19 @@ def edges_of(block: FactorBlock, hashes: np.ndarray, deadline: Deadline) -> tupl
         complete &= affordable
         orders = list(itertools.islice(_orders(ties), tries if affordable else 1))
         sizes = [len(alike) for tie in ties for alike in tie]
-        seat = np.repeat(np.arange(len(sizes)), sizes)
+        position = np.repeat(np.arange(len(sizes)), sizes)
         for part in _standard_forms(
             FactorBlock(*(array[rows] for array in block)), orders, deadline
         ):
             parts.append(part)
-            seats.append(np.broadcast_to(seat, part.scopes.shape))
+            positions.append(np.broadcast_to(position, part.scopes.shape))
     ((scopes, tables),) = merge_blocks(parts)
-    ports = row_numbers(_flat(tables))[:, None] * len(shape) + np.concatenate(seats)
+    ports = row_numbers(_flat(tables))[:, None] * len(shape) + np.concatenate(positions)
     return Edges(scopes, ports), complete
 
 
 def _first_alike(block: FactorBlock, hashes: np.ndarray, deadline: Deadline) -> np.ndarray:
-    """For each axis, the first that it can be swapped with and leave the table as it is."""
+    """Find for each axis the first that it can be swapped with, leaving the table as it is."""
     shape = block.log_tables.shape[1:]
     first = np.tile(np.arange(len(shape)), (len(hashes), 1))
     for low, high in itertools.combinations(range(len(shape)), 2):
@@ -174,7 +175,7 @@ def _first_alike(block: FactorBlock, hashes: np.ndarray, deadline: Deadline) -> 
 def _tied_classes(
     shape: tuple[int, ...], ranks: np.ndarray, first: np.ndarray
 ) -> list[list[list[int]]]:
-    """Classes of alike axes in a standard order, with those that it cannot part in one list."""
+    """Sort the classes of alike axes into a standard order, with those that tie in one list."""
     ties = defaultdict(list)
     for axis in np.unique(first):
         alike = np.flatnonzero(first == axis).tolist()
@@ -183,7 +184,7 @@ def _tied_classes(
 
 
 def _orders(ties: list[list[list[int]]]) -> Iterator[list[int]]:
-    """Lazily, since `itertools.product` would list each tie's permutations first."""
+    """Yield every order of the tied classes, without listing them as `itertools.product` would."""
     if not ties:
         yield []
         return
@@ -194,15 +195,15 @@ def _orders(ties: list[list[list[int]]]) -> Iterator[list[int]]:
 def _standard_forms(
     block: FactorBlock, orders: list[list[int]], deadline: Deadline
 ) -> Iterator[FactorBlock]:
-    """Each factor in all the orders that give its table the lowest hash."""
+    """Yield each factor in all the orders that give its table the lowest hash."""
     work = STEP + SORTING * block.log_tables.size
     forms = [transposed(block, np.array(order)) for order in deadline.over(orders, work)]
     if len(forms) == 1:
         yield forms[0]
         return
-    places = mixed(np.arange(block.log_tables[0].size))
+    places = hash_integers(np.arange(block.log_tables[0].size))
     entries = (_flat(form.log_tables) for form in deadline.over(forms, work))
-    hashes = np.array([mixed(each ^ places).sum(axis=1) for each in entries])
+    hashes = np.array([hash_integers(each ^ places).sum(axis=1) for each in entries])
     for form, is_lowest in zip(forms, hashes == hashes.min(axis=0), strict=True):
         yield FactorBlock(form.scopes[is_lowest], form.log_tables[is_lowest])
 
@@ -221,13 +222,14 @@ def refined_colours(colours: np.ndarray, blocks: list[Edges], deadline: Deadline
 
 
 def _by_neighbours(colours: np.ndarray, blocks: list[Edges], deadline: Deadline) -> np.ndarray:
+    """Refine by the multiset of each vertex's edges, until the colours are stable."""
     ports = sum(edges.ports.size for edges in blocks)
     for _ in range(min(_MOST_ROUNDS, _MOST_REFINED_PORTS // max(ports, 1))):
         touched = np.zeros(len(colours), np.uint64)
         for members, port in blocks:
             deadline.spend(SORTING * port.size)
-            whole = mixed(port, colours[members]).sum(axis=1, keepdims=True)
-            np.add.at(touched, members.reshape(-1), mixed(whole, port).reshape(-1))
+            whole = hash_integers(port, colours[members]).sum(axis=1, keepdims=True)
+            np.add.at(touched, members.reshape(-1), hash_integers(whole, port).reshape(-1))
         finer = row_numbers(colours, np.unique(touched, return_inverse=True)[1])
         if finer.max() in (colours.max(), len(colours) - 1):
             return finer
@@ -236,8 +238,8 @@ def _by_neighbours(colours: np.ndarray, blocks: list[Edges], deadline: Deadline)
 
 
 def _by_short_cycles(colours: np.ndarray, blocks: list[Edges], deadline: Deadline) -> np.ndarray:
-    """By closed walks of 3 and 4 steps, which single out a few vertices of most regular graphs."""
-    touches = scipy.sparse.hstack([incidence(edges, len(colours)) for edges in blocks]).astype(int)
+    """Refine by counts of closed walks of 3 and 4 steps, which splits most regular graphs."""
+    touches = scipy.sparse.hstack([_incidence(edges, len(colours)) for edges in blocks]).astype(int)
     if np.square(touches @ touches.sum(axis=0), dtype=float).sum() > _MOST_PATHS:
         return colours
     one_step = touches @ touches.T

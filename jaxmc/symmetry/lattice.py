@@ -1,10 +1,10 @@
-"""A lattice model's parameters and evidence as arrays over the sites, which a symmetry keeps.
+"""The space group of a lattice model: translations, reflections, axis swaps and their products.
 
-The shifts that lay one pattern on another, all found at once by a cross-correlation.
-
-A lattice's own symmetries: translations, reflections, axis swaps and their products.
-
-The translations of a unit-cell lattice, and the reflections and axis swaps that keep its box.
+The fields, couplings and evidence that vary from site to site form a *pattern*, and a rigid motion
+is a symmetry if it keeps that pattern. We first reduce the pattern to its smallest repeating box.
+For each point operation R, one cross-correlation by FFT then finds every shift t for which x -> R x
++ t may keep the box, and each candidate is checked in full. The orbits of the box are copied over
+the lattice.
 """
 
 import itertools
@@ -21,20 +21,93 @@ from jaxmc.models import Lattice, UnitCellLattice
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.models.unit_cell import Bond
 from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
-from jaxmc.symmetry.orbits import Group, Move, Orbits, from_first_members, generated_by
-from jaxmc.symmetry.rows import SORTING, bits_of, mixed
+from jaxmc.symmetry.orbits import Group, Orbits, Permutation, from_first_members, generated_by
+from jaxmc.symmetry.rows import SORTING, bits_of, hash_integers
 from jaxmc.symmetry.verify import evidence_labels
 
 # Far above the transform's rounding, and far below the mismatch of one site, which is about 1/6.
 _MISMATCH = 1e-4
-# Three axes have 48 turns and four have 384.
-_MOST_AXES_FOR_EVERY_TURN = 3
-# The pace of matching one turn, which cannot be cut short.
+# Three axes have 48 point operations and four have 384.
+_MOST_AXES_FOR_WHOLE_GROUP = 3
+# The pace of matching one operation, which cannot be cut short.
 _SITES_PER_SECOND = 2**21
 
 
-class Turn(NamedTuple):
-    """Reflect the axes `flipped`, and then put the axes in the order `axes`."""
+def lattice_orbits(model: Pairwise, lattice: Lattice, deadline: Deadline) -> Orbits:
+    """Find the orbits of the rigid motions that keep a hypercubic lattice's pattern."""
+    pattern = _pattern_of(model, lattice)
+    if not pattern.layers:
+        return _uniform_orbits(lattice)
+    cell = _repeating_box(pattern, lattice)
+    if math.prod(cell) > _SITES_PER_SECOND * deadline.with_grace().left():
+        raise OutOfTime
+    orbits = generated_by(_cell_generators(pattern, lattice, cell, cell, deadline), math.prod(cell))
+    places = [np.arange(side) % period for side, period in zip(lattice.shape, cell, strict=True)]
+    return _unfolded(orbits, cell, places)
+
+
+def lattice_generators(model: Pairwise, lattice: Lattice) -> Iterator[np.ndarray]:
+    """Yield flat permutations that generate the group behind `lattice_orbits`."""
+    pattern, sites = _pattern_of(model, lattice), _numbered_sites(lattice.shape)
+    cell = _repeating_box(pattern, lattice)
+    for axis in lattice.bonded_axes:
+        if cell[axis] < lattice.shape[axis]:
+            yield np.roll(sites, cell[axis], axis).reshape(-1)
+        if cell[axis] == 1 or not pattern.layers:
+            yield np.flip(sites, axis).reshape(-1)
+    if pattern.layers:
+        yield from _cell_generators(pattern, lattice, cell, lattice.shape)
+    else:
+        yield from (sites.swapaxes(*pair).reshape(-1) for pair in _alike_pairs(lattice, cell))
+
+
+def unit_cell_group(model: Pairwise, lattice: UnitCellLattice) -> Group:
+    """Find the translations of a lattice with a basis, and the point operations that keep it.
+
+    Every array here has one more axis than the lattice, for the sites of a cell.
+    """
+    shape = (*lattice.cells, lattice.sites_per_cell)
+    coupling = np.asarray(model.coupling, np.float64)
+    kinds = list(coupling) if coupling.ndim else [coupling] * len(lattice.bonds)
+    present = {
+        bond: each
+        for bond, each in zip(lattice.bonds, kinds, strict=True)
+        if lattice.count_of(bond)
+    }
+    sites = tuple(layer.reshape(shape) for layer in _site_layers(model))
+    bonds = tuple(
+        np.where(lattice.has_bond(bond), each, 0.0)[..., None]
+        for bond, each in present.items()
+        if _varies(each)
+    )
+    box = (*_repeating_box(_Pattern(sites, bonds), lattice), shape[-1])
+    # Couplings that vary from cell to cell are left to the search on the graph.
+    uniform = {way: each.max() for bond, each in present.items() for way in (bond, bond.reversed())}
+    operations = [
+        operation
+        for operation in (() if bonds else _unit_cell_operations(lattice))
+        if uniform
+        == {_transformed_bond(bond, operation, shape[-1]): each for bond, each in uniform.items()}
+        and all(np.array_equal(operation.of(layer), layer) for layer in sites)
+    ]
+
+    def generators(sides: tuple[int, ...]) -> Iterator[np.ndarray]:
+        numbers = _numbered_sites(sides)
+        for axis, (step, side) in enumerate(zip(box, sides, strict=True)):
+            if step < side:
+                yield np.roll(numbers, step, axis).reshape(-1)
+        yield from (operation.of(numbers).reshape(-1) for operation in operations)
+
+    places = [np.arange(side) % step for side, step in zip(shape, box, strict=True)]
+    return Group(
+        _unfolded(generated_by(generators(box), math.prod(box)), box, places),
+        lambda: map(Permutation.of, generators(shape)),
+        "translations and reflections of the lattice",
+    )
+
+
+class _PointOperation(NamedTuple):
+    """A reflection of the axes `flipped`, followed by putting the axes in the order `axes`."""
 
     flipped: tuple[int, ...]
     axes: tuple[int, ...]
@@ -43,7 +116,7 @@ class Turn(NamedTuple):
         return np.flip(array, self.flipped).transpose(self.axes)
 
 
-class Pattern(NamedTuple):
+class _Pattern(NamedTuple):
     """What varies from place to place. Whatever is uniform is left out.
 
     Attributes:
@@ -58,26 +131,26 @@ class Pattern(NamedTuple):
     def layers(self) -> tuple[np.ndarray, ...]:
         return self.sites + self.bonds
 
-    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Pattern":
-        return Pattern(tuple(map(function, self.sites)), tuple(map(function, self.bonds)))
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "_Pattern":
+        return _Pattern(tuple(map(function, self.sites)), tuple(map(function, self.bonds)))
 
-    def equals(self, other: "Pattern") -> bool:
+    def equals(self, other: "_Pattern") -> bool:
         return all(map(np.array_equal, self.layers, other.layers))
 
-    def shifted(self, shift: tuple[int, ...]) -> "Pattern":
-        return self.map(lambda layer: rolled(layer, shift))
+    def shifted(self, shift: tuple[int, ...]) -> "_Pattern":
+        return self.map(lambda layer: _rolled(layer, shift))
 
-    def turned(self, turn: Turn) -> "Pattern":
+    def transformed(self, operation: _PointOperation) -> "_Pattern":
         # A reflected bond points backwards, so it passes to the site at its other end.
         bonds = [
-            np.roll(layer, 1, axis) if axis in turn.flipped else layer
+            np.roll(layer, 1, axis) if axis in operation.flipped else layer
             for axis, layer in enumerate(self.bonds)
         ]
-        reordered = tuple(bonds[axis] for axis in turn.axes) if bonds else ()
-        return Pattern(self.sites, reordered).map(turn.of)
+        reordered = tuple(bonds[axis] for axis in operation.axes) if bonds else ()
+        return _Pattern(self.sites, reordered).map(operation.of)
 
     def period(self, axis: int) -> int:
-        """The shortest translation along a periodic axis that keeps the pattern."""
+        """Find the shortest translation along a periodic axis that keeps the pattern."""
         side = self.layers[0].shape[axis]
         small = [step for step in range(1, math.isqrt(side) + 1) if side % step == 0]
         layers = [np.moveaxis(layer, axis, 0) for layer in self.layers]
@@ -89,22 +162,20 @@ class Pattern(NamedTuple):
         )
 
 
-def rolled(array: np.ndarray, shift: tuple[int, ...]) -> np.ndarray:
-    return np.roll(array, shift, tuple(range(array.ndim)))
+def _pattern_of(model: Pairwise, lattice: Lattice) -> _Pattern:
+    sites = _site_layers(model)
+    coupling = np.asarray(model.coupling, np.float64)
+    axes = range(len(lattice.shape)) if _varies(coupling) else ()
+    return _Pattern(
+        tuple(sites), tuple(_bond_layer(coupling[axis], lattice, axis) for axis in axes)
+    )
 
 
-def site_layers(model: Pairwise) -> list[np.ndarray]:
-    sites = [layer for layer in np.moveaxis(model.site_tables(), -1, 0) if varies(layer)]
+def _site_layers(model: Pairwise) -> list[np.ndarray]:
+    sites = [layer for layer in np.moveaxis(model.site_tables(), -1, 0) if _varies(layer)]
     if model.evidence is not None:
         sites.append(evidence_labels(model).reshape(model.shape))
     return sites
-
-
-def pattern_of(model: Pairwise, lattice: Lattice) -> Pattern:
-    sites = site_layers(model)
-    coupling = np.asarray(model.coupling, np.float64)
-    axes = range(len(lattice.shape)) if varies(coupling) else ()
-    return Pattern(tuple(sites), tuple(_bond_layer(coupling[axis], lattice, axis) for axis in axes))
 
 
 def _bond_layer(coupling: np.ndarray, lattice: Lattice, axis: int) -> np.ndarray:
@@ -113,87 +184,16 @@ def _bond_layer(coupling: np.ndarray, lattice: Lattice, axis: int) -> np.ndarray
     return np.where(lattice.has_bond(axis), coupling, 0.0)
 
 
-def varies(array: np.ndarray) -> bool:
-    return bool(array.min() != array.max())
-
-
-class Matcher:
-    def __init__(self, target: Pattern, periodic: tuple[bool, ...]) -> None:
-        self._periodic = tuple(axis for axis, wraps in enumerate(periodic) if wraps)
-        self._open = tuple(axis for axis, wraps in enumerate(periodic) if not wraps)
-        hashes = _site_hashes(target)
-        self._checksum = hashes.sum()
-        self._shifts_shape = tuple(np.where(periodic, hashes.shape, 1).tolist())
-        if self._periodic:
-            signal = _signal(hashes)
-            self._power = np.square(signal).sum()
-            self._spectrum = scipy.fft.rfftn(signal, axes=self._periodic)
-
-    def likely_shifts(self, pattern: Pattern) -> Bool[np.ndarray, "*shifts"]:
-        """A mask of shifts along the periodic axes. Hashes can collide, so check each in full."""
-        hashes = _site_hashes(pattern)
-        same_contents = hashes.sum() == self._checksum
-        if not (same_contents and self._periodic):
-            return np.full(self._shifts_shape, same_contents)
-        product = scipy.fft.rfftn(_signal(hashes), axes=self._periodic).conj() * self._spectrum
-        sides = [self._shifts_shape[axis] for axis in self._periodic]
-        overlap = scipy.fft.irfftn(product.sum(self._open, keepdims=True), sides, self._periodic)
-        return 2 * (self._power - overlap) < _MISMATCH
-
-
-def _site_hashes(pattern: Pattern) -> np.ndarray:
-    """64 bits for all that each site holds."""
-    hashes = np.ones(pattern.layers[0].shape, np.uint64)
-    for layer in pattern.layers:
-        hashes = mixed(hashes + bits_of(layer))
-    return hashes
-
-
-def _signal(hashes: np.ndarray) -> np.ndarray:
-    return hashes / 2.0**64 - 0.5
-
-
-def lattice_orbits(model: Pairwise, lattice: Lattice, deadline: Deadline) -> Orbits:
-    pattern = pattern_of(model, lattice)
-    if not pattern.layers:
-        return _uniform_orbits(lattice)
-    cell = repeating_box(pattern, lattice)
-    if math.prod(cell) > _SITES_PER_SECOND * deadline.with_grace().left():
-        raise OutOfTime
-    orbits = generated_by(_cell_generators(pattern, lattice, cell, cell, deadline), math.prod(cell))
-    places = [np.arange(side) % period for side, period in zip(lattice.shape, cell, strict=True)]
-    return unfolded(orbits, cell, places)
-
-
-def lattice_generators(model: Pairwise, lattice: Lattice) -> Iterator[np.ndarray]:
-    """Flat permutations that generate the group behind `lattice_orbits`."""
-    pattern, sites = pattern_of(model, lattice), numbered_sites(lattice.shape)
-    cell = repeating_box(pattern, lattice)
-    for axis in lattice.bonded_axes:
-        if cell[axis] < lattice.shape[axis]:
-            yield np.roll(sites, cell[axis], axis).reshape(-1)
-        if cell[axis] == 1 or not pattern.layers:
-            yield np.flip(sites, axis).reshape(-1)
-    if pattern.layers:
-        yield from _cell_generators(pattern, lattice, cell, lattice.shape)
-    else:
-        yield from (sites.swapaxes(*pair).reshape(-1) for pair in _alike_pairs(lattice, cell))
-
-
-def repeating_box(pattern: Pattern, lattice: Lattice | UnitCellLattice) -> tuple[int, ...]:
-    """The smallest box whose copies tile the pattern."""
+def _repeating_box(pattern: _Pattern, lattice: Lattice | UnitCellLattice) -> tuple[int, ...]:
+    """Find the smallest box whose copies tile the pattern."""
     return tuple(
         side if not wraps else pattern.period(axis) if pattern.layers else 1
         for axis, (side, wraps) in enumerate(zip(lattice.cells, lattice.periodic, strict=True))
     )
 
 
-def numbered_sites(shape: tuple[int, ...]) -> np.ndarray:
-    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-
-
 def _uniform_orbits(lattice: Lattice) -> Orbits:
-    """Only a site's distances from the open edges matter, and along alike axes not their order."""
+    """Group the sites by their distances from the open edges, in any order along alike axes."""
     depths = [
         np.broadcast_to(0, side) if wraps else np.minimum(np.arange(side), np.arange(side)[::-1])
         for side, wraps in zip(lattice.shape, lattice.periodic, strict=True)
@@ -204,11 +204,11 @@ def _uniform_orbits(lattice: Lattice) -> Orbits:
         pair = first[low], first[high]
         first[low], first[high] = np.minimum(*pair), np.maximum(*pair)
     orbits = from_first_members(np.ravel_multi_index(first, corner).reshape(-1))
-    return unfolded(orbits, corner, depths)
+    return _unfolded(orbits, corner, depths)
 
 
-def unfolded(orbits: Orbits, part: tuple[int, ...], places: list[np.ndarray]) -> Orbits:
-    """From a corner of the lattice, where coordinate x on an axis is like `places[axis][x]`."""
+def _unfolded(orbits: Orbits, part: tuple[int, ...], places: list[np.ndarray]) -> Orbits:
+    """Extend the orbits of a corner, where coordinate x on an axis is like `places[axis][x]`."""
     variables = math.prod(map(len, places))
     if orbits.count == 1:
         return Orbits(np.zeros(variables, np.int32), np.array([variables], np.int32), 1)
@@ -221,30 +221,30 @@ def unfolded(orbits: Orbits, part: tuple[int, ...], places: list[np.ndarray]) ->
 
 
 def _cell_generators(
-    whole: Pattern,
+    whole: _Pattern,
     lattice: Lattice,
     cell: tuple[int, ...],
     shape: tuple[int, ...],
     deadline: Deadline = NEVER,
 ) -> Iterator[np.ndarray]:
-    """The motions that keep the cell, as they move the sites of a box of this `shape`."""
-    pattern, sites = whole.map(lambda layer: layer[tuple(map(slice, cell))]), numbered_sites(shape)
-    matcher = Matcher(pattern, lattice.periodic)
+    """Yield the motions that keep the cell, as they move the sites of a box of this `shape`."""
+    pattern, sites = whole.map(lambda layer: layer[tuple(map(slice, cell))]), _numbered_sites(shape)
+    matcher = _ShiftMatcher(pattern, lattice.periodic)
     work = SORTING * sites.size
     deadline.spend(work)
     for shift in deadline.over(_translations(pattern, matcher.likely_shifts(pattern)), work):
-        yield rolled(sites, shift).reshape(-1)
-    for turn in deadline.over(_turns(lattice, cell), work):
-        turned = pattern.turned(turn)
+        yield _rolled(sites, shift).reshape(-1)
+    for operation in deadline.over(_point_operations(lattice, cell), work):
+        transformed = pattern.transformed(operation)
         # One shift is enough, because any other differs from it by a translation.
-        for shift in _positions(matcher.likely_shifts(turned)):
-            if turned.shifted(shift).equals(pattern):
-                yield rolled(turn.of(sites), shift).reshape(-1)
+        for shift in _positions(matcher.likely_shifts(transformed)):
+            if transformed.shifted(shift).equals(pattern):
+                yield _rolled(operation.of(sites), shift).reshape(-1)
                 break
 
 
-def _translations(pattern: Pattern, likely: np.ndarray) -> Iterator[tuple[int, ...]]:
-    """Generators of the shifts that keep the pattern, such as a chessboard's diagonal step."""
+def _translations(pattern: _Pattern, likely: np.ndarray) -> Iterator[tuple[int, ...]]:
+    """Yield generators of the shifts that keep the pattern, such as a chessboard's diagonal."""
     reached = np.zeros_like(likely)
     reached.flat[0] = True
     for shift in _positions(likely):
@@ -252,12 +252,12 @@ def _translations(pattern: Pattern, likely: np.ndarray) -> Iterator[tuple[int, .
             yield shift
             step = shift
             while not reached[step]:
-                reached |= rolled(reached, step)
+                reached |= _rolled(reached, step)
                 step = tuple((2 * np.array(step) % reached.shape).tolist())
 
 
-def _turns(lattice: Lattice, cell: tuple[int, ...]) -> Iterator[Turn]:
-    """Every product of reflections and axis swaps; in many dimensions, only each by itself."""
+def _point_operations(lattice: Lattice, cell: tuple[int, ...]) -> Iterator[_PointOperation]:
+    """Yield every product of reflections and axis swaps, or in many dimensions each alone."""
     axes = tuple(range(len(cell)))
     flippable = [axis for axis in axes if cell[axis] > 1]
     swaps = list(_alike_pairs(lattice, cell))
@@ -265,20 +265,22 @@ def _turns(lattice: Lattice, cell: tuple[int, ...]) -> Iterator[Turn]:
     def swapped(order: tuple[int, ...], low: int, high: int) -> tuple[int, ...]:
         return tuple(order[{low: high, high: low}.get(axis, axis)] for axis in axes)
 
-    if len(lattice.bonded_axes) > _MOST_AXES_FOR_EVERY_TURN:
-        yield from (Turn((axis,), axes) for axis in flippable)
-        yield from (Turn((), swapped(axes, *pair)) for pair in swaps)
+    if len(lattice.bonded_axes) > _MOST_AXES_FOR_WHOLE_GROUP:
+        yield from (_PointOperation((axis,), axes) for axis in flippable)
+        yield from (_PointOperation((), swapped(axes, *pair)) for pair in swaps)
         return
     orders = {axes}
     for pair in swaps:
         orders |= {swapped(order, *pair) for order in orders}
     for order, count in itertools.product(sorted(orders), range(len(flippable) + 1)):
         if count or order != axes:
-            yield from (Turn(some, order) for some in itertools.combinations(flippable, count))
+            yield from (
+                _PointOperation(some, order) for some in itertools.combinations(flippable, count)
+            )
 
 
 def _alike_pairs(lattice: Lattice, part: tuple[int, ...]) -> Iterator[tuple[int, int]]:
-    """The pairs of axes with the same side and boundary, and the same length in `part`."""
+    """Yield the pairs of axes with the same side, boundary and length in `part`."""
     classes = defaultdict(list)
     for axis in lattice.bonded_axes:
         classes[lattice.shape[axis], lattice.periodic[axis], part[axis]].append(axis)
@@ -286,64 +288,77 @@ def _alike_pairs(lattice: Lattice, part: tuple[int, ...]) -> Iterator[tuple[int,
         yield from itertools.combinations(alike, 2)
 
 
-def _positions(mask: np.ndarray) -> Iterator[tuple[int, ...]]:
-    return (tuple(position.tolist()) for position in np.argwhere(mask))
-
-
-def unit_cell_group(model: Pairwise, lattice: UnitCellLattice) -> Group:
-    """Every array here has one more axis than the lattice, for the sites of a cell."""
-    shape = (*lattice.cells, lattice.sites_per_cell)
-    coupling = np.asarray(model.coupling, np.float64)
-    kinds = list(coupling) if coupling.ndim else [coupling] * len(lattice.bonds)
-    present = {
-        bond: each
-        for bond, each in zip(lattice.bonds, kinds, strict=True)
-        if lattice.count_of(bond)
-    }
-    sites = tuple(layer.reshape(shape) for layer in site_layers(model))
-    bonds = tuple(
-        np.where(lattice.has_bond(bond), each, 0.0)[..., None]
-        for bond, each in present.items()
-        if varies(each)
-    )
-    box = (*repeating_box(Pattern(sites, bonds), lattice), shape[-1])
-    # Couplings that vary from cell to cell are left to the search on the graph.
-    uniform = {way: each.max() for bond, each in present.items() for way in (bond, bond.reversed())}
-    turns = [
-        turn
-        for turn in (() if bonds else _unit_cell_turns(lattice))
-        if uniform == {_turned(bond, turn, shape[-1]): each for bond, each in uniform.items()}
-        and all(np.array_equal(turn.of(layer), layer) for layer in sites)
-    ]
-
-    def generators(sides: tuple[int, ...]) -> Iterator[np.ndarray]:
-        numbers = numbered_sites(sides)
-        for axis, (step, side) in enumerate(zip(box, sides, strict=True)):
-            if step < side:
-                yield np.roll(numbers, step, axis).reshape(-1)
-        yield from (turn.of(numbers).reshape(-1) for turn in turns)
-
-    places = [np.arange(side) % step for side, step in zip(shape, box, strict=True)]
-    return Group(
-        unfolded(generated_by(generators(box), math.prod(box)), box, places),
-        lambda: map(Move.of, generators(shape)),
-        "translations and reflections of the lattice",
-    )
-
-
-def _unit_cell_turns(lattice: UnitCellLattice) -> Iterator[Turn]:
-    """The inversion, which also reverses the sites of a cell; each reflection; each swap."""
+def _unit_cell_operations(lattice: UnitCellLattice) -> Iterator[_PointOperation]:
+    """Yield the inversion, which also reverses a cell's sites, each reflection and each swap."""
     axes = tuple(range(len(lattice.cells) + 1))
     boundaries = list(zip(lattice.cells, lattice.periodic, strict=True))
-    yield Turn(axes, axes)
-    yield from (Turn((axis,), axes) for axis, side in enumerate(lattice.cells) if side > 1)
+    yield _PointOperation(axes, axes)
+    yield from (
+        _PointOperation((axis,), axes) for axis, side in enumerate(lattice.cells) if side > 1
+    )
     for low, high in itertools.combinations(axes[:-1], 2):
         if boundaries[low] == boundaries[high]:
-            yield Turn((), tuple({low: high, high: low}.get(axis, axis) for axis in axes))
+            yield _PointOperation(
+                (), tuple({low: high, high: low}.get(axis, axis) for axis in axes)
+            )
 
 
-def _turned(bond: Bond, turn: Turn, sites_per_cell: int) -> Bond:
-    *axes, within = turn.axes
-    offset = tuple(bond.offset[axis] * (-1 if axis in turn.flipped else 1) for axis in axes)
-    site = range(sites_per_cell)[:: -1 if within in turn.flipped else 1]
+def _transformed_bond(bond: Bond, operation: _PointOperation, sites_per_cell: int) -> Bond:
+    *axes, within = operation.axes
+    offset = tuple(bond.offset[axis] * (-1 if axis in operation.flipped else 1) for axis in axes)
+    site = range(sites_per_cell)[:: -1 if within in operation.flipped else 1]
     return Bond(offset, site[bond.start], site[bond.end])
+
+
+class _ShiftMatcher:
+    """Compares a target with all shifts of a pattern at once, by correlating their hashes."""
+
+    def __init__(self, target: _Pattern, periodic: tuple[bool, ...]) -> None:
+        self._periodic = tuple(axis for axis, wraps in enumerate(periodic) if wraps)
+        self._open = tuple(axis for axis, wraps in enumerate(periodic) if not wraps)
+        hashes = _site_hashes(target)
+        self._checksum = hashes.sum()
+        self._shifts_shape = tuple(np.where(periodic, hashes.shape, 1).tolist())
+        if self._periodic:
+            signal = _signal(hashes)
+            self._power = np.square(signal).sum()
+            self._spectrum = scipy.fft.rfftn(signal, axes=self._periodic)
+
+    def likely_shifts(self, pattern: _Pattern) -> Bool[np.ndarray, "*shifts"]:
+        """Mark the periodic shifts that match. Hashes can collide, so check each in full."""
+        hashes = _site_hashes(pattern)
+        same_contents = hashes.sum() == self._checksum
+        if not (same_contents and self._periodic):
+            return np.full(self._shifts_shape, same_contents)
+        product = scipy.fft.rfftn(_signal(hashes), axes=self._periodic).conj() * self._spectrum
+        sides = [self._shifts_shape[axis] for axis in self._periodic]
+        overlap = scipy.fft.irfftn(product.sum(self._open, keepdims=True), sides, self._periodic)
+        return 2 * (self._power - overlap) < _MISMATCH
+
+
+def _site_hashes(pattern: _Pattern) -> np.ndarray:
+    """Hash all the layers at each site to 64 bits."""
+    hashes = np.ones(pattern.layers[0].shape, np.uint64)
+    for layer in pattern.layers:
+        hashes = hash_integers(hashes + bits_of(layer))
+    return hashes
+
+
+def _signal(hashes: np.ndarray) -> np.ndarray:
+    return hashes / 2.0**64 - 0.5
+
+
+def _rolled(array: np.ndarray, shift: tuple[int, ...]) -> np.ndarray:
+    return np.roll(array, shift, tuple(range(array.ndim)))
+
+
+def _varies(array: np.ndarray) -> bool:
+    return bool(array.min() != array.max())
+
+
+def _numbered_sites(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def _positions(mask: np.ndarray) -> Iterator[tuple[int, ...]]:
+    return (tuple(position.tolist()) for position in np.argwhere(mask))

@@ -1,15 +1,16 @@
-"""The orbits of the variables under a group of permutations.
+"""Permutation groups, their orbits, and means over orbits.
 
-Means over orbits that keep float32's precision however large an orbit is.
-
-A group of symmetries, in the forms that orbits of variables and of tuples need.
+The orbits are the connected components of the graph that joins each variable i to g(i), for every
+generator g. Replacing an estimate by its mean over an orbit is Rao-Blackwellisation, so it never
+raises the mean squared error (Niepert, 2013).
 """
 
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,18 +32,18 @@ class Orbits(PyTree):
         count: the number of orbits.
     """
 
-    index: Int[Any, " variables"]
-    sizes: Int[Any, " orbits"]
+    index: Int[np.ndarray, " variables"]
+    sizes: Int[np.ndarray, " orbits"]
     count: int = static()
 
 
 def singletons(variables: int) -> Orbits:
-    """The orbits of the trivial group."""
+    """Return the orbits of the trivial group."""
     return Orbits(np.arange(variables, dtype=np.int32), np.ones(variables, np.int32), variables)
 
 
 def generated_by(generators: Iterable[np.ndarray], variables: int) -> Orbits:
-    """The components of the graph that joins each variable to its image under each generator."""
+    """Find the components of the graph that joins each variable to its images."""
     labels, count = np.arange(variables, dtype=np.int32), variables
     # One generator at a time, on the orbits so far, so that memory does not grow with their number.
     for permutation in generators:
@@ -55,26 +56,26 @@ def generated_by(generators: Iterable[np.ndarray], variables: int) -> Orbits:
 
 
 def joined(some: Orbits, others: Orbits) -> Orbits:
-    """The orbits of the group that two groups generate together."""
+    """Find the orbits of the group that two groups generate together."""
     labels = components(some.index, some.count + others.index, some.count + others.count)[1]
     return from_labels(labels[some.index])
 
 
 def components(ends: np.ndarray, others: np.ndarray, vertices: int) -> tuple[int, np.ndarray]:
-    """The number of components of the graph with these edges, and each vertex's component."""
+    """Count the components of the graph with these edges, and label each vertex with its own."""
     graph = scipy.sparse.coo_array((np.ones(len(ends), bool), (ends, others)), (vertices, vertices))
     return csgraph.connected_components(graph, directed=False)
 
 
 def from_labels(labels: Int[np.ndarray, " variables"]) -> Orbits:
-    """From any numbering of the orbits."""
+    """Build orbits from any numbering of them."""
     first = np.full(labels.max() + 1, len(labels), np.int32)
     np.minimum.at(first, labels, np.arange(len(labels), dtype=np.int32))
     return from_first_members(first[labels])
 
 
 def from_first_members(first: Int[np.ndarray, " variables"]) -> Orbits:
-    """From the first variable of each variable's orbit."""
+    """Build orbits from the first variable of each variable's orbit."""
     is_first = first == np.arange(len(first), dtype=np.int32)
     index = (np.cumsum(is_first, dtype=np.int32) - 1)[first]
     sizes = np.bincount(index).astype(np.int32)
@@ -93,7 +94,7 @@ def orbit_mean(values: ArrayLike, orbits: Orbits) -> Float[Array, " variables *r
 
 
 def per_orbit_mean(values: ArrayLike, orbits: Orbits) -> Float[Array, " orbits *rest"]:
-    """The mean over each orbit of `values`, whose first axis runs over the flat variables."""
+    """Average `values`, whose first axis runs over the flat variables, within each orbit."""
     if not isinstance(orbits, Orbits):
         raise TypeError(f"orbits must come from find_orbits, got {type(orbits).__name__}")
     values = jnp.asarray(values)
@@ -110,6 +111,7 @@ def per_orbit_mean(values: ArrayLike, orbits: Orbits) -> Float[Array, " orbits *
 def _means(values: Array, orbits: Orbits) -> Array:
     # Under an outer jit the orbits are constants, which XLA would fold very slowly.
     orbits = jax.lax.optimization_barrier(orbits)
+    chex.assert_equal_shape_prefix([values, orbits.index], 1)
     size = orbits.sizes.astype(values.dtype).reshape(-1, *(1,) * (values.ndim - 1))
     rough = _totals(values, orbits) / size
     # Equal terms all round the same way. Their residuals are small, and so is the error in those.
@@ -118,31 +120,31 @@ def _means(values: Array, orbits: Orbits) -> Array:
 
 
 def _totals(values: Array, orbits: Orbits) -> Array:
-    """A segment sum in two levels: an orbit of n is dealt into sqrt(n) piles, which are then added.
+    """Sum each orbit of n values in two levels, through about sqrt(n) partial sums.
 
     One level adds term by term, and so stalls in float32 after 2^24 terms.
     """
     if orbits.count == 1:
         return values.sum(axis=0, keepdims=True)
-    piles = jnp.sqrt(orbits.sizes.astype(jnp.float32)).astype(jnp.int32)
-    most_piles = math.isqrt(len(values) * orbits.count) + orbits.count  # By Cauchy-Schwarz.
+    bins = jnp.sqrt(orbits.sizes.astype(jnp.float32)).astype(jnp.int32)
+    most_bins = math.isqrt(len(values) * orbits.count) + orbits.count  # By Cauchy-Schwarz.
     # Fibonacci hashing in 16 bits, since a plain remainder would resonate with a lattice's strides.
     fraction = (jnp.arange(len(values), dtype=jnp.uint32) * jnp.uint32(_GOLDEN_FRACTION)) >> 16
-    within = (fraction * piles.astype(jnp.uint32)[orbits.index]) >> 16
-    pile = (jnp.cumsum(piles) - piles)[orbits.index] + within.astype(jnp.int32)
-    subtotals = jax.ops.segment_sum(values, pile, num_segments=most_piles)
-    owner = jnp.repeat(jnp.arange(orbits.count), piles, total_repeat_length=most_piles)
+    within = (fraction * bins.astype(jnp.uint32)[orbits.index]) >> 16
+    bin_of = (jnp.cumsum(bins) - bins)[orbits.index] + within.astype(jnp.int32)
+    subtotals = jax.ops.segment_sum(values, bin_of, num_segments=most_bins)
+    owner = jnp.repeat(jnp.arange(orbits.count), bins, total_repeat_length=most_bins)
     return jax.ops.segment_sum(subtotals, owner, num_segments=orbits.count)
 
 
-class Move(NamedTuple):
+class Permutation(NamedTuple):
     """A permutation that sends `sources` to `images` and leaves the rest in place."""
 
     sources: np.ndarray
     images: np.ndarray
 
     @classmethod
-    def of(cls, permutation: np.ndarray) -> "Move":
+    def of(cls, permutation: np.ndarray) -> "Permutation":
         sources = np.flatnonzero(permutation != np.arange(len(permutation))).astype(np.int32)
         return cls(sources, permutation[sources])
 
@@ -167,18 +169,18 @@ class Exchangeable(Protocol):
     """A subgroup that is a product of full symmetric groups."""
 
     def column(self, variable: int) -> Column | None:
-        """The column of a variable, or None if it belongs to several items at once."""
+        """Return the column of a variable, or None if it belongs to several items at once."""
 
     def orbit_size(self, members: Sequence[int]) -> int:
-        """The size of a tuple's orbit under this subgroup."""
+        """Count the tuples in the orbit of `members` under this subgroup."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """`moves()` generate the group. `source` says what it is, and `note` why it may be small."""
+    """A group and its orbits. `source` says what it is, and `note` why it may be small."""
 
     orbits: Orbits
-    moves: Callable[[], Iterable[Move]]
+    generators: Callable[[], Iterable[Permutation]]
     source: str
     note: str | None = None
     exchangeable: Exchangeable | None = None
@@ -187,6 +189,7 @@ class Group:
 
 
 def trivial(variables: int, note: str | None = None) -> Group:
+    """Return the group that moves nothing."""
     return Group(singletons(variables), tuple, "no symmetry", note)
 
 
@@ -195,7 +198,9 @@ def unsearched(variables: int) -> Group:
     return dataclasses.replace(trivial(variables), is_cut_short=True)
 
 
-def every_order(items: np.ndarray) -> Iterable[Move]:
-    """A swap and a cycle, which generate every permutation of the first axis of `items`."""
+def symmetric_group_generators(items: np.ndarray) -> Iterable[Permutation]:
+    """Yield a swap and a cycle, which generate all orders of the first axis of `items`."""
     for length in sorted({2, len(items)}) if len(items) > 1 else ():
-        yield Move(items[:length].reshape(-1), np.roll(items[:length], 1, axis=0).reshape(-1))
+        yield Permutation(
+            items[:length].reshape(-1), np.roll(items[:length], 1, axis=0).reshape(-1)
+        )

@@ -13,15 +13,21 @@ from jaxmc.models.logic.network import Grounding
 from jaxmc.models.logic.vocabulary import Predicate
 from jaxmc.symmetry.automorphisms import collapsed
 from jaxmc.symmetry.hypergraph import Edges, Hypergraph
-from jaxmc.symmetry.orbits import Column, Group, Move, every_order, from_first_members
+from jaxmc.symmetry.orbits import (
+    Column,
+    Group,
+    Permutation,
+    from_first_members,
+    symmetric_group_generators,
+)
 from jaxmc.symmetry.rows import distinct_rows, grouped, row_numbers
 
 
 def renaming_group(grounding: Grounding, evidence: np.ndarray) -> Group:
-    """`evidence` labels each variable, with -1 if it is free."""
+    """Find the renamings that keep `evidence`, which labels each variable, with -1 if free."""
     renamings = _Renamings(grounding, evidence)
     orbits = from_first_members(renamings.first_members())
-    return Group(orbits, renamings.moves, "renamings of constants", exchangeable=renamings)
+    return Group(orbits, renamings.generators, "renamings of constants", exchangeable=renamings)
 
 
 class _Renamings:
@@ -35,7 +41,7 @@ class _Renamings:
         self._classes = collapsed(Hypergraph(self._colours(grounding), blocks))[0]
 
     def first_members(self) -> np.ndarray:
-        """Each atom with its constants of a class renamed, as they appear, to the first ones."""
+        """Rename each atom's constants, in order of appearance, to the first of their class."""
         firsts = []
         for predicate in self._vocabulary.open_predicates:
             constants = self._constants(predicate, self._all_variables(predicate))
@@ -48,14 +54,14 @@ class _Renamings:
             firsts.append(self._variables(predicate, self._classes.member(owners, ranks)))
         return np.concatenate(firsts)
 
-    def moves(self) -> Iterator[Move]:
+    def generators(self) -> Iterator[Permutation]:
         predicates = self._vocabulary.open_predicates
         atoms = [(each, self._constants(each, self._all_variables(each))) for each in predicates]
         for owner in np.flatnonzero(self._classes.sizes > 1).tolist():
-            for renaming in every_order(self._classes.members(owner)):
+            for renaming in symmetric_group_generators(self._classes.members(owner)):
                 names = renaming.dense(self._starts[-1])
                 images = [self._variables(each, names[constants]) for each, constants in atoms]
-                yield Move.of(np.concatenate(images))
+                yield Permutation.of(np.concatenate(images))
 
     def column(self, variable: int) -> Column | None:
         predicate, constants = self._atom(variable)
@@ -71,7 +77,7 @@ class _Renamings:
         return self._classes.orbit_size(constants.reshape(-1).tolist())
 
     def _colours(self, grounding: Grounding) -> np.ndarray:
-        """One for each domain, and its own for each constant that must stay."""
+        """Colour the constants by domain, and give each that must stay a colour of its own."""
         domain = np.repeat(np.arange(len(self._starts) - 1), np.diff(self._starts))
         # The constants of a `!` argument are states, and those are never permuted.
         opened = self._vocabulary.open_predicates
@@ -98,7 +104,7 @@ class _Renamings:
         return predicate, self._constants(predicate, np.array([variable]))
 
     def _constants(self, predicate: Predicate, variables: np.ndarray) -> np.ndarray:
-        """(arguments without a `!`, variables)."""
+        """Decode atoms to constants, with a row for each argument that has no `!`."""
         starts, sides, strides = self._layout(predicate)
         offsets = variables - self._vocabulary.variables_of(predicate).start
         return starts + offsets // strides % sides
@@ -109,7 +115,7 @@ class _Renamings:
         return (self._vocabulary.variables_of(predicate).start + offsets).astype(np.int32)
 
     def _layout(self, predicate: Predicate) -> np.ndarray:
-        """Each argument's first constant, number of constants and stride, as three columns."""
+        """Return each argument's first constant, number of constants and stride, as columns."""
         sides = self._vocabulary.sides(predicate, predicate.keys)
         strides = [math.prod(sides[place + 1 :]) for place in range(len(sides))]
         starts = [self._starts[predicate.domains[place]] for place in predicate.keys]
@@ -117,7 +123,7 @@ class _Renamings:
 
 
 def _edges(constants: np.ndarray, values: np.ndarray) -> Iterator[Edges]:
-    """Atoms as edges between their distinct constants, in one block for each way they repeat."""
+    """Encode atoms as edges between distinct constants, one block for each way they repeat."""
     if constants.size:
         first_place = (constants[:, :, None] == constants[:, None, :]).argmax(axis=2)
         for pattern, rows in grouped(first_place):

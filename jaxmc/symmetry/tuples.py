@@ -1,20 +1,18 @@
-"""The orbit of an ordered tuple of variables, and the orbit Hamming weights over it.
+"""The orbit of an ordered tuple of variables, and its orbit Hamming weights (Niepert, 2013).
 
-From tuples of variables to their orbits.
-
-The orbit of a tuple, listed by a vectorised search over the generators.
-
-Orbits that are counted instead of listed, because their classes are fully exchangeable.
-
-A uniform tuple of such an orbit draws distinct items from each class. So its assignment follows
-from how many items there are of each *kind*: each joint state of the columns that the tuple uses.
+The joint marginal of a tuple is estimated by the share of the tuples in its orbit that show each
+assignment. An orbit is either *listed*, by closing the tuple under the generators, or *counted*.
+Counting applies when the tuple draws distinct items from fully exchangeable classes. The shares are
+then those of drawing from urns without replacement. They follow from how many items there are of
+each *kind*, which is a joint state of the columns that the tuple uses.
 """
 
 import abc
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +46,7 @@ class TupleOrbit(PyTree, abc.ABC):
     variables: int = static()
 
     def shares(self, states: Int[ArrayLike, " variables"]) -> Float[Array, "*shape"]:
-        """The share of the orbit's tuples that show each assignment (Niepert, Lemma 3)."""
+        """Compute the share of the orbit's tuples that show each assignment (Niepert, Lemma 3)."""
         states = jnp.asarray(states)
         if states.shape != (self.variables,):
             raise ValueError(
@@ -61,34 +59,10 @@ class TupleOrbit(PyTree, abc.ABC):
     def _shares(self, states: Int[Array, " variables"]) -> Float[Array, " assignments"]: ...
 
 
-@jax.jit
-def _compiled_shares(orbit: TupleOrbit, states: Int[Array, " variables"]) -> Float[Array, "*shape"]:
-    return orbit._shares(states.astype(jnp.int32)).reshape(orbit.shape)
-
-
-class ListedOrbit(TupleOrbit):
-    """Every tuple of the orbit, written out."""
-
-    tuples: Int[Any, "size members"]
-
-    def _shares(self, states: Int[Array, " variables"]) -> Float[Array, " assignments"]:
-        return histogram(states, self.tuples, self.shape) / self.size
-
-
-def histogram(
-    states: Int[Array, " variables"], tuples: Int[Any, "tuples members"], shape: tuple[int, ...]
-) -> Int[Array, " assignments"]:
-    """How many of the tuples show each assignment."""
-    # Under an outer jit the tuples are constants, which XLA would fold very slowly.
-    shown = states[jax.lax.optimization_barrier(jnp.asarray(tuples).T)]
-    assignment = jnp.ravel_multi_index(tuple(shown), shape, mode="clip")
-    return jax.ops.segment_sum(jnp.ones_like(assignment), assignment, math.prod(shape))
-
-
 def tuple_orbits(
     model: Model, tuples: Iterable[Sequence[int]], symmetry: Symmetry = "auto"
 ) -> list[TupleOrbit]:
-    """The orbit of each ordered tuple of flat variable indices, under the group of `find_orbits`.
+    """Find the orbit of each ordered tuple of flat indices, under the group of `find_orbits`.
 
     Raises:
         IntractableError: if a tuple has more than 2^20 assignments, or if its orbit cannot be
@@ -113,7 +87,7 @@ def tuple_orbits_until(
     orbits: list[TupleOrbit] = []
     try:
         for each in listed:
-            counted = counted_orbit(each, group, states, deadline)
+            counted = _counted_orbit(each, group, states, deadline)
             orbits.append(counted or _listed(each, group, states, deadline))
     except OutOfTime:
         warn(
@@ -142,6 +116,33 @@ def _checked(name: str, given: Sequence[int], model: Model) -> list[int]:
     return members.tolist()
 
 
+@jax.jit
+def _compiled_shares(orbit: TupleOrbit, states: Int[Array, " variables"]) -> Float[Array, "*shape"]:
+    return orbit._shares(states.astype(jnp.int32)).reshape(orbit.shape)
+
+
+class ListedOrbit(TupleOrbit):
+    """Every tuple of the orbit, written out."""
+
+    tuples: Int[np.ndarray, "size members"]
+
+    def _shares(self, states: Int[Array, " variables"]) -> Float[Array, " assignments"]:
+        return _histogram(states, self.tuples, self.shape) / self.size
+
+
+def _histogram(
+    states: Int[Array, " variables"],
+    tuples: Int[ArrayLike, "tuples members"],
+    shape: tuple[int, ...],
+) -> Int[Array, " assignments"]:
+    """Count the tuples that show each assignment."""
+    chex.assert_shape(tuples, (None, len(shape)))
+    # Under an outer jit the tuples are constants, which XLA would fold very slowly.
+    shown = states[jax.lax.optimization_barrier(jnp.asarray(tuples).T)]
+    assignment = jnp.ravel_multi_index(tuple(shown), shape, mode="clip")
+    return jax.ops.segment_sum(jnp.ones_like(assignment), assignment, math.prod(shape))
+
+
 def _listed(
     members: list[int], group: Group, states: np.ndarray, deadline: Deadline
 ) -> ListedOrbit:
@@ -168,20 +169,24 @@ def listed_orbit(
     deadline: Deadline,
     canonical: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> np.ndarray:
-    """(tuples, members): the orbit of `start`, or a part of it once that has over `most` rows.
+    """List the orbit of `start` in rows, stopping once there are more than `most`.
 
     Tuples that `canonical` makes equal count as one.
     """
     index = group.orbits.index
     reachable = np.isin(index, index[start])
-    moves = [
-        move for move in deadline.over(group.moves(), len(index)) if reachable[move.sources].any()
+    generators = [
+        each
+        for each in deadline.over(group.generators(), len(index))
+        if reachable[each.sources].any()
     ]
-    found = _Found(canonical(start[None].astype(np.int32)), len(index), most, canonical, deadline)
-    product, idle, turn = np.arange(len(index), dtype=np.int32), 0, 0
-    while idle < len(moves) and len(found.tuples) <= most:
-        generator = moves[turn % len(moves)].dense(len(index))
-        product, turn, idle = generator[product], turn + 1, idle + 1
+    found = _TupleSet(
+        canonical(start[None].astype(np.int32)), len(index), most, canonical, deadline
+    )
+    product, idle, step = np.arange(len(index), dtype=np.int32), 0, 0
+    while idle < len(generators) and len(found.tuples) <= most:
+        generator = generators[step % len(generators)].dense(len(index))
+        product, step, idle = generator[product], step + 1, idle + 1
         if found.close_under(generator):
             # A swap and a cycle alone take a pass for each variable. Their products take a few.
             found.close_under(product)
@@ -189,7 +194,7 @@ def listed_orbit(
     return found.tuples
 
 
-class _Found:
+class _TupleSet:
     """A set of tuples, sorted by their keys."""
 
     def __init__(
@@ -205,7 +210,7 @@ class _Found:
         self._deadline = deadline
 
     def close_under(self, permutation: np.ndarray) -> bool:
-        """Add the images under every power, by repeated squaring. Returns whether any was new."""
+        """Add the images under every power, by repeated squaring, and tell if any was new."""
         before = len(self.tuples)
         while len(self.tuples) <= self._most and self._add(permutation[self.tuples]):
             permutation = permutation[permutation]
@@ -223,7 +228,7 @@ class _Found:
         return bool(is_new.any())
 
 
-class Urn(NamedTuple):
+class _Urn(NamedTuple):
     """A class of `items`, of which the tuple `draws` some. `shape` has each column's states."""
 
     items: int
@@ -240,15 +245,15 @@ class CountedOrbit(TupleOrbit):
         assignments: the tuple's assignment for each sequence of kinds drawn.
     """
 
-    urns: tuple[Urn, ...] = static()
-    tables: tuple[Int[Any, "places items columns"], ...]
-    assignments: Int[Any, " sequences"]
+    urns: tuple[_Urn, ...] = static()
+    tables: tuple[Int[np.ndarray | Array, "places items columns"], ...]
+    assignments: Int[np.ndarray, " sequences"]
 
     def _shares(self, states: Int[Array, " variables"]) -> Float[Array, " assignments"]:
-        def in_one_place(tables: tuple[Array, ...]) -> Array:
+        def in_one_place(tables: tuple[np.ndarray | Array, ...]) -> Array:
             chances = jnp.ones(1)
             for urn, table in zip(self.urns, tables, strict=True):
-                drawn = _without_replacement(histogram(states, table, urn.shape), urn)
+                drawn = _without_replacement(_histogram(states, table, urn.shape), urn)
                 chances = jnp.outer(chances, drawn).reshape(-1)
             return chances
 
@@ -256,8 +261,8 @@ class CountedOrbit(TupleOrbit):
         return jax.ops.segment_sum(chances, self.assignments, math.prod(self.shape))
 
 
-def _without_replacement(counts: Int[Array, " kinds"], urn: Urn) -> Float[Array, " sequences"]:
-    """The chance of each sequence of kinds. Nothing cancels, so a zero is exactly zero."""
+def _without_replacement(counts: Int[Array, " kinds"], urn: _Urn) -> Float[Array, " sequences"]:
+    """Compute the chance of each sequence of kinds: prod_t (left of that kind) / (items - t)."""
     chances, left = jnp.ones(1), counts[None]
     for draw in range(urn.draws):
         if draw:
@@ -266,16 +271,16 @@ def _without_replacement(counts: Int[Array, " kinds"], urn: Urn) -> Float[Array,
     return chances
 
 
-def counted_orbit(
+def _counted_orbit(
     members: Sequence[int], group: Group, states: np.ndarray, deadline: Deadline = NEVER
 ) -> CountedOrbit | None:
-    """None unless the orbit is proved to consist of all the draws from some classes."""
-    layout = _layout(members, group)
+    """Count the orbit, or return None unless it is provably all the draws from some classes."""
+    layout = _urn_layout(members, group)
     if layout is None:
         return None
     tables, draws, axes = layout
     urns = tuple(
-        Urn(len(table), count, tuple(states[table[0]].tolist()))
+        _Urn(len(table), count, tuple(states[table[0]].tolist()))
         for table, count in zip(tables, draws, strict=True)
     )
     sides = [side for urn in urns for side in urn.shape * urn.draws]
@@ -294,13 +299,13 @@ def counted_orbit(
     return CountedOrbit(each * len(places[0]), shape, len(states), urns, places, assignments)
 
 
-def _layout(
+def _urn_layout(
     members: Sequence[int], group: Group
 ) -> tuple[list[np.ndarray], list[int], list[int]] | None:
-    """Each class's (items, columns) table and draws; each member's (class, draw, column), flat."""
+    """Return each class's (items, columns) table and draws, and each member's flat position."""
     columns: dict[int, dict[int, np.ndarray]] = {}
     items: dict[int, dict[int, int]] = {}
-    seats = []
+    positions = []
     for member in members:
         column = group.exchangeable.column(member) if group.exchangeable else None
         if column is None:
@@ -309,20 +314,24 @@ def _layout(
         used, drawn = columns.setdefault(owner, {}), items.setdefault(owner, {})
         used[variables[0]] = variables
         draw = drawn.setdefault(int((variables == member).argmax()), len(drawn))
-        seats.append((owner, draw, list(used).index(variables[0])))
+        positions.append((owner, draw, list(used).index(variables[0])))
     order = [
-        (owner, *seat)
+        (owner, *position)
         for owner in columns
-        for seat in np.ndindex(len(items[owner]), len(columns[owner]))
+        for position in np.ndindex(len(items[owner]), len(columns[owner]))
     ]
     tables = [np.column_stack(list(used.values())) for used in columns.values()]
-    return tables, [len(drawn) for drawn in items.values()], [order.index(seat) for seat in seats]
+    return (
+        tables,
+        [len(drawn) for drawn in items.values()],
+        [order.index(position) for position in positions],
+    )
 
 
 def _places(
     tables: list[np.ndarray], group: Group, most: int, deadline: Deadline
 ) -> tuple[np.ndarray, ...] | None:
-    """The images of the tables under the whole group, if they are few and share no tuple."""
+    """List the tables' images under the whole group, if they are few and share no tuple."""
     ends = np.cumsum([table.size for table in tables])[:-1]
 
     def unpacked(rows: np.ndarray) -> list[np.ndarray]:

@@ -1,73 +1,33 @@
-"""The user's permutations. A false symmetry would bias every estimate, so each is verified.
+"""Checks that a permutation is a symmetry, since a false one would bias every estimate.
 
-Whether a permutation keeps a Markov logic network's ground formulas, read as clauses.
-
-Whether a permutation keeps the energy: the summed table of every set of variables must agree.
-
-Concrete stand-ins for traced parameters: a symmetry of theirs holds for every value.
+It must keep the cardinalities, the evidence and the energy. For the energy, the summed table of
+every set S of variables must equal that of g(S), to within rounding. A Markov logic network is
+compared by its ground clauses, so that its tables need not be built.
 """
 
 import dataclasses
-import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Int
 
-from jaxmc.models import FactorBlock, Model, UnitCellLattice
-from jaxmc.models.factors import condition, merge_blocks
+from jaxmc.models import FactorBlock, Model
+from jaxmc.models.factors import merge_blocks
 from jaxmc.models.logic.clauses import HARD, GroundFormulas, Indicators, table_entries
 from jaxmc.models.logic.network import MarkovLogic
-from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
-from jaxmc.support.deadline import NEVER, STEP, Deadline
 from jaxmc.support.pytree import is_traced
-from jaxmc.symmetry.rows import SORTING, distinct_rows, grouped, row_numbers
+from jaxmc.symmetry.rows import distinct_rows, grouped, row_numbers
 
 MOST_LITERALS = 2**14
 MOST_ENTRIES = 2**20
 _ROUNDING_PER_TERM = 2 * np.finfo(np.float64).eps
 
 
-def verified_generators(
-    model: Model, symmetry: Any, deadline: Deadline = NEVER
-) -> Iterator[np.ndarray]:
-    """Each permutation in `symmetry`, flat, once it has proved to be a symmetry of `model`."""
-    generators = _listed(symmetry)
-    if not generators:
-        return
-    known = with_stand_ins(model)
-    if known is None:
-        raise TypeError(
-            "symmetry cannot be verified while the model's tables, or its couplings or fields for "
-            'each bond or site, are traced: work outside jit/vmap, or use symmetry="none"'
-        )
-    blocks = functools.cache(functools.partial(comparable_blocks, known))
-    work = 50 * STEP + SORTING * (model.size + sum(scopes.size for scopes in known.scopes()))
-    for number, given in enumerate(deadline.over(generators, work)):
-        name = f"symmetry[{number}]"
-        permutation = _checked_permutation(name, given, model)
-        _check_keeps_cardinalities(name, permutation, model.cardinalities)
-        _check_keeps_evidence(name, permutation, model)
-        if not (isinstance(known, MarkovLogic) and _keeps_formulas(name, permutation, known)):
-            check_keeps_energy(name, permutation, known, blocks())
-        yield permutation
-
-
-def _keeps_formulas(name: str, permutation: np.ndarray, model: MarkovLogic) -> bool:
-    """False leaves it to the tables, in which different formulas can add up to the same energy."""
-    broken = broken_formula(permutation, model)
-    if broken and not has_small_tables(model):
-        raise ValueError(
-            f"{name} must keep the ground formulas, but it sends {broken} to none of that formula"
-        )
-    return not broken
-
-
-def _listed(symmetry: Any) -> list[Any]:
+def listed_permutations(symmetry: object) -> list[object]:
+    """Check that `symmetry` is a list or an array, and return its entries."""
     if isinstance(symmetry, np.ndarray | jax.Array) and symmetry.ndim:
         return list(checks.integer_array("symmetry", symmetry))
     if not isinstance(symmetry, Sequence):
@@ -78,7 +38,8 @@ def _listed(symmetry: Any) -> list[Any]:
     return list(symmetry)
 
 
-def _checked_permutation(name: str, given: Any, model: Model) -> np.ndarray:
+def checked_permutation(name: str, given: object, model: Model) -> np.ndarray:
+    """Check that `given` is a permutation of the model's variables, and flatten it."""
     images = checks.index_array(name, given, model.size)
     if images.shape not in (model.shape, (model.size,)):
         shapes = " or ".join(map(str, dict.fromkeys([(model.size,), model.shape])))
@@ -97,7 +58,8 @@ def _checked_permutation(name: str, given: Any, model: Model) -> np.ndarray:
     return images
 
 
-def _check_keeps_cardinalities(name: str, permutation: np.ndarray, states: np.ndarray) -> None:
+def check_keeps_cardinalities(name: str, permutation: np.ndarray, states: np.ndarray) -> None:
+    """Raise unless every variable goes to one with as many states."""
     changed = states[permutation] != states
     if changed.any():
         source, image = changed.argmax(), permutation[changed.argmax()]
@@ -107,8 +69,18 @@ def _check_keeps_cardinalities(name: str, permutation: np.ndarray, states: np.nd
         )
 
 
-def _check_keeps_evidence(name: str, permutation: np.ndarray, model: Model) -> None:
-    labels = evidence_labels(model)
+def evidence_labels(model: Model) -> Int[np.ndarray, " variables"]:
+    """Label each variable by its observed state, or -1. Each traced state gets its own label."""
+    labels = np.full(model.size, -1, np.int32)
+    distinct = model.max_states + np.arange(len(model.observed))
+    labels[model.observed] = distinct if is_traced(model.evidence) else model.observed_states
+    return labels
+
+
+def check_keeps_evidence(
+    name: str, permutation: np.ndarray, model: Model, labels: np.ndarray
+) -> None:
+    """Raise unless every variable goes to one with the same evidence label."""
     changed = labels[permutation] != labels
     if not changed.any():
         return
@@ -129,15 +101,68 @@ def _check_keeps_evidence(name: str, permutation: np.ndarray, model: Model) -> N
     )
 
 
+def check_keeps_energy(
+    name: str, permutation: np.ndarray, blocks: Iterable[FactorBlock], pairs_are_bonds: bool
+) -> None:
+    """Raise unless the permutation sends each block of factors to one with the same sums."""
+    for block in blocks:
+        if not len(block.scopes):
+            continue
+        moved = FactorBlock(permutation[block.scopes], block.log_tables)
+        for scope, states, expected, found in _first_difference(moved, block):
+            sources = np.argsort(permutation)[scope].tolist()
+            is_bond = pairs_are_bonds and len(scope) == 2
+            quantity = "coupling" if is_bond else f"log weight at the states {states}"
+            raise ValueError(
+                f"{name} must keep the energy, but it sends the variables {sources} to {scope}: "
+                f"expected their total {quantity} to stay {expected}, got {found}"
+            )
+
+
+def _first_difference(
+    moved: FactorBlock, original: FactorBlock
+) -> Iterator[tuple[list[int], list[int], float, float]]:
+    """Yield the first scope and states where the blocks' totals differ, with those totals."""
+    (both,) = merge_blocks([with_sorted_scopes(moved), with_sorted_scopes(original)])
+    scopes, scope_of = distinct_rows(both.scopes)
+    rows = len(scope_of)
+    adder = scipy.sparse.csc_array((np.ones(rows), scope_of, np.arange(rows + 1)))
+    tables, half = both.log_tables.reshape(rows, -1), rows // 2
+    expected, found = adder[:, :half] @ tables[:half], adder[:, half:] @ tables[half:]
+    magnitude = adder @ np.where(np.isfinite(tables), np.abs(tables), 0)
+    tolerance = _ROUNDING_PER_TERM * np.bincount(scope_of)[:, None] * magnitude
+    with np.errstate(invalid="ignore"):  # Two zero weights are equal, though their gap is NaN.
+        differs = ~((expected == found) | (np.abs(expected - found) <= tolerance))
+    if differs.any():
+        row, entry = np.unravel_index(differs.argmax(), differs.shape)
+        states = [int(state) for state in np.unravel_index(entry, both.log_tables.shape[1:])]
+        yield scopes[row].tolist(), states, expected[row, entry], found[row, entry]
+
+
+def with_sorted_scopes(block: FactorBlock) -> FactorBlock:
+    """Sort each scope by cardinality and then by variable, so that tables keep their shape."""
+    lengths = np.broadcast_to(block.log_tables.shape[1:], block.scopes.shape)
+    (merged,) = merge_blocks(
+        transposed(FactorBlock(block.scopes[rows], block.log_tables[rows]), order)
+        for order, rows in grouped(np.lexsort((block.scopes, lengths)))
+    )
+    return merged
+
+
+def transposed(block: FactorBlock, axes: np.ndarray) -> FactorBlock:
+    """Reorder the arguments of every factor in the block."""
+    return FactorBlock(block.scopes[:, axes], block.log_tables.transpose(0, *(axes + 1)))
+
+
 def has_small_tables(model: MarkovLogic) -> bool:
-    """Whether it is cheap to write the ground formulas as tables."""
+    """Tell whether it is cheap to write the ground formulas as tables."""
     if sum(block.literals.array.size for block in model.structure.blocks) > MOST_LITERALS:
         return False
     return table_entries(model.scopes(), model.cardinalities) <= MOST_ENTRIES
 
 
 def broken_formula(permutation: np.ndarray, model: MarkovLogic) -> str | None:
-    """A grounding that is not sent to one of the same formula, in words; or None."""
+    """Describe a grounding that is not sent to one of the same formula, or return None."""
     grounding, indicators = model.structure, Indicators(model.cardinalities)
     images = indicators.literal(permutation[indicators.variable], indicators.state)
     images[0] = 0  # FALSE and TRUE stay.
@@ -159,7 +184,7 @@ def broken_formula(permutation: np.ndarray, model: MarkovLogic) -> str | None:
 
 
 def _by_shape(blocks: tuple[GroundFormulas, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The literals and sources of all the blocks of each shape and sign."""
+    """Join the literals and the sources of all the blocks of each shape and sign."""
     alike: dict[tuple[int, ...], list[GroundFormulas]] = {}
     for block in blocks:
         alike.setdefault((*block.literals.array.shape[1:], block.negated), []).append(block)
@@ -172,114 +197,7 @@ def _by_shape(blocks: tuple[GroundFormulas, ...]) -> list[tuple[np.ndarray, np.n
     ]
 
 
-def comparable_blocks(model: Model) -> tuple[FactorBlock, ...]:
-    """The factors in float64, in blocks that any symmetry maps to themselves."""
-    if isinstance(model, Pairwise):
-        # A bond's table is its coupling times one symmetric matrix, so the coupling stands for it.
-        couplings = np.asarray(model.edge_couplings(), np.float64).reshape(-1, 1, 1)
-        fields = np.broadcast_to(model.site_tables(), (*model.shape, model.max_states))
-        sites = np.arange(model.size)[:, None]
-        return (
-            FactorBlock(sites, fields.reshape(model.size, -1).astype(np.float64)),
-            FactorBlock(model.structure.edge_list(), couplings),
-        )
-    nothing = np.zeros(0, np.int32)
-    blocks = condition(model.cardinalities, model.factor_blocks(), nothing, nothing).blocks
-    return merge_blocks(transposed(block, _axes_by_length(block)) for block in blocks)
-
-
-def check_keeps_energy(
-    name: str, permutation: np.ndarray, model: Model, blocks: tuple[FactorBlock, ...]
-) -> None:
-    for block in blocks:
-        if not len(block.scopes):
-            continue
-        moved = FactorBlock(permutation[block.scopes], block.log_tables)
-        for scope, states, expected, found in _first_difference(moved, block):
-            sources = np.argsort(permutation)[scope].tolist()
-            is_bond = isinstance(model, Pairwise) and len(scope) == 2
-            quantity = "coupling" if is_bond else f"log weight at the states {states}"
-            raise ValueError(
-                f"{name} must keep the energy, but it sends the variables {sources} to {scope}: "
-                f"expected their total {quantity} to stay {expected}, got {found}"
-            )
-
-
-def _first_difference(
-    moved: FactorBlock, original: FactorBlock
-) -> Iterator[tuple[list[int], list[int], float, float]]:
-    """A scope, states, and the two blocks' unequal totals there; or nothing."""
-    (both,) = merge_blocks([with_sorted_scopes(moved), with_sorted_scopes(original)])
-    scopes, scope_of = distinct_rows(both.scopes)
-    rows = len(scope_of)
-    adder = scipy.sparse.csc_array((np.ones(rows), scope_of, np.arange(rows + 1)))
-    tables, half = both.log_tables.reshape(rows, -1), rows // 2
-    expected, found = adder[:, :half] @ tables[:half], adder[:, half:] @ tables[half:]
-    magnitude = adder @ np.where(np.isfinite(tables), np.abs(tables), 0)
-    tolerance = _ROUNDING_PER_TERM * np.bincount(scope_of)[:, None] * magnitude
-    with np.errstate(invalid="ignore"):  # Two zero weights are equal, though their gap is NaN.
-        differs = ~((expected == found) | (np.abs(expected - found) <= tolerance))
-    if differs.any():
-        row, entry = np.unravel_index(differs.argmax(), differs.shape)
-        states = [int(state) for state in np.unravel_index(entry, both.log_tables.shape[1:])]
-        yield scopes[row].tolist(), states, expected[row, entry], found[row, entry]
-
-
-def with_sorted_scopes(block: FactorBlock) -> FactorBlock:
-    """Each scope in order of cardinality, then of variable, so that the table keeps its shape."""
-    lengths = np.broadcast_to(block.log_tables.shape[1:], block.scopes.shape)
-    (merged,) = merge_blocks(
-        transposed(FactorBlock(block.scopes[rows], block.log_tables[rows]), order)
-        for order, rows in grouped(np.lexsort((block.scopes, lengths)))
-    )
-    return merged
-
-
-def _axes_by_length(block: FactorBlock) -> np.ndarray:
-    return np.argsort(block.log_tables.shape[1:], kind="stable")
-
-
-def transposed(block: FactorBlock, axes: np.ndarray) -> FactorBlock:
-    return FactorBlock(block.scopes[:, axes], block.log_tables.transpose(0, *(axes + 1)))
-
-
-def with_stand_ins(model: Model) -> Model | None:
-    """The model with a concrete energy, or None if its symmetries depend on traced values."""
-    if isinstance(model, Pairwise):
-        model = _with_generic_kinds(model)
-        if is_traced(model.coupling) and model.coupling.ndim == 0:
-            model = dataclasses.replace(model, coupling=np.ones(()))
-        if is_traced(model.field) and model.site_tables().ndim == 1:
-            model = dataclasses.replace(model, field=np.zeros(model.field.shape))
-    if isinstance(model, MarkovLogic) and is_traced(model.weights):
-        model = with_generic_weights(model)
-    return None if is_traced(dataclasses.replace(model, evidence=None)) else model
-
-
 def with_generic_weights(model: MarkovLogic) -> MarkovLogic:
-    """Weights of 52 random bits, so that sums of them agree only where their terms do."""
+    """Give the formulas random weights, whose sums agree only where their terms do."""
     weights = np.random.default_rng(0).uniform(1, 2, len(model.formulas))
     return dataclasses.replace(model, weights=weights)
-
-
-def _with_generic_kinds(model: Pairwise) -> Pairwise:
-    """Do the same for a unit-cell lattice with one traced coupling for each kind of bond."""
-    if isinstance(model.structure, UnitCellLattice):
-        shape = np.shape(model.coupling)
-        if is_traced(model.coupling) and set(shape[1:]) == {1}:
-            coupling = np.random.default_rng(0).uniform(1, 2, shape)
-            return dataclasses.replace(model, coupling=coupling)
-    return model
-
-
-def evidence_labels(model: Model) -> Int[np.ndarray, " variables"]:
-    """-1 for a free variable, and otherwise its state. Traced states may all differ, so they do."""
-    labels = np.full(model.size, -1, np.int32)
-    if not is_traced(model.evidence):
-        labels[model.observed] = model.observed_states
-        return labels
-    labels[model.observed] = model.max_states + np.arange(len(model.observed))
-    if isinstance(model, MarkovLogic):  # The evidence that it was grounded with is structure.
-        variables, states = model.structure.fixed.array.T
-        labels[variables] = states
-    return labels

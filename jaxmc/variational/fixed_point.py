@@ -1,17 +1,20 @@
-"""Derivatives at a fixed point, which need no record of the iterations that found it.
+"""Fixed-point iterations: their derivatives, and how to fit one into a time limit.
 
-Fit an iteration that runs as one compiled loop into a time limit.
+If x = F(theta, x), the implicit function theorem gives (I - dF/dx) dx = (dF/dtheta) dtheta
+(Christianson, 1994). So a derivative needs one linear solve, and no record of the iterations. An
+objective that is stationary in x needs not even that, by the envelope theorem.
 """
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import gmres
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.models import Model
 from jaxmc.support.deadline import Deadline
@@ -32,32 +35,35 @@ _STATES_PER_SECOND = 10**6
 def stationary_value(
     value: Float[Array, ""], log_tables: Sequence[Array], beliefs: Sequence[Array]
 ) -> Float[Array, ""]:
-    """`value`, whose gradient in the tables is the beliefs, by the envelope theorem."""
+    """Return `value`, with d value / d log table = belief, by the envelope theorem."""
     return value
 
 
 @stationary_value.defjvp
-def _envelope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _envelope(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     pairs = zip(primals[2], tangents[1], strict=True)
     return stationary_value(*primals), total(belief * change for belief, change in pairs)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def fixed_point(update: Callable[[Any, Array], Array], parameters: Any, solution: Array) -> Array:
-    """A `solution` of x = update(parameters, x), with the implicit function's derivatives."""
+def fixed_point(update: Callable[[_T, Array], Array], parameters: _T, solution: Array) -> Array:
+    """Return a `solution` of x = update(parameters, x), with implicit derivatives."""
     return solution
 
 
 @fixed_point.defjvp
-def _implicit(update: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit(
+    update: Callable[[_T, Array], Array], primals: tuple[_T, Array], tangents: tuple[_T, Array]
+) -> tuple[Array, Array]:
     parameters, solution = primals[0], fixed_point(update, *primals)
-    _, push = jax.jvp(lambda changed: update(changed, solution), (parameters,), (tangents[0],))
+    _, direct = jax.jvp(lambda changed: update(changed, solution), (parameters,), (tangents[0],))
+    chex.assert_equal_shape([direct, solution])
     _, feedback = jax.linearize(lambda changed: update(parameters, changed), solution)
-    return solution, jax.lax.custom_linear_solve(lambda x: x - feedback(x), push, _solve, _solve)
+    return solution, jax.lax.custom_linear_solve(lambda x: x - feedback(x), direct, _solve, _solve)
 
 
 def _solve(operator: Callable[[Array], Array], target: Array) -> Array:
-    """GMRES, since repeating the update diverges at an unstable fixed point."""
+    """Solve operator(x) = target by GMRES, since iterating diverges at an unstable fixed point."""
     # GMRES takes a vector that is small beside 1 for zero.
     scale = jnp.abs(target).max(initial=0)
     target /= jnp.where(scale == 0, 1.0, scale)
@@ -69,12 +75,14 @@ def _solve(operator: Callable[[Array], Array], target: Array) -> Array:
         maxiter=_MOST_RESTARTS,
         solve_method="incremental",
     )
-    miss, size = (jnp.linalg.norm(each.ravel()) for each in (operator(found) - target, target))
+    residual, size = (jnp.linalg.norm(each.ravel()) for each in (operator(found) - target, target))
     # A derivative has nowhere to carry a status, and a wrong number would be believed.
-    return jnp.where(miss <= _LARGEST_RESIDUAL * size, scale * found, jnp.nan)
+    return jnp.where(residual <= _LARGEST_RESIDUAL * size, scale * found, jnp.nan)
 
 
 class Attempt(NamedTuple, Generic[_T]):
+    """A result, and the most iterations that it was allowed."""
+
     found: _T
     iterations: int
 

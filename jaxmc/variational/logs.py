@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Iterable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ _MOST_UNROLLED, _SHORTEST_UNROLLED_ROW = 8, 256
 
 
 def finite_part(log_values: Array) -> Array:
+    """Replace -inf by 0."""
     return jnp.where(jnp.isneginf(log_values), 0.0, log_values)
 
 
-def fold(combine: Any, values: Array, axis: Axes) -> Array:
+def fold(combine: Callable[[Array, Array], Array], values: Array, axis: Axes) -> Array:
     """Reduce with `jnp.add` or `jnp.maximum`, and keep the axes.
 
     Over a few long rows, elementwise operations are many times faster on a CPU than a reduction.
@@ -34,47 +35,50 @@ def fold(combine: Any, values: Array, axis: Axes) -> Array:
 
 
 def below_peak(log_values: Array) -> Array:
-    """Shifted so that the largest along the first axis is 0, unless all are -inf."""
+    """Shift so that the largest value along the first axis is 0, unless all are -inf."""
     return log_values - finite_part(fold(jnp.maximum, log_values, 0))
 
 
 def log_sum_exp(log_values: Array, axis: Axes) -> Array:
+    """Compute log sum exp(log_values), which is -inf where all the terms are."""
     peak, _, total = _exponentials(log_values, axis)
     return jnp.squeeze(jnp.log(total) + peak, axis)
 
 
 def normalised(log_values: Array, axis: Axes) -> Array:
-    """Probabilities in proportion to the exponentials, or zeros where all are -inf."""
+    """Compute the softmax, which is zero where all the values are -inf."""
     _, weights, total = _exponentials(log_values, axis)
     return weights / total
 
 
 def _exponentials(log_values: Array, axis: Axes) -> tuple[Array, Array, Array]:
-    """The peak, the weights relative to it, and their total, or 1 where that is 0."""
+    """Return the peak, the weights relative to it, and their total, or 1 where that is 0."""
     peak = jax.lax.stop_gradient(fold(jnp.maximum, log_values, axis))
     weights = jnp.exp(log_values - finite_part(peak))
     total = fold(jnp.add, weights, axis)
     return peak, weights, jnp.where(total == 0, 1.0, total)
 
 
-def surprise(probabilities: Array) -> Array:
-    """The terms -p log p of an entropy."""
+def entropy_terms(probabilities: Array) -> Array:
+    """Compute -p log p for each probability p, with 0 log 0 = 0."""
     return -probabilities * jnp.log(jnp.where(probabilities > 0, probabilities, 1.0))
 
 
 def total(arrays: Iterable[Array]) -> Float[Array, ""]:
+    """Sum every entry of every array."""
     return sum((array.sum() for array in arrays), jnp.zeros(()))
 
 
-def mean_log(beliefs: Iterable[Array], log_tables: Iterable[Any]) -> Float[Array, ""]:
-    """The expected sum of the tables, under beliefs that give their zeros no weight."""
+def mean_log(beliefs: Iterable[Array], log_tables: Iterable[Array]) -> Float[Array, ""]:
+    """Compute sum(belief * log table), for beliefs that give the tables' zeros no weight."""
     return total(b * finite_part(table) for b, table in zip(beliefs, log_tables, strict=True))
 
 
 def along(values: Float[Array, "states factors"], place: int, arity: int) -> Array:
-    """One variable's values, shaped to broadcast against tables of shape (*states, factors)."""
+    """Reshape one variable's values to broadcast against tables of shape (*states, factors)."""
     return jnp.expand_dims(values, other_axes(place, arity))
 
 
 def other_axes(place: int, arity: int) -> tuple[int, ...]:
+    """List the axes of a table of this arity, except the one at `place`."""
     return tuple(axis for axis in range(arity) if axis != place)

@@ -1,26 +1,26 @@
-"""Why a variational result may not be what was asked for.
-
-What the results of mean field and belief propagation share.
-"""
+"""What the variational methods share: their result, its problems, and their checks of a model."""
 
 import abc
 import enum
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.models.base import Model
 from jaxmc.models.factors import Conditioned
+from jaxmc.models.logic.network import MarkovLogic
+from jaxmc.models.pairwise import Pairwise
 from jaxmc.support import checks
 from jaxmc.support.pytree import PyTree, is_traced
-from jaxmc.support.results import Tabulated, notes_by_beta, require_concrete
+from jaxmc.support.results import Diagnosed, notes_by_beta
 from jaxmc.support.table import Table
 
 _MOST_ROWS = 12
+_Result = TypeVar("_Result")
 
 
 class Problem(enum.IntFlag):
@@ -51,68 +51,26 @@ _EXPLANATIONS = {
 }
 
 
-def explain(bits: int, remedy: str = "") -> list[str]:
-    return [text.format(remedy=remedy) for bit, text in _EXPLANATIONS.items() if bits & bit]
-
-
-def first_problem(found: Mapping[Problem, Any]) -> Int[Array, ""]:
-    """The first that holds, since each would also set off those after it."""
-    bits = [jnp.int32(problem.value) for problem in found]
-    return jnp.select([jnp.asarray(holds) for holds in found.values()], bits, jnp.int32(0))
-
-
-def is_invalid(model: Model, free: Conditioned) -> Array:
-    """What the model's constructor would have refused, had the values been concrete."""
-    tables = [free.constant, *(block.log_tables for block in free.blocks)]
-    valid = [jnp.all(table < jnp.inf) for table in tables]
-    if model.evidence is not None:
-        states = model.observed_states
-        in_range = (states >= 0) & (states < model.cardinalities[model.observed])
-        valid.append(jnp.all(in_range & (model.values_of(states) == model.evidence.values)))
-    return ~jnp.stack(valid).all()
-
-
-def raise_if_meaningless(problems: Any) -> None:
-    """Under `jit` or `vmap` nothing can be raised, and the bits remain."""
-    if not is_traced(problems):
-        for problem in (Problem.INVALID, Problem.IMPOSSIBLE):
-            if np.any(np.asarray(problems) & problem.value):
-                raise ValueError(f"model has no distribution: {_EXPLANATIONS[problem]}")
-
-
-class Approximation(Tabulated, PyTree, abc.ABC):
-    """A vector of betas adds a first axis to every array."""
-
-    _remedy: ClassVar[str]
+class Approximation(Diagnosed, PyTree, abc.ABC):
+    """A variational answer. A vector of betas adds a first axis to every array."""
 
     probabilities: Float[Array, "... max_states"]
     """([betas,] *shape, max_states), by state and padded with zeros. An Ising -1 is state 0."""
     log_z: Float[Array, "..."]
     entropy: Float[Array, "..."]
-    beta: Float[Any, "..."]
+    beta: Float[Array, "..."]
     iterations: Int[Array, "..."]
     """How many were run."""
     problems: Int[Array, "..."]
     """Bits of `Problem`; `notes` spells them out."""
 
-    @property
-    def converged(self) -> Bool[Array, "..."]:
-        """Whether a fixed point was reached. That does not make an approximation accurate."""
-        return self.problems == 0
-
-    @property
-    def notes(self) -> list[str]:
-        """Each problem in words, with its remedy."""
-        require_concrete("notes", self)
+    def _notes(self) -> list[str]:
         betas = np.ndenumerate(np.asarray(self.beta))
-        remarks = ((beta, self._remarks(place)) for place, beta in betas)
+        remarks = ((beta, self._remarks(run)) for run, beta in betas)
         return notes_by_beta(remarks, batched=np.ndim(self.beta) > 0)
 
     @abc.abstractmethod
     def _title(self) -> str: ...
-
-    def _remarks(self, place: tuple[int, ...]) -> list[str]:
-        return explain(int(np.asarray(self.problems)[place]), self._remedy)
 
     def _tables(self) -> list[Table]:
         columns = (self.beta, self.log_z, self.entropy, self.iterations, self.converged)
@@ -125,17 +83,58 @@ class Approximation(Tabulated, PyTree, abc.ABC):
         return [Table(self._title(), header, rows[:_MOST_ROWS], self.notes, footer)]
 
 
-def checked_tolerance(tolerance: Any) -> float:
+def explanations(remedy: str) -> dict[int, str]:
+    """Return the sentence for each problem, with a method's own remedy for not converging."""
+    return {problem: text.format(remedy=remedy) for problem, text in _EXPLANATIONS.items()}
+
+
+def first_problem(found: Mapping[Problem, ArrayLike]) -> Int[Array, ""]:
+    """Select the first problem that holds, since each would also set off those after it."""
+    bits = [jnp.int32(problem.value) for problem in found]
+    return jnp.select([jnp.asarray(holds) for holds in found.values()], bits, jnp.int32(0))
+
+
+def raise_if_meaningless(problems: Int[Array, "..."]) -> None:
+    """Raise if the model has no distribution. Under `jit` or `vmap` only the bits report it."""
+    if not is_traced(problems):
+        for problem in (Problem.INVALID, Problem.IMPOSSIBLE):
+            if np.any(np.asarray(problems) & problem.value):
+                raise ValueError(f"model has no distribution: {_EXPLANATIONS[problem]}")
+
+
+def checked_tolerance(tolerance: float) -> float:
+    """Check that the tolerance is a finite number that is not negative."""
     if not 0 <= checks.number("tolerance", tolerance) < np.inf:
         raise ValueError(f"tolerance must be finite and at least 0, got {tolerance}")
     return float(tolerance)
 
 
-def for_each_beta(solve: Callable[[Array], Any], betas: Array) -> Any:
-    """In turn, so that each beta stops at its own iteration and one set of tables is held."""
+def for_each_beta(solve: Callable[[Array], _Result], betas: Array) -> _Result:
+    """Solve the betas in turn, so that each stops at its own iteration and memory stays flat."""
     return jax.lax.map(solve, betas) if betas.ndim else solve(betas)
 
 
-def padded(probabilities: Float[Array, "variables states"], max_states: int) -> Array:
-    """The variable with the most states may be an observed one."""
+def pad_states(probabilities: Float[Array, "variables states"], max_states: int) -> Array:
+    """Pad to `max_states` columns, since the variable with the most states may be observed."""
     return jnp.pad(probabilities, ((0, 0), (0, max_states - probabilities.shape[1])))
+
+
+def is_invalid(model: Model, free: Conditioned) -> Array:
+    """Detect what the model's constructor would have refused, had the values been concrete."""
+    tables = [free.constant, *(block.log_tables for block in free.blocks)]
+    valid = [jnp.all(table < jnp.inf) for table in tables]
+    if model.evidence is not None:
+        states = model.observed_states
+        in_range = (states >= 0) & (states < model.cardinalities[model.observed])
+        valid.append(jnp.all(in_range & (model.values_of(states) == model.evidence.values)))
+    return ~jnp.stack(valid).all()
+
+
+def may_have_zeros(model: Model) -> bool:
+    """Tell whether this kind of model can forbid a configuration. Ising and Potts models cannot."""
+    return not isinstance(model, Pairwise)
+
+
+def count_ground_formulas(model: Model) -> int:
+    """Count the open ground formulas of a Markov logic network, without listing their scopes."""
+    return model.structure.open_formulas if isinstance(model, MarkovLogic) else 0

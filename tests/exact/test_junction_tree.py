@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc.exact.junction_plan import is_forest, plan_cliques
+from jaxmc.exact.junction_plan import is_forest, plan_junction_tree
 from jaxmc.exact.junction_tree import calibrate, draw
 from jaxmc.support.errors import IntractableError
 
@@ -66,13 +66,13 @@ def test_forests_are_recognised(scopes, expected):
 @pytest.mark.parametrize("scopes", [FOREST, LOOPY])
 def test_beliefs_match_enumeration(scopes):
     tables = random_tables(scopes)
-    found = calibrate(plan_cliques(CARDINALITIES, blocks(scopes)), tables)
+    found = calibrate(plan_junction_tree(CARDINALITIES, blocks(scopes)), tables)
     exact = jax.jit(jax.value_and_grad(lambda each: enumerated(scopes, each), has_aux=True))
     assert_close(found, exact(tables))
 
 
 def test_derivatives_match_enumeration_under_vmap():
-    cliques = plan_cliques(CARDINALITIES, blocks(LOOPY))
+    cliques = plan_junction_tree(CARDINALITIES, blocks(LOOPY))
     batch = jax.tree.map(lambda *each: np.stack(each), *(random_tables(LOOPY, n) for n in (1, 2)))
     weights = np.random.default_rng(0).normal(size=(8, 4))
 
@@ -101,7 +101,7 @@ def test_derivatives_match_enumeration_under_vmap():
 
 
 def test_an_impossible_model_has_no_beliefs_and_no_nan():
-    cliques, tables = plan_cliques(CARDINALITIES, blocks(FOREST)), random_tables(FOREST)
+    cliques, tables = plan_junction_tree(CARDINALITIES, blocks(FOREST)), random_tables(FOREST)
     tables[2][0, 0], tables[3][0, 1] = -np.inf, -np.inf
     log_z, *beliefs = calibrate(cliques, tables)
     slopes = jax.grad(lambda each: calibrate(cliques, each).log_z)(tables)
@@ -110,13 +110,13 @@ def test_an_impossible_model_has_no_beliefs_and_no_nan():
 
 
 def test_a_model_without_factors_is_uniform():
-    log_z, probabilities, beliefs = calibrate(plan_cliques(np.array([2, 1, 3]), ()), ())
+    log_z, probabilities, beliefs = calibrate(plan_junction_tree(np.array([2, 1, 3]), ()), ())
     assert_close((log_z, probabilities), (np.log(6), np.array([[3, 3, 0], [6, 0, 0], [2] * 3]) / 6))
     assert beliefs == ()
 
 
 def test_draws_follow_the_joint_distribution():
-    cliques, tables = plan_cliques(CARDINALITIES, blocks(LOOPY)), random_tables(LOOPY)
+    cliques, tables = plan_junction_tree(CARDINALITIES, blocks(LOOPY)), random_tables(LOOPY)
     keys = jax.random.split(jax.random.key(0), (2, 200_000))
     drawn = jax.vmap(jax.vmap(lambda key: draw(key, cliques, tables)))(keys).reshape(-1, 8)
     counts = np.bincount(np.ravel_multi_index(drawn.T, CARDINALITIES), minlength=len(STATES))
@@ -136,7 +136,7 @@ def test_float32_stays_accurate_on_large_trees(shape):
     half = random.normal(size=(size // 2, 2, 2)).astype(np.float32)
     tables = np.concatenate([half, half[:, ::-1]])  # So the star's hub is in real doubt.
     weights = np.exp(tables.astype(float))
-    found = calibrate(plan_cliques(np.full(size, 2), [edges]), [tables])
+    found = calibrate(plan_junction_tree(np.full(size, 2), [edges]), [tables])
     if shape == "star":
         log_z, first = np.log(weights.sum(axis=2))[:, 0].sum() + np.log(2), [0.5, 0.5]
     else:
@@ -152,7 +152,7 @@ def test_float32_stays_accurate_on_large_trees(shape):
 def test_x64():
     tables = tuple(table.astype(float) for table in random_tables(LOOPY))
     with jax.enable_x64():
-        cliques = plan_cliques(CARDINALITIES, blocks(LOOPY))
+        cliques = plan_junction_tree(CARDINALITIES, blocks(LOOPY))
         assert_close(calibrate(cliques, tables)[:2], enumerated(LOOPY, tables), 1e-12)
         assert np.all(draw(jax.random.key(0), cliques, tables) < CARDINALITIES)
 
@@ -161,7 +161,7 @@ def test_the_program_does_not_grow_with_the_model():
     def lines(size):
         edges = np.c_[np.arange(1, size) // 3, np.arange(1, size)]
         program = calibrate.lower(
-            plan_cliques(np.full(size, 2), [edges]), [np.zeros((size - 1, 2, 2))]
+            plan_junction_tree(np.full(size, 2), [edges]), [np.zeros((size - 1, 2, 2))]
         )
         return program.as_text().count("\n")
 
@@ -171,6 +171,6 @@ def test_the_program_does_not_grow_with_the_model():
 def test_wide_models_and_wrong_tables_are_refused():
     complete = np.array(list(itertools.combinations(range(30), 2)))
     with pytest.raises(IntractableError, match="too wide"):
-        plan_cliques(np.full(30, 2), [complete])
+        plan_junction_tree(np.full(30, 2), [complete])
     with pytest.raises(ValueError, match="tables must have 4 entries"):
-        calibrate(plan_cliques(np.full(2, 2), [complete[:1]]), [np.zeros((1, 2, 3))])
+        calibrate(plan_junction_tree(np.full(2, 2), [complete[:1]]), [np.zeros((1, 2, 3))])

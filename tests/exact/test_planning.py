@@ -6,7 +6,6 @@ import pytest
 
 import jaxmc
 from jaxmc.exact import EliminationCost, eliminate, elimination_cost, ordering, planning
-from jaxmc.exact import planning as screening
 from jaxmc.exact.ordering import interactions
 from jaxmc.models import Lattice
 
@@ -88,7 +87,7 @@ def test_every_heuristic_reports_the_neighbours_that_elimination_meets(seed):
 def test_screening_passes_a_graph_that_just_fits(edges):
     graph = interactions(jaxmc.ising_graph(edges))
     cost = ordering.best_ordering(graph, 2**40).cost
-    assert screening.screen_graph(graph, cost.total_entries) is None
+    assert planning.screen_graph(graph, cost.total_entries) is None
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (9,), (3, 40), (7, 7), (2, 3, 4), (1, 5, 1, 5)])
@@ -96,7 +95,7 @@ def test_screening_passes_a_lattice_that_just_fits(shape):
     for evidence in (None, {1: 1}, dict.fromkeys(range(0, np.prod(shape), 2), 1)):
         model = jaxmc.ising(shape, periodic=False, evidence=evidence)
         limit = ordering.best_ordering(interactions(model), 2**40).cost.total_entries
-        assert screening.screen_lattice(model.structure, 2, len(model.observed), limit) is None
+        assert planning.screen_lattice(model.structure, 2, len(model.observed), limit) is None
 
 
 @pytest.mark.parametrize("shape", [(64, 64), (4096, 4096), (32, 32, 32), (6, 6, 9000), (20, 9000)])

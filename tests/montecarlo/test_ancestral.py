@@ -89,8 +89,8 @@ def test_impossible_evidence_raises_or_sets_a_status():
 
     def given(rain, scale):
         hose = scale * jnp.array(TABLES["Hose"])
-        held = lawn({"Cloudy": "FALSE", "Rain": rain}, Hose=hose)
-        return likelihood_weighting(KEY, held, samples=200)
+        observed = lawn({"Cloudy": "FALSE", "Rain": rain}, Hose=hose)
+        return likelihood_weighting(KEY, observed, samples=200)
 
     # The last three have a state out of range, rows of zeros, and rows that sum to 2.
     rains, scales = np.array([[0, 1, 2, 3, 0, 0], [1, 1, 1, 1, 0, 2]])

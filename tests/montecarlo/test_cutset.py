@@ -28,7 +28,7 @@ def mixed_model():
     return jaxmc.factor_graph(sizes, [*factors, ([[0, 1], [1, 2]], EQUAL)], evidence={8: 2})
 
 
-def held(model, variables):
+def observed(model, variables):
     observed = np.r_[model.observed, variables]
     return model.with_evidence((observed, model.values_of(np.zeros(len(observed), int))))
 
@@ -44,7 +44,7 @@ def test_the_chosen_cutset_leaves_a_narrow_model(max_table):
     model = jaxmc.ising((12, 12))
     cutset = find_cutset(model, max_table)
     assert len(cutset) < 0.45 * model.size
-    assert elimination_cost(held(model, cutset)).largest_table <= max_table
+    assert elimination_cost(observed(model, cutset)).largest_table <= max_table
 
 
 def test_a_hub_is_cut_rather_than_its_neighbours():
@@ -76,8 +76,8 @@ def test_the_variance_is_below_that_of_gibbs_at_equal_samples():
         return np.asarray(jax.jit(jax.vmap(run))(keys) - exact[None])[..., 1] ** 2
 
     cutset, gibbs = squared_errors(method="cutset"), squared_errors(method="gibbs")
-    gain = (gibbs - cutset).sum(axis=1)
-    assert gain.mean() > 4 * gain.std(ddof=1) / np.sqrt(len(gain))
+    reduction = (gibbs - cutset).sum(axis=1)
+    assert reduction.mean() > 4 * reduction.std(ddof=1) / np.sqrt(len(reduction))
     assert np.all(cutset.mean(axis=0) <= gibbs.mean(axis=0))
 
 
@@ -100,7 +100,7 @@ def test_a_cutset_too_wide_for_one_block_is_also_moved_singly():
     pairs = np.array(list(itertools.combinations(range(12), 2)))
     couplings = 0.2 * np.random.default_rng(2).normal(size=len(pairs))
     model = jaxmc.ising_graph(pairs, couplings, 0.3)
-    assert CutsetGibbs.for_model(model).singly is not None
+    assert CutsetGibbs.for_model(model).single_site is not None
     found = jaxmc.marginals(KEY, model, method="cutset", sweeps=300)
     assert found.converged
     assert_within_errors(found, model)

@@ -139,7 +139,7 @@ def test_impossible_evidence_raises():
         sample(KEY, mixed_model({2: 3}))
 
 
-def test_a_users_proposal_for_a_model_is_held_to_the_evidence_and_the_values():
+def test_a_users_proposal_for_a_model_must_respect_the_evidence_and_the_values():
     model = jaxmc.ising((3,), field=0.4).with_evidence({0: -1})
 
     def log_z(values):

@@ -2,15 +2,15 @@ import sys
 
 import pytest
 
-from jaxmc.symmetry import find as automatic
+from jaxmc.symmetry import kinds
 
 
 @pytest.fixture
 def uncached():
     """For tests that change how the search runs."""
-    automatic._searched.cache_clear()
+    kinds._finished_search.cache_clear()
     yield
-    automatic._searched.cache_clear()
+    kinds._finished_search.cache_clear()
 
 
 @pytest.fixture

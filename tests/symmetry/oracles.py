@@ -35,8 +35,8 @@ def whole_group(model, symmetry="auto"):
 
 def table_symmetries(model):
     """Every permutation that keeps the evidence and the summed table of each set of variables."""
-    held = np.full(model.size, -1)
-    held[model.observed] = model.observed_states
+    observed = np.full(model.size, -1)
+    observed[model.observed] = model.observed_states
 
     def totals(images):
         sums = {}
@@ -46,7 +46,7 @@ def table_symmetries(model):
                 sums[key] = sums.get(key, 0.0) + table.transpose(np.argsort(scope))
         return {key: table.tolist() for key, table in sums.items() if table.any()}
 
-    marks, original = np.c_[held, model.cardinalities], totals(np.arange(model.size))
+    marks, original = np.c_[observed, model.cardinalities], totals(np.arange(model.size))
     return {
         tuple(images.tolist())
         for images in np.array(list(itertools.permutations(range(model.size))))

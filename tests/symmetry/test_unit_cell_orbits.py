@@ -33,7 +33,7 @@ def test_every_motion_is_a_symmetry_and_they_generate_the_orbits(lattice):
     for model in itertools.chain.from_iterable(variants(lattice, *box) for box in boxes):
         group = unit_cell_group(model, model.structure)
         # Given generators are verified against the energy and the evidence.
-        verified = find_orbits(model, [move.dense(model.size) for move in group.moves()])
+        verified = find_orbits(model, [each.dense(model.size) for each in group.generators()])
         np.testing.assert_array_equal(group.orbits.index, verified.index)
         np.testing.assert_array_equal(group.orbits.sizes, verified.sizes)
 

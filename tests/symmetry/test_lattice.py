@@ -104,9 +104,9 @@ def lattice_models(draw):
 @settings(max_examples=120, deadline=None, derandomize=True, database=None)
 @given(lattice_models())
 def test_orbits_are_those_of_every_motion_that_keeps_the_model(model):
-    bonds, held = coupling_matrix(model), np.full(model.size, -1)
-    held[model.observed] = model.observed_states
-    sites = np.c_[model.site_tables().reshape(model.size, -1), held]
+    bonds, observed = coupling_matrix(model), np.full(model.size, -1)
+    observed[model.observed] = model.observed_states
+    sites = np.c_[model.site_tables().reshape(model.size, -1), observed]
     group = [
         motion
         for motion in rigid_motions(model.structure)

@@ -52,13 +52,13 @@ def test_a_torus_follows_the_bethe_lattice():
     assert not found.exact
     for row, beta in enumerate(betas):
 
-        def pull(cavity, beta=beta):
+        def message(cavity, beta=beta):
             return np.arctanh(np.tanh(beta) * np.tanh(cavity))
 
-        cavity = brentq(lambda x, beta=beta: beta * field + 3 * pull(x) - x, 0, 5)
+        cavity = brentq(lambda x, beta=beta: beta * field + 3 * message(x) - x, 0, 5)
         bond = 2 * np.exp(beta) * np.cosh(2 * cavity) + 2 * np.exp(-beta)
-        site = 2 * np.cosh(cavity + pull(cavity))
-        up = (1 + np.tanh(cavity + pull(cavity))) / 2
+        site = 2 * np.cosh(cavity + message(cavity))
+        up = (1 + np.tanh(cavity + message(cavity))) / 2
         np.testing.assert_allclose(found.probabilities[row, ..., 1], up, atol=1e-4)
         np.testing.assert_allclose(
             found.log_z[row] / 256, 2 * np.log(bond) - 3 * np.log(site), 1e-5

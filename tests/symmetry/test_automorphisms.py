@@ -11,9 +11,7 @@ from hypothesis import strategies as st
 import jaxmc
 from jaxmc.support.errors import JaxmcWarning
 from jaxmc.symmetry import automorphisms, describe_symmetry, find_generators, find_orbits
-from jaxmc.symmetry import automorphisms as bliss
-from jaxmc.symmetry import automorphisms as twins
-from jaxmc.symmetry.orbits import Move, from_labels
+from jaxmc.symmetry.orbits import Permutation, from_labels
 from tests.symmetry import oracles
 
 SKEW = np.array([[0.1, 0.2], [0.3, -np.inf]])
@@ -163,10 +161,10 @@ def test_without_igraph_a_smaller_group_is_used_and_the_remedy_is_given(without_
 @pytest.mark.parametrize(
     ("module", "name", "value", "message"),
     [
-        (bliss, "MOST_SECONDS", 0, "did not finish in 0 s"),
+        (automorphisms, "MOST_SECONDS", 0, "did not finish in 0 s"),
         (sys, "executable", "/no/such/python", "no process could be started"),
         pytest.param(
-            *(bliss, "MOST_BYTES", 2**20, "failed within its 1 MB"),
+            *(automorphisms, "MOST_BYTES", 2**20, "failed within its 1 MB"),
             marks=pytest.mark.skipif(sys.platform != "linux", reason="the limit needs Linux"),
         ),
     ],
@@ -192,9 +190,9 @@ def test_a_table_with_too_many_orders_keeps_a_true_subgroup():
 
 
 def test_false_proposals_are_caught(uncached, monkeypatch):
-    swap = Move(np.array([0, 1]), np.array([1, 0]))
-    monkeypatch.setattr(automorphisms, "bliss_moves", lambda *_: [swap])
-    monkeypatch.setattr(twins, "_likely_twins", lambda graph: from_labels(graph.colours))
+    swap = Permutation(np.array([0, 1]), np.array([1, 0]))
+    monkeypatch.setattr(automorphisms, "_bliss_generators", lambda *_: [swap])
+    monkeypatch.setattr(automorphisms, "_likely_twins", lambda graph: from_labels(graph.colours))
     assert find_orbits(famous("Frucht")).count == 12
 
 
