@@ -29,7 +29,7 @@ def clock(monkeypatch):
         state.now += state.tick
         return state.now
 
-    monkeypatch.setattr(placement, "time", types.SimpleNamespace(perf_counter=read))
+    monkeypatch.setattr(sharding, "time", types.SimpleNamespace(perf_counter=read))
     planning._last_search.cache_clear()
     kinds._finished_search.cache_clear()
     return state

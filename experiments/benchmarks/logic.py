@@ -9,7 +9,7 @@ import jaxmc
 from experiments.benchmarks.memory import peak_so_far
 from experiments.benchmarks.timing import timed
 from experiments.symmetry.models import smokers
-from jaxmc.kernels.choice import gibbs_kernel
+from jaxmc.kernels.select import select_kernel
 from jaxmc.marginal.frequencies import frequency_observer
 from jaxmc.symmetry import find_orbits
 
@@ -19,7 +19,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     people, rounds = (10, 1) if parser.parse_args().quick else (100, 21)
     model, grounding = timed(lambda: smokers(people, transitive=True))
-    _, colouring = timed(lambda: gibbs_kernel(model))
+    _, colouring = timed(lambda: select_kernel(model))
     orbits, searching = timed(lambda: find_orbits(model))
     print(model.describe())
     print(

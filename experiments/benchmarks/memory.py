@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxmc
-from jaxmc.kernels.choice import gibbs_kernel
+from jaxmc.kernels.select import select_kernel
 
 
 def peak_megabytes(side: int, chains: int, sweeps: int) -> float:
@@ -37,7 +37,7 @@ def print_build_times(side: int) -> None:
     }
     for name, build in builders.items():
         began = time.perf_counter()
-        gibbs_kernel(build())
+        select_kernel(build())
         print(f"{side}x{side} {name}, with its kernel: {time.perf_counter() - began:.4f} s")
 
 

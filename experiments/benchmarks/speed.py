@@ -21,8 +21,8 @@ from experiments.benchmarks.peers import compiled
 from experiments.benchmarks.peers.thrml_sampler import thrml_sampler
 from experiments.benchmarks.race import Contestant, Result, race
 from experiments.command import Row, exit_if_any, parse_options, write_table
-from jaxmc.sampling.host import usable_cores
-from jaxmc.support.backend import on_cpu
+from jaxmc.runtime.sharding import usable_cores
+from jaxmc.support.xla import on_cpu
 
 C_PROGRAM = "packed_limit.c"
 MOST_ERRORS_APART = 5

@@ -17,7 +17,7 @@ import numpy as np
 import jaxmc
 from experiments.command import Row, exit_if_any, parse_options, write_table
 from experiments.files.cases import STAND_IN, Case, load_case, public_names
-from jaxmc.sampling.host import usable_cores
+from jaxmc.runtime.sharding import usable_cores
 
 MARGINAL_METHODS = ("auto", "gibbs", "tempering", "mc-sat", "cutset", "importance")
 LOG_Z_METHODS = ("auto", "anneal", "importance")

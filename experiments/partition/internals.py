@@ -1,13 +1,13 @@
 """What the library works out before it samples, and does not make public."""
 
 import jaxmc
-from jaxmc.partition.budget import Budget
-from jaxmc.partition.energy_range import EnergyRange
-from jaxmc.partition.means.rounds import Blocks
+from jaxmc.partition.interval import EnergyRange
 from jaxmc.partition.mixing import Mixing, dobrushin
-from jaxmc.partition.paired.methods import estimator_for
+from jaxmc.partition.paired_product import estimator_for
 from jaxmc.partition.reduction import reduce_model
-from jaxmc.partition.request import Request
+from jaxmc.partition.relative_mean import Blocks
+from jaxmc.partition.result import Request
+from jaxmc.runtime.budget import Budget
 
 
 def table_width(model: jaxmc.Model, beta: float) -> float:

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
-from jaxmc.partition.annealing import method
-from jaxmc.partition.annealing.starts import CoalescedStarts
-from jaxmc.partition.coalescence import MeetingTimes
+from jaxmc.partition import bidirectional
+from jaxmc.partition.ais import CoalescedStarts
+from jaxmc.partition.mixing import MeetingTimes
 
 
 @contextlib.contextmanager
 def short_coupling(sweeps: int) -> Iterator[list[float]]:
     """Gives a list that fills with the share of each batch that met."""
-    draw, shares = CoalescedStarts.draw, []
+    draw, shares = CoalescedStarts.start, []
 
     def draw_without_growth(starts: CoalescedStarts, *arguments: Any) -> Any:
         batch = draw(starts, *arguments)
@@ -24,8 +24,8 @@ def short_coupling(sweeps: int) -> Iterator[list[float]]:
 
     with (
         mock.patch.object(MeetingTimes, "sweeps_for", return_value=sweeps),
-        mock.patch.object(CoalescedStarts, "draw", draw_without_growth),
+        mock.patch.object(CoalescedStarts, "start", draw_without_growth),
         # Mini-buckets would solve these models, and hide a fault in the sampled bounds.
-        mock.patch.object(method, "mini_bucket_ceiling", return_value=math.inf),
+        mock.patch.object(bidirectional, "mini_bucket_ceiling", return_value=math.inf),
     ):
         yield shares

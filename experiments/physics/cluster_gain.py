@@ -8,7 +8,7 @@ import jax
 
 import jaxmc
 from experiments.command import Row, exit_if_any, parse_options, write_table
-from jaxmc.kernels.cluster import SwendsenWang
+from jaxmc.kernels.swendsen_wang import SwendsenWang
 from jaxmc.support.table import with_error
 
 CRITICAL = math.log(1 + math.sqrt(2)) / 2

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import jaxmc
 from experiments.command import Row, exit_if_any, parse_options, write_table
 from jaxmc import plot
-from jaxmc.kernels.cluster import SwendsenWang
+from jaxmc.kernels.swendsen_wang import SwendsenWang
 from jaxmc.sampling.crossing import Crossing, binder_crossing
 from jaxmc.support.table import with_error
 

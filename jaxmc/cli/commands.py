@@ -143,7 +143,7 @@ def info(
 
 if TYPE_CHECKING:
     from jaxmc.cli.outputs import Destinations
-    from jaxmc.sampling import Run
+    from jaxmc.sampling.run import Run
 
 
 def _option(metavar: str, text: str, **rest: Any) -> Any:
@@ -181,7 +181,8 @@ def sweep(
 
     from jaxmc.cli.inputs import ModelSource, given, parse_betas
     from jaxmc.cli.outputs import Destinations
-    from jaxmc.sampling import Tempering, sample
+    from jaxmc.sampling import sample
+    from jaxmc.sampling.tempering import Tempering
     from jaxmc.support import checks
 
     if rungs is not None and kernel != "tempering":

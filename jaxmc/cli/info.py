@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.exact import elimination_cost
-from jaxmc.kernels.choice import gibbs_kernel
+from jaxmc.kernels.select import select_kernel
 from jaxmc.marginal.labels import Labels
 from jaxmc.models import BayesianNetwork, Factors, MarkovLogic, Model
 from jaxmc.models.logic.clauses import HARD
@@ -47,7 +47,7 @@ def model_facts(model: Model, beta: float) -> list[Fact]:
         Fact("factors", sum(map(len, scopes))),
         Fact("max_arity", max((block.shape[1] for block in scopes if len(block)), default=0)),
         Fact("has_zeros", has_zeros, "yes" if has_zeros else "no"),
-        Fact("kernel", type(gibbs_kernel(model)).__name__),
+        Fact("kernel", type(select_kernel(model)).__name__),
         *_orbit_facts(model),
         Fact(
             "elimination_width",

@@ -23,7 +23,7 @@ from jaxmc.marginal.result import heading
 from jaxmc.models import Model
 from jaxmc.plot import sweep_figure
 from jaxmc.plot.canvas import matplotlib_module
-from jaxmc.sampling import Run
+from jaxmc.sampling.run import Run
 from jaxmc.support.files import atomic_write
 from jaxmc.support.results import for_json
 from jaxmc.support.table import Table, with_error

@@ -1,12 +1,24 @@
-"""The kernel protocol."""
+"""The kernel protocol: one sweep over a batch of chains, in a memory layout of the kernel's own."""
 
 import abc
-from typing import Any, Self
+from collections.abc import Callable
+from typing import ClassVar, Self, TypeAlias
 
-from jaxtyping import Array, Float, Int, Key
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Key, UInt8
 
+from jaxmc.kernels import rounding
+from jaxmc.kernels.bitslice import spins_of_bits
 from jaxmc.models import Model
-from jaxmc.support.pytree import PyTree
+from jaxmc.support.pytree import PyTree, Tree
+
+AnnealingSweep: TypeAlias = Callable[
+    [Key[Array, " chains"], Tree, Tree], tuple[Tree, Float[Array, " chains"]]
+]
+"""From (keys, one step of the schedule, state) to the next state and the incremental log weight."""
+BoundingSweep: TypeAlias = Callable[[Key[Array, " chains"], Tree], Tree]
+"""From (keys, state) to the next state of each pair of bounding chains."""
 
 
 class Kernel(PyTree, abc.ABC):
@@ -17,6 +29,11 @@ class Kernel(PyTree, abc.ABC):
     functions that run under `jit`.
     """
 
+    # Members with an underscore are for jaxmc's own kernels. They are no part of the API.
+    _is_heat_bath: ClassVar[bool] = False
+    _update_cost: ClassVar[int] = 1
+    """The time of one update against a lattice's, which decides when a host thread pays its way."""
+
     @classmethod
     def for_model(cls, model: Model) -> Self:
         """Build the kernel on the host. The parameters may be traced, and must not be stored."""
@@ -24,36 +41,114 @@ class Kernel(PyTree, abc.ABC):
 
     @property
     def chain_multiple(self) -> int:
-        """Batches hold a multiple of this many chains, and are only ever split at multiples."""
+        """Give the number of chains that a batch holds a multiple of, and is only ever split at."""
         return 1
 
     @property
     def crosses_zeros(self) -> bool:
-        """Whether it is known to reach every allowed configuration, despite the model's zeros."""
+        """Say whether it is known to reach every allowed configuration, despite any zeros."""
         return False
 
-    def prepare(self, model: Model, beta: Float[Array, " chains"]) -> Any:
-        """The parameters of `sweep`, computed outside the loop. By default `(model, beta)`."""
+    def prepare(self, model: Model, beta: Float[Array, " chains"]) -> Tree:
+        """Compute the parameters of `sweep` outside the loop. By default `(model, beta)`."""
         return model, beta
 
     @abc.abstractmethod
-    def sweep(self, keys: Key[Array, " chains"], parameters: Any, state: Any) -> Any:
+    def sweep(self, keys: Key[Array, " chains"], parameters: Tree, state: Tree) -> Tree:
         """Advance every chain, leaving exp(-beta E) invariant and observed variables untouched.
 
         `keys` holds a fresh key for each chain.
         """
 
-    def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Any:
-        """The kernel's state for these configurations."""
+    def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Tree:
+        """Convert configurations to the kernel's state."""
         return spins
 
-    def decode(self, model: Model, state: Any) -> Int[Array, " chains *shape"]:
-        """The inverse of `encode`."""
+    def decode(self, model: Model, state: Tree) -> Int[Array, " chains *shape"]:
+        """Convert the kernel's state back to configurations."""
         return state
 
     def measure(
-        self, model: Model, parameters: Any, state: Any
+        self, model: Model, parameters: Tree, state: Tree
     ) -> tuple[Float[Array, " chains"], Float[Array, " chains"] | None]:
-        """Each chain's total energy and magnetisation."""
+        """Compute each chain's total energy and magnetisation."""
         spins = self.decode(model, state)
         return model.energy(spins), model.magnetization(spins)
+
+    def _encode_bits(self, model: Model, bits: UInt8[Array, "chains bytes"]) -> Tree:
+        """Convert Ising configurations that are stored at one bit a spin."""
+        return self.encode(model, model.clamp(spins_of_bits(bits, model.shape)))
+
+    def _prepare_on_host(self, model: Model, beta: Float[np.ndarray, " chains"]) -> Tree | None:
+        """Compute what `prepare` would, in float64, if the thresholds follow from beta alone."""
+        return None
+
+    def _with_idle_cores(self) -> Self:
+        """Return the variant that suits a CPU with more cores than host threads."""
+        return self
+
+    def _annealing_schedule(self, model: Model, before: np.ndarray, after: np.ndarray) -> Tree:
+        """Tabulate on the host what each sweep from `before[t]` to `after[t]` needs.
+
+        By default a step is (beta, delta beta).
+        """
+        return np.stack([before, after - before], axis=1)
+
+    def _annealing_sweep(self, model: Model, chains: int) -> AnnealingSweep:
+        """Build one transition of annealed importance sampling (Neal, 2001).
+
+        From a draw at beta, the weight must have the mean Z(beta + delta) / Z(beta). This default
+        adds -delta E to the log weight and then sweeps at beta + delta, which suits any invariant
+        kernel. A heat bath can do better by summing each variable out of its own increment: the
+        update of a variable raises the beta of each of its factors by delta over the factor's
+        arity, and adds the change in the log normaliser of its conditional. Tables must be finite.
+        """
+
+        def sweep(keys: Array, step: Array, state: Tree) -> tuple[Tree, Array]:
+            beta, delta = step
+            parameters = self.prepare(model, jnp.full(chains, beta + delta))
+            energy, _ = self.measure(model, parameters, state)
+            return self.sweep(keys, parameters, state), -delta * energy
+
+        return sweep
+
+    def _annealing_rounding(self, model: Model) -> rounding.Rounding:
+        """Bound the rounding errors of `_annealing_sweep`."""
+        # The bound for three states also covers a Metropolis test and a cluster's bond.
+        states = model.max_states if self._is_heat_bath else max(model.max_states, 3)
+        return rounding.Rounding(rounding.draw_error(states), rounding.log_weight_error())
+
+
+class BoundingKernel(Kernel):
+    """A heat bath that can run bounding chains (Propp and Wilson, 1996; Huber, 2004).
+
+    A lower and an upper chain share their random bits, and enclose the chain from any start. Where
+    they are equal, every chain has reached that configuration.
+    """
+
+    @staticmethod
+    @abc.abstractmethod
+    def can_bound(model: Model) -> bool:
+        """Say whether the bounds are valid for this model."""
+
+    def bounding_parameters(self, model: Model, beta: float) -> Tree:
+        """Compute on the host what `bounding_sweep` needs."""
+        return np.float64(beta)
+
+    @abc.abstractmethod
+    def bounding_sweep(self, model: Model, parameters: Tree, chains: int) -> BoundingSweep:
+        """Build one sweep of both bounds of each chain."""
+
+    @abc.abstractmethod
+    def widest_bounds(self, model: Model, chains: int) -> Tree:
+        """Return the state that encloses every configuration."""
+
+    @abc.abstractmethod
+    def decode_bounds(self, model: Model, state: Tree) -> Int[Array, "2 chains *shape"]:
+        """Convert a state to its two bounds."""
+
+
+def require_fit(kernel: type[Kernel], fits: bool, needs: str, model: Model) -> None:
+    """Raise unless the model is one that the kernel `needs`."""
+    if not fits:
+        raise ValueError(f"kernel {kernel.__name__} needs {needs}, got the {model.describe()}")

@@ -1,35 +1,33 @@
-"""The memory layout of both lattice kernels.
+"""The checkerboard layout of a hypercubic lattice, which the packed and byte-wise kernels share.
 
-Each colour is a dense array of 32-bit words, half as long as the lattice along its last axis, so
-no update is computed and thrown away. A word has several lanes. They hold the same site of several
-*slabs* (equal cuts along the first axis) and, where the side allows too few slabs, of several
-chains. A frame of copied *halo* cells makes every neighbour a plain slice.
+Each colour is a `WordGrid`, half as long as the lattice along its last axis, so no update is
+computed and thrown away. A frame of copied *halo* cells makes every neighbour a plain slice.
 
-A colour has the shape (outer, *sites, inner). Words of chains run along `outer`, or along `inner`
-when the rows are too short to vectorise. The layout never affects the random bits.
+Two colours cannot cover an odd periodic side, whose first and last sites are neighbours of the same
+colour. The sites at such a boundary are left out of the first pass and updated in a second.
 """
 
 import dataclasses
 import functools
 import math
-import operator
 from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, Key, UInt32
+from jaxtyping import Array, Bool, Int, UInt32
 
-from jaxmc.kernels.random_bits import key_words, rotate_left, site_words
-from jaxmc.models import Lattice
+from jaxmc.kernels.base import Kernel
+from jaxmc.kernels.grid import WordGrid, join_lanes
+from jaxmc.kernels.random_bits import rotate_left
+from jaxmc.models import Lattice, Model
+from jaxmc.support.pytree import static
 
 Colours: TypeAlias = tuple[UInt32[Array, "outer *sites inner"], ...]
 
-_VECTOR_WORDS = 16
-
 
 @dataclasses.dataclass(frozen=True)
-class Checkerboard:
+class Checkerboard(WordGrid):
     """`sides` are the lattice's sides above 1, with leading 1s to make at least two."""
 
     sides: tuple[int, ...]
@@ -54,62 +52,38 @@ class Checkerboard:
         return 1 if self.sides[0] % 2 else math.gcd(self.sides[0] // 2, self.lanes)
 
     @property
-    def chains_per_word(self) -> int:
-        return self.lanes // self.slabs
-
-    @property
-    def whole_half_shape(self) -> tuple[int, ...]:
+    def whole_block(self) -> tuple[int, ...]:
         return (self.sides[0] // self.slabs, *self.sides[1:-1], (self.sides[-1] + 1) // 2)
 
     @property
-    def half_shape(self) -> tuple[int, ...]:
-        """The sites of a colour that this board holds. A `Strip` holds only some."""
-        return self.whole_half_shape
-
-    @property
     def directions(self) -> list[tuple[int, int]]:
-        """(axis, step) of each neighbour of a site."""
+        """List the (axis, step) of each neighbour of a site."""
         axes = [axis for axis, side in enumerate(self.sides) if side > 1]
         return [(axis, step) for axis in axes for step in (1, -1)]
 
     @property
-    def seams(self) -> list[int]:
-        """The odd periodic axes, whose first and last sites are neighbours of the same colour."""
+    def odd_periodic_axes(self) -> list[int]:
+        """List the axes whose first and last sites are neighbours of the same colour."""
         return [axis for axis, side in enumerate(self.sides) if side % 2 and self.periodic[axis]]
 
-    def per_word(self, values: Array) -> Array:
-        """Reshape (..., words) to broadcast as (..., outer, *sites, inner)."""
-        words, ones = values.shape[-1], (1,) * (len(self.sides) + 1)
-        shape = (*ones, words) if self._words_last(words) else (words, *ones)
-        return values.reshape(*values.shape[:-1], *shape)
-
     def total(self, partial_sum: Array) -> Array:
-        """A sum over the whole lattice, from the sum over the sites that this board holds."""
+        """Complete a sum over the lattice, from the sum over the sites that this board holds."""
         return partial_sum
-
-    def lane(self, words: Array, lane: int) -> Array:
-        shifted = words >> np.uint32(lane * self.lane_bits)
-        return (shifted & np.uint32(2**self.lane_bits - 1)).astype(jnp.int32)
-
-    def join_lanes(self, lanes: list[Array]) -> Array:
-        shifts = np.arange(0, 32, self.lane_bits, dtype=np.uint32)
-        parts = (lane.astype(jnp.uint32) << bits for lane, bits in zip(lanes, shifts, strict=True))
-        return functools.reduce(operator.or_, parts)
 
     def pack(self, states: Int[Array, " chains *shape"]) -> Colours:
         return self.pack_lanes(self.cut_lanes(states))
 
     def cut_lanes(self, chains: Array) -> list[Array]:
-        """Each lane's share of the chains, as (words, entries of a slab)."""
+        """Cut out each lane's share of the chains, as (words, entries of a slab)."""
         words = len(chains) // self.chains_per_word
         cut = chains.reshape(words, self.chains_per_word, self.slabs, -1)
         places = (divmod(lane, self.chains_per_word) for lane in range(self.lanes))
         return [cut[:, chain, slab] for slab, chain in places]
 
     def pack_lanes(self, lanes: list[Array]) -> Colours:
-        words = self.join_lanes([lane.reshape(-1, *self._slab_shape) for lane in lanes])
+        words = join_lanes([lane.reshape(-1, *self._slab_shape) for lane in lanes])
         frame = [(0, 0), *((halo, halo) for halo in self._halo), (0, 0)]
-        last = self._words_last(len(words))
+        last = self.words_last(len(words))
         colours = [
             jnp.pad(jnp.moveaxis(half, 0, -1)[None] if last else half[..., None], frame)
             for half in self._split_colours(words)
@@ -118,7 +92,7 @@ class Checkerboard:
 
     def unpack(self, colours: Colours, dtype: np.dtype) -> Int[Array, "chains sites"]:
         first, second = (
-            jnp.moveaxis(self.interior(colour), -1, 0).reshape(-1, *self.half_shape)
+            jnp.moveaxis(self.interior(colour), -1, 0).reshape(-1, *self.block)
             for colour in colours
         )
         swapped = self._holds_odd_sites(0)[..., 0]
@@ -135,16 +109,24 @@ class Checkerboard:
         """Lay out (*shape, *trailing) as (colour, *trailing, slab, 1, *sites, 1)."""
         columns = per_site.reshape(math.prod(self.sides), -1).T
         halves = jnp.stack(self._split_colours(columns.reshape(-1, *self._slab_shape)))
-        return halves.reshape(2, *trailing, self.slabs, 1, *self.half_shape, 1)
+        return halves.reshape(2, *trailing, self.slabs, 1, *self.block, 1)
+
+    def split_bonds(self, lattice: Lattice, per_bond: Array) -> list[Array]:
+        """Lay out each site's bond in each of `directions`, as `split_sites` does."""
+        return [
+            self.split_sites(jnp.roll(per_bond[axis], shift, axis))
+            for axis in lattice.bonded_axes
+            for shift in (0, 1)
+        ]
 
     def interior(self, words: Array, axis: int = 0, step: int = 0) -> Array:
-        """A colour without its halo, shifted by `step` along `axis`."""
+        """Slice out a colour without its halo, shifted by `step` along `axis`."""
         starts = [halo + step * (index == axis) for index, halo in enumerate(self._halo)]
-        ends = [start + length for start, length in zip(starts, self.half_shape, strict=True)]
+        ends = [start + length for start, length in zip(starts, self.block, strict=True)]
         return lax.slice(words, (0, *starts, 0), (words.shape[0], *ends, words.shape[-1]))
 
     def neighbour(self, colours: Colours, colour: int, axis: int, step: int) -> Array:
-        """The neighbour in one direction of every site of a colour."""
+        """Read the neighbour in one direction of every site of a colour."""
         other = colours[1 - colour]
         shifted = self.interior(other, axis, step)
         if axis < len(self.sides) - 1:
@@ -154,42 +136,37 @@ class Checkerboard:
         return jnp.where(leaves_column, shifted, self.interior(other))
 
     def coordinate(self, colour: int, axis: int, slab: int = 0) -> Array:
-        """Each site's coordinate. An odd last side leaves cells past the edge, which hold none."""
+        """Give each site's coordinate.
+
+        An odd last side leaves cells past the edge, which hold none.
+        """
         if axis == len(self.sides) - 1:
             return 2 * self._index(axis) + self._holds_odd_sites(colour).astype(jnp.int32)
-        return self._index(axis) + (slab * self.half_shape[0] if axis == 0 else 0)
+        return self._index(axis) + (slab * self.block[0] if axis == 0 else 0)
 
     def at_edge(self, colour: int, axis: int, step: int, slab: int = 0) -> Bool[Array, "..."]:
         return self.coordinate(colour, axis, slab) == (self.sides[axis] - 1 if step == 1 else 0)
 
-    def random_words(self, keys: Key[Array, " chains"], colour: int) -> list[Array]:
-        """Four random words for each word of a colour."""
-        position = jnp.zeros((), jnp.int32)
-        for axis, length in enumerate(self.whole_half_shape):
-            position = position * length + self._index(axis)
-        key = self.per_word(key_words(keys, self.chains_per_word))
-        return site_words(key, position.astype(jnp.uint32), colour)
-
     def write(self, colours: Colours, colour: int, words: Array) -> Colours:
-        """Replace a colour's sites, except the *waiting* ones: those on an odd number of seams."""
+        """Replace a colour's sites, except those on an odd number of odd periodic boundaries."""
         written = lax.dynamic_update_slice(colours[colour], words, (0, *self._halo, 0))
         # Undoing a few writes is faster than masking them: a loop that reads its output is scalar.
-        restored = self._with_waiting(written, colour, self.interior(colours[colour]))
+        restored = self._with_boundary(written, colour, self.interior(colours[colour]))
         return self._with_colour(colours, colour, restored)
 
-    def write_waiting(self, colours: Colours, colour: int, words: Array) -> Colours:
+    def write_boundary(self, colours: Colours, colour: int, words: Array) -> Colours:
         """Replace only the sites that `write` leaves, no two of which are neighbours."""
-        written = self._with_waiting(colours[colour], colour, words)
+        written = self._with_boundary(colours[colour], colour, words)
         return self._with_colour(colours, colour, written)
 
-    def _with_waiting(self, framed: Array, colour: int, words: Array) -> Array:
-        waiting = jnp.zeros((1, *self.half_shape, 1), bool)
-        for axis in self.seams:
-            waiting ^= self.at_edge(colour, axis, 1)
-        for axis in self.seams:
-            last = self.half_shape[axis] - 1
+    def _with_boundary(self, framed: Array, colour: int, words: Array) -> Array:
+        on_boundary = jnp.zeros((1, *self.block, 1), bool)
+        for axis in self.odd_periodic_axes:
+            on_boundary ^= self.at_edge(colour, axis, 1)
+        for axis in self.odd_periodic_axes:
+            last = self.block[axis] - 1
             cut = functools.partial(lax.index_in_dim, index=last, axis=axis + 1)
-            face = jnp.where(cut(waiting), cut(words), cut(self.interior(framed)))
+            face = jnp.where(cut(on_boundary), cut(words), cut(self.interior(framed)))
             corner = [halo + last * (index == axis) for index, halo in enumerate(self._halo)]
             framed = lax.dynamic_update_slice(framed, face, (0, *corner, 0))
         return framed
@@ -198,7 +175,7 @@ class Checkerboard:
         """Put a colour in place, and refresh every halo cell that copies it."""
         updated = list(colours)
         updated[colour] = framed
-        for stale in (0, 1) if self.seams else (colour,):
+        for stale in (0, 1) if self.odd_periodic_axes else (colour,):
             updated[stale] = self._refresh_halo(updated, stale)
         return tuple(updated)
 
@@ -208,17 +185,10 @@ class Checkerboard:
 
     @property
     def _slab_shape(self) -> tuple[int, ...]:
-        return (*self.half_shape[:-1], self.sides[-1])
-
-    def _words_last(self, words: int) -> bool:
-        return self.whole_half_shape[-1] < min(words, _VECTOR_WORDS)
-
-    def _index(self, axis: int) -> Array:
-        shape = [length if index == axis else 1 for index, length in enumerate(self.half_shape)]
-        return lax.broadcasted_iota(jnp.int32, (1, *shape, 1), axis + 1)
+        return (*self.block[:-1], self.sides[-1])
 
     def _holds_odd_sites(self, colour: int) -> Array:
-        """Whether a row of this colour holds the sites whose last coordinate is odd."""
+        """Say whether a row of this colour holds the sites whose last coordinate is odd."""
         row_sum = sum(map(self._index, range(len(self.sides) - 1)), jnp.int32(colour))
         return row_sum & 1 == 1
 
@@ -229,10 +199,10 @@ class Checkerboard:
 
     def _own_faces(self, words: Array, axis: int) -> tuple[Array, Array]:
         cut = functools.partial(lax.index_in_dim, words, axis=axis + 1)
-        return cut(1), cut(self.half_shape[axis])
+        return cut(1), cut(self.block[axis])
 
     def _faces(self, words: Array, axis: int) -> tuple[Array, Array] | None:
-        """The cells that follow the last ones along an axis, and those before the first."""
+        """Give the cells that follow the last ones along an axis, and those before the first."""
         if not (self.periodic[axis] or (axis == 0 and self.slabs > 1)):
             return None
         first, last = self._own_faces(words, axis)
@@ -241,13 +211,15 @@ class Checkerboard:
 
     def _refresh_halo(self, colours: list[Array], colour: int) -> Array:
         words = colours[colour]
-        for axis, length in enumerate(self.half_shape):
-            faces = self._faces(colours[1 - colour] if axis in self.seams else words, axis)
+        for axis, length in enumerate(self.block):
+            faces = self._faces(
+                colours[1 - colour] if axis in self.odd_periodic_axes else words, axis
+            )
             if faces is None:
                 continue
             first, last = faces
             after = length + 1
-            if axis == len(self.sides) - 1 and axis in self.seams:
+            if axis == len(self.sides) - 1 and axis in self.odd_periodic_axes:
                 # In every second row, the cell past the edge is the array's own last column.
                 frame = [(0, 0), *((halo, halo) for halo in self._halo[:-1]), (0, 0), (0, 0)]
                 past_edge = jnp.pad(self._holds_odd_sites(colour), frame)
@@ -256,3 +228,19 @@ class Checkerboard:
             words = lax.dynamic_update_slice_in_dim(words, last, 0, axis + 1)
             words = lax.dynamic_update_slice_in_dim(words, first, after, axis + 1)
         return words
+
+
+class CheckerboardKernel(Kernel):
+    """A kernel whose state is the two colours of a checkerboard."""
+
+    board: Checkerboard = static()
+
+    @property
+    def chain_multiple(self) -> int:
+        return self.board.chains_per_word
+
+    def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Colours:
+        return self.board.pack(model.states_of(spins))
+
+    def decode(self, model: Model, state: Colours) -> Int[Array, " chains *shape"]:
+        return model.values_of(self.board.unpack(state, model.dtype)).reshape(-1, *model.shape)

@@ -9,20 +9,20 @@ from scipy.sparse import csgraph
 
 
 def interaction_graph(
-    size: int, scopes: Iterable[np.ndarray], held: np.ndarray
+    size: int, scopes: Iterable[np.ndarray], clamped: np.ndarray
 ) -> sparse.csr_array:
-    """Join every two variables that share a scope, unless either is `held` fixed."""
+    """Join every two variables that share a scope, unless either is `clamped` fixed."""
     pairs = [np.zeros((0, 2), np.int32)]
     for block in scopes:
         pairs += [block[:, pair] for pair in itertools.combinations(range(block.shape[1]), 2)]
     edges = np.concatenate(pairs)
-    edges = edges[~held[edges].any(axis=1)]
+    edges = edges[~clamped[edges].any(axis=1)]
     one_way = sparse.csr_array((np.ones(len(edges), bool), tuple(edges.T)), shape=(size, size))
     return one_way + one_way.T
 
 
 def colour_graph(graph: sparse.csr_array) -> np.ndarray:
-    """Colours from 0 that differ across every edge. A bipartite graph gets two."""
+    """Assign colours from 0 that differ across every edge. A bipartite graph gets two."""
     size = graph.shape[0]
     # A component is bipartite exactly when its double cover falls into two.
     cover = sparse.block_array([[None, graph], [graph, None]])
@@ -33,7 +33,10 @@ def colour_graph(graph: sparse.csr_array) -> np.ndarray:
 
 
 def _greedy(graph: sparse.csr_array) -> np.ndarray:
-    """Largest degree first. All vertices with no uncoloured predecessor go at once."""
+    """Colour greedily, largest degree first (Jones and Plassmann).
+
+    All vertices with no uncoloured predecessor go at once.
+    """
     size = graph.shape[0]
     # A fixed scramble of ties keeps the number of rounds small, and the result reproducible.
     scramble = (np.arange(size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)).argsort()
@@ -53,7 +56,7 @@ def _greedy(graph: sparse.csr_array) -> np.ndarray:
 
 
 def _smallest_absent(owners: int, owner: np.ndarray, value: np.ndarray) -> np.ndarray:
-    """For each owner, the smallest non-negative integer that is not among its values."""
+    """Find each owner's smallest non-negative integer that is not among its values."""
     base = int(value.max(initial=0)) + 1
     owner, value = np.divmod(np.unique(owner.astype(np.int64) * base + value), base)
     place = np.arange(len(owner)) - np.searchsorted(owner, owner)

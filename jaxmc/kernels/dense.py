@@ -3,18 +3,19 @@
 import functools
 import math
 import operator
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from jaxmc.kernels.base import Kernel
+from jaxmc.kernels.base import AnnealingSweep, Kernel, require_fit
 from jaxmc.kernels.colouring import colour_graph, interaction_graph
-from jaxmc.kernels.conditionals import bernoulli
+from jaxmc.kernels.heat_bath import bernoulli, log_cosh_difference
 from jaxmc.kernels.random_bits import key_words, site_words, uniform
 from jaxmc.models import Graph, Ising, Model
+from jaxmc.support.pytree import AnyArray
 
 Layers: TypeAlias = tuple[Float[Array, "spins chains"], ...]
 
@@ -24,7 +25,7 @@ _EXPONENT_BITS = np.uint32(0x7F800000)
 _SMALLEST_SCALE = 1e-20
 
 
-class _Parameters(NamedTuple):
+class DenseParameters(NamedTuple):
     couplings: list[Float[Array, "pieces spins others"]]
     fields: list[Float[Array, "spins 1"]]
     free: list[Array]
@@ -34,49 +35,55 @@ class _Parameters(NamedTuple):
 class DenseGibbs(Kernel):
     """The heat bath for an Ising model on a graph of two layers."""
 
-    layers: tuple[Any, Any]
-    cells: Any
+    _is_heat_bath = True
+
+    layers: tuple[AnyArray, AnyArray]
+    cells: AnyArray
     """Each edge's place in the matrix from the first layer to the second."""
 
     @staticmethod
-    def suits(model: Any) -> bool:
-        if not _is_ising_graph(model):
+    def suits(model: Model) -> bool:
+        """Say whether matrix products would beat gathering each spin's neighbours."""
+        graph = _graph_of(model)
+        if graph is None or graph.bond_count < max(
+            _FEWEST_EDGES, _FEWEST_EDGES_PER_SPIN * model.size
+        ):
             return False
-        edges = model.structure.bond_count
-        if edges < max(_FEWEST_EDGES, _FEWEST_EDGES_PER_SPIN * model.size):
-            return False
-        found = _build(model.structure)
-        return found is not None and edges >= _LOWEST_DENSITY * math.prod(map(len, found[0]))
+        found = _two_layers(graph)
+        return found is not None and graph.bond_count >= _LOWEST_DENSITY * math.prod(
+            map(len, found[0])
+        )
 
     @classmethod
-    def for_model(cls, model: Any) -> Self:
-        if not (_is_ising_graph(model) and (found := _build(model.structure))):
-            raise ValueError(
-                f"kernel {cls.__name__} needs an Ising model on a bipartite graph, got the "
-                f"{model.describe()}"
-            )
+    def for_model(cls, model: Model) -> Self:
+        graph = _graph_of(model)
+        found = None if graph is None else _two_layers(graph)
+        require_fit(cls, found is not None, "an Ising model on a bipartite graph", model)
+        assert found is not None
         return cls(*found)
 
-    def prepare(self, model: Any, beta: Float[Array, " chains"]) -> _Parameters:
+    def prepare(self, model: Model, beta: Float[Array, " chains"]) -> DenseParameters:
+        model = cast(Ising, model)
         shape = tuple(map(len, self.layers))
         flat = jnp.zeros(math.prod(shape)).at[self.cells].add(model.edge_couplings())
         fields = jnp.broadcast_to(model.field, model.shape)
         free = jnp.ones(model.size, bool).at[model.observed].set(False)
-        return _Parameters(
+        return DenseParameters(
             [_exact_pieces(matrix) for matrix in (flat.reshape(shape), flat.reshape(shape).T)],
             [fields[layer, None] for layer in self.layers],
             [free[layer, None] for layer in self.layers],
             beta[None],
         )
 
-    def sweep(self, keys: Key[Array, " chains"], parameters: Any, state: Layers) -> Layers:
-        key, spins = key_words(keys)[:, None], list(state)
-        for own, layer in enumerate(self.layers):
-            pull = _pull(parameters.couplings[own], spins[1 - own]) + parameters.fields[own]
-            noise = uniform(site_words(key, jnp.asarray(layer, jnp.uint32)[:, None])[0])
-            drawn = jnp.where(bernoulli(2 * parameters.beta * pull, noise), 1, -1)
-            spins[own] = jnp.where(parameters.free[own], drawn, spins[own])
-        return tuple(spins)
+    def sweep(
+        self, keys: Key[Array, " chains"], parameters: DenseParameters, state: Layers
+    ) -> Layers:
+        for own in (0, 1):
+            local = (
+                _local_fields(parameters.couplings[own], state[1 - own]) + parameters.fields[own]
+            )
+            state = self._redraw(keys, parameters, state, own, 2 * parameters.beta * local)
+        return state
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Layers:
         return tuple(jnp.asarray(spins, float).T[layer] for layer in self.layers)
@@ -85,16 +92,43 @@ class DenseGibbs(Kernel):
         rows = jnp.argsort(jnp.concatenate(self.layers))
         return jnp.concatenate(state)[rows].T.astype(model.dtype)
 
-    def measure(self, model: Any, parameters: Any, state: Layers) -> tuple[Array, Array]:
+    def measure(
+        self, model: Model, parameters: DenseParameters, state: Layers
+    ) -> tuple[Array, Array]:
+        model = cast(Ising, model)
         first, second = state
         # A sweep ends with this same product, so XLA works it out once.
-        pull = _pull(parameters.couplings[1], first) + parameters.fields[1]
-        energy = -(pull * second).sum(axis=0) - (parameters.fields[0] * first).sum(axis=0)
+        local = _local_fields(parameters.couplings[1], first) + parameters.fields[1]
+        energy = -(local * second).sum(axis=0) - (parameters.fields[0] * first).sum(axis=0)
         return energy, (first.sum(axis=0) + second.sum(axis=0)) / model.size
+
+    def _redraw(
+        self, keys: Array, parameters: DenseParameters, state: Layers, own: int, log_odds: Array
+    ) -> Layers:
+        sites = jnp.asarray(self.layers[own], jnp.uint32)[:, None]
+        noise = uniform(site_words(key_words(keys)[:, None], sites)[0])
+        drawn = jnp.where(bernoulli(log_odds, noise), 1, -1)
+        return *state[:own], jnp.where(parameters.free[own], drawn, state[own]), *state[own + 1 :]
+
+    def _annealing_sweep(self, model: Model, chains: int) -> AnnealingSweep:
+        parameters = self.prepare(model, jnp.zeros(chains))
+
+        def sweep(keys: Array, step: Array, state: Layers) -> tuple[Layers, Array]:
+            (beta, delta), log_weight = step, jnp.zeros(chains)
+            for own, fields in enumerate(parameters.fields):
+                bonds = _local_fields(parameters.couplings[own], state[1 - own])
+                before = (beta + own * delta / 2) * bonds + beta * fields
+                change = delta * (bonds / 2 + fields)
+                summed_out, clamped = log_cosh_difference(before, change), change * state[own]
+                log_weight += jnp.where(parameters.free[own], summed_out, clamped).sum(axis=0)
+                state = self._redraw(keys, parameters, state, own, 2 * (before + change))
+            return state, log_weight
+
+        return sweep
 
 
 def _exact_pieces(matrix: Float[Array, "spins others"]) -> Float[Array, "pieces spins others"]:
-    """Matrices that add up to this one, with so few digits that signed sums of a row never round.
+    """Split a matrix into summands with so few digits that signed sums of a row never round.
 
     A product's order of adding depends on the batch and the device, and would change the draws.
     """
@@ -110,19 +144,20 @@ def _exact_pieces(matrix: Float[Array, "spins others"]) -> Float[Array, "pieces 
     return jnp.stack(pieces)
 
 
-def _pull(pieces: Array, others: Array) -> Float[Array, "spins chains"]:
+def _local_fields(pieces: Array, others: Array) -> Float[Array, "spins chains"]:
     stacked = pieces.reshape(-1, len(others))
     sums = jnp.matmul(stacked, others, precision=jax.lax.Precision.HIGHEST)
     return functools.reduce(operator.add, jnp.split(sums, len(pieces)))
 
 
-def _is_ising_graph(model: Any) -> bool:
-    return isinstance(model, Ising) and isinstance(model.structure, Graph)
+def _graph_of(model: Model) -> Graph | None:
+    structure = model.structure if isinstance(model, Ising) else None
+    return structure if isinstance(structure, Graph) else None
 
 
 @functools.lru_cache(maxsize=4)
-def _build(graph: Graph) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray] | None:
-    """The fields of a `DenseGibbs`, if the graph has two layers."""
+def _two_layers(graph: Graph) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray] | None:
+    """Compute the fields of a `DenseGibbs`, if the graph has two layers."""
     edges = graph.edge_list()
     colours = colour_graph(interaction_graph(graph.size, [edges], np.zeros(graph.size, bool)))
     first, second = (np.flatnonzero(colours == colour).astype(np.int32) for colour in (0, 1))

@@ -1,22 +1,24 @@
-"""Checkerboard sweeps of any Ising or Potts lattice."""
+"""Checkerboard sweeps of any Ising or Potts lattice, with four states to a word."""
 
 import abc
-from typing import Any, NamedTuple, Self
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Key
 
-from jaxmc.kernels.base import Kernel
-from jaxmc.kernels.bond_signs import by_direction
-from jaxmc.kernels.checkerboard import Checkerboard, Colours
-from jaxmc.kernels.conditionals import categorical
+from jaxmc.kernels.base import AnnealingSweep, require_fit
+from jaxmc.kernels.checkerboard import Checkerboard, CheckerboardKernel, Colours
+from jaxmc.kernels.grid import join_lanes, lane_of
+from jaxmc.kernels.heat_bath import Candidate, categorical, log_sum_exp_difference
 from jaxmc.kernels.random_bits import uniform
-from jaxmc.kernels.reductions import sum_of_terms
 from jaxmc.models import Lattice, Model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import static
+from jaxmc.support.xla import sum_of_terms
 
 
 class Neighbourhood(NamedTuple):
@@ -27,10 +29,11 @@ class Neighbourhood(NamedTuple):
     bonds: list[tuple[Array, Array]]
     tables: Array
     """(states,), or (states, ...) where the field varies."""
+    observed: Array | None
     beta: Array
 
 
-class _Parameters(NamedTuple):
+class LatticeParameters(NamedTuple):
     """Arrays that vary over the lattice are in the layout of `Checkerboard.split_sites`."""
 
     couplings: list[Array]
@@ -40,40 +43,35 @@ class _Parameters(NamedTuple):
     beta: Array
 
 
-class LatticeKernel(Kernel):
+class LatticeKernel(CheckerboardKernel):
     """For odd sides, per-bond couplings, per-site fields, evidence and Potts states."""
 
-    board: Checkerboard = static()
     states: int = static()
     unlike_bond: float = static()
 
     @abc.abstractmethod
     def _update(self, sites: Neighbourhood, noise: list[Array], lane: int) -> Array:
-        """One lane's new states. All lanes are given the same four random words."""
+        """Draw one lane's new states. All lanes are given the same four random words."""
 
     @staticmethod
     def fits(model: Model) -> bool:
         return isinstance(model, Pairwise) and isinstance(model.structure, Lattice)
 
     @classmethod
-    def for_model(cls, model: Any) -> Self:
-        if not cls.fits(model):
-            raise ValueError(
-                f"kernel {cls.__name__} needs an Ising or Potts lattice, got the {model.describe()}"
-            )
+    def for_model(cls, model: Model) -> Self:
+        require_fit(cls, cls.fits(model), "an Ising or Potts lattice", model)
+        model = cast(Pairwise, model)
         # Four lanes use up the four words of one Threefry block.
         lane_bits = next(bits for bits in (8, 16, 32) if model.max_states <= 2**bits)
-        return cls(Checkerboard.of(model.structure, lane_bits), model.max_states, model.unlike_bond)
+        board = Checkerboard.of(cast(Lattice, model.structure), lane_bits)
+        return cls(board, model.max_states, model.unlike_bond)
 
-    @property
-    def chain_multiple(self) -> int:
-        return self.board.chains_per_word
-
-    def prepare(self, model: Any, beta: Float[Array, " chains"]) -> _Parameters:
+    def prepare(self, model: Model, beta: Float[Array, " chains"]) -> LatticeParameters:
+        model = cast(Pairwise, model)
         board, coupling = self.board, jnp.asarray(model.coupling)
         couplings = [coupling] * len(board.directions)
         if coupling.ndim:
-            couplings = by_direction(board, model.structure, coupling)
+            couplings = board.split_bonds(cast(Lattice, model.structure), coupling)
         tables = jnp.asarray(model.site_tables())
         if tables.ndim > 1:
             tables = board.split_sites(tables, self.states)
@@ -82,27 +80,42 @@ class LatticeKernel(Kernel):
             free = jnp.full(model.size, -1, jnp.int32)
             observed = board.split_sites(free.at[model.observed].set(model.observed_states))
         per_lane = board.per_word(beta.reshape(-1, self.chain_multiple).T)
-        return _Parameters(couplings, tables, observed, per_lane)
+        return LatticeParameters(couplings, tables, observed, per_lane)
 
-    def sweep(self, keys: Key[Array, " chains"], parameters: Any, state: Colours) -> Colours:
+    def sweep(
+        self, keys: Key[Array, " chains"], parameters: LatticeParameters, state: Colours
+    ) -> Colours:
         board = self.board
-        for write in (board.write, board.write_waiting) if board.seams else (board.write,):
-            for colour in (0, 1):
-                noise = board.random_words(keys, colour)
-                lanes = [
-                    self._resample(parameters, state, colour, lane, noise)
-                    for lane in range(board.lanes)
-                ]
-                state = write(state, colour, board.join_lanes(lanes))
+        passes = (board.write, board.write_boundary) if board.odd_periodic_axes else (board.write,)
+        for write, colour in itertools.product(passes, (0, 1)):
+            noise, drawn = board.random_words(keys, colour), []
+            for lane, sites in enumerate(self._neighbourhoods(parameters, state, colour)):
+                states = self._update(sites, noise, lane)
+                if sites.observed is not None:
+                    states = jnp.where(sites.observed >= 0, sites.observed, states)
+                drawn.append(states)
+            state = write(state, colour, join_lanes(drawn))
         return state
 
-    def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Colours:
-        return self.board.pack(model.states_of(spins))
+    def _neighbourhoods(
+        self, parameters: LatticeParameters, state: Colours, colour: int
+    ) -> Iterator[Neighbourhood]:
+        """Yield what the update of each lane of a colour needs."""
+        tables, observed = parameters.site_tables, parameters.observed
+        for lane in range(self.board.lanes):
+            slab, chain = divmod(lane, self.chain_multiple)
+            yield Neighbourhood(
+                self.board.interior(state[colour]),
+                self.bonds(parameters, state, colour, lane),
+                tables if tables.ndim == 1 else tables[colour, :, slab],
+                None if observed is None else observed[colour, slab],
+                parameters.beta[chain],
+            )
 
-    def decode(self, model: Model, state: Colours) -> Int[Array, " chains *shape"]:
-        return model.values_of(self.board.unpack(state, model.dtype)).reshape(-1, *model.shape)
-
-    def measure(self, model: Any, parameters: Any, state: Colours) -> tuple[Array, Array]:
+    def measure(
+        self, model: Model, parameters: LatticeParameters, state: Colours
+    ) -> tuple[Array, Array]:
+        model = cast(Pairwise, model)
         board = self.board
         site_axes = tuple(range(-len(board.sides) - 1, -1))
         energies, counts = [], []
@@ -119,9 +132,9 @@ class LatticeKernel(Kernel):
         return energy, model.order_parameter(count)
 
     def bonds(
-        self, parameters: _Parameters, state: Colours, colour: int, lane: int
+        self, parameters: LatticeParameters, state: Colours, colour: int, lane: int
     ) -> list[tuple[Array, Array]]:
-        """(coupling, neighbour's state) in each direction, with no coupling past an open edge."""
+        """List (coupling, neighbour's state) by direction, with coupling 0 past an open edge."""
         board, slab = self.board, lane // self.chain_multiple
         bonds = []
         for (axis, step), coupling in zip(board.directions, parameters.couplings, strict=True):
@@ -129,36 +142,24 @@ class LatticeKernel(Kernel):
                 coupling = coupling[colour, slab]
             if not board.periodic[axis]:
                 coupling = jnp.where(board.at_edge(colour, axis, step, slab), 0, coupling)
-            bonds.append((coupling, board.lane(board.neighbour(state, colour, axis, step), lane)))
+            bonds.append(
+                (
+                    coupling,
+                    lane_of(board.neighbour(state, colour, axis, step), lane, board.lane_bits),
+                )
+            )
         return bonds
 
-    def _logit(self, sites: Neighbourhood, candidate: Any, field: Array) -> Array:
+    def _logit(self, sites: Neighbourhood, candidate: Candidate, field: Array) -> Array:
         agreement = sum(jnp.where(other == candidate, weight, 0) for weight, other in sites.bonds)
         return sites.beta * (field + (1 - self.unlike_bond) * agreement)
 
-    def _resample(
-        self, parameters: _Parameters, state: Colours, colour: int, lane: int, noise: list[Array]
-    ) -> Array:
-        tables = parameters.site_tables
-        slab, chain = divmod(lane, self.chain_multiple)
-        sites = Neighbourhood(
-            self.board.interior(state[colour]),
-            self.bonds(parameters, state, colour, lane),
-            tables if tables.ndim == 1 else tables[colour, :, slab],
-            parameters.beta[chain],
-        )
-        drawn = self._update(sites, noise, lane)
-        if parameters.observed is None:
-            return drawn
-        observed = parameters.observed[colour, slab]
-        return jnp.where(observed >= 0, observed, drawn)
-
     def _terms(
-        self, parameters: _Parameters, state: Colours, colour: int, lane: int
+        self, parameters: LatticeParameters, state: Colours, colour: int, lane: int
     ) -> tuple[Array, Array]:
-        """Each site's share of -E, leaving out a uniform field, and which state it is in."""
+        """Compute each site's share of -E without a uniform field, and mark its state."""
         board, tables = self.board, parameters.site_tables
-        own = board.lane(board.interior(state[colour]), lane)
+        own = lane_of(board.interior(state[colour]), lane, board.lane_bits)
         last = len(board.sides) - 1
         is_site = board.coordinate(colour, last) < board.sides[last]
         member = jax.vmap(lambda each: (own == each) & is_site)(np.arange(self.states))
@@ -173,8 +174,56 @@ class LatticeKernel(Kernel):
 class LatticeGibbs(LatticeKernel):
     """The heat bath for any Ising or Potts lattice."""
 
+    _is_heat_bath = True
+
     def _update(self, sites: Neighbourhood, noise: list[Array], lane: int) -> Array:
-        def logit(candidate: Any) -> Array:
+        def logit(candidate: Candidate) -> Array:
             return self._logit(sites, candidate, sites.tables[candidate])
 
         return categorical(logit, self.states, uniform(noise[lane]))
+
+    def _annealing_sweep(self, model: Model, chains: int) -> AnnealingSweep:
+        board, per_word = self.board, self.chain_multiple
+        if board.odd_periodic_axes:  # Two colours do not cover the lattice.
+            return super()._annealing_sweep(model, chains)
+        parameters = self.prepare(model, jnp.zeros(chains))
+        site_axes = range(1, len(board.sides) + 1)
+
+        def sweep(keys: Array, step: Array, state: Colours) -> tuple[Colours, Array]:
+            log_weight = jnp.zeros(chains)
+            for colour in (0, 1):
+                noise = map(uniform, board.random_words(keys, colour))
+                lanes = zip(self._neighbourhoods(parameters, state, colour), noise, strict=False)
+                updates = [self._anneal_lane(*lane, step, colour) for lane in lanes]
+                drawn, terms = zip(*updates, strict=True)
+                sums = [sum_of_terms(terms[c::per_word], site_axes) for c in range(per_word)]
+                log_weight += jnp.stack(sums, axis=-1).reshape(-1)
+                state = board.write(state, colour, join_lanes(drawn))
+            return state, log_weight
+
+        return sweep
+
+    def _anneal_lane(
+        self, sites: Neighbourhood, noise: Array, step: Array, colour: int
+    ) -> tuple[Array, Array]:
+        """Draw one lane's new states, and give each site's incremental log weight."""
+        board, (beta, delta) = self.board, step
+
+        def logit(candidate: Candidate, bond_beta: Array, field_beta: Array) -> Array:
+            unlike = self.unlike_bond
+            bonds = sum(jnp.where(end == candidate, w, unlike * w) for w, end in sites.bonds)
+            total = bond_beta * bonds + field_beta * sites.tables[candidate]
+            return jnp.broadcast_to(total, noise.shape)
+
+        def before(candidate: Candidate) -> Array:
+            free = logit(candidate, beta + colour * delta / 2, beta)
+            if sites.observed is None:
+                return free
+            return jnp.where((sites.observed < 0) | (sites.observed == candidate), free, -jnp.inf)
+
+        def change(candidate: Candidate) -> Array:
+            return logit(candidate, delta / 2, delta)
+
+        drawn = categorical(lambda each: before(each) + change(each), self.states, noise)
+        is_site = board.coordinate(colour, len(board.sides) - 1) < board.sides[-1]
+        return drawn, jnp.where(is_site, log_sum_exp_difference(before, change, self.states), 0)

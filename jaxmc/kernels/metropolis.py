@@ -1,37 +1,75 @@
-"""Metropolis sweeps, on the layouts of the heat baths."""
+"""The Metropolis rule (Metropolis et al., 1953), on the layouts of the heat baths.
+
+Plain Metropolis always takes a move that costs nothing, so a sweep in fixed order can be stuck in a
+cycle: at beta = 0 it reverses every spin. Here every move is taken with `CAP` times its usual
+chance. That keeps detailed balance, and lets one sweep lead from any configuration to any other.
+"""
 
 import functools
 import itertools
 import operator
-from typing import Any
+from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, UInt32
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmc.kernels.acceptance import accepts, flip_codes, other_state, packed_flips
-from jaxmc.kernels.base import Kernel
-from jaxmc.kernels.conditionals import (
+from jaxmc.kernels.bitslice import look_up, uniform_is_below
+from jaxmc.kernels.factor_graph import FactorGraphKernel, FactorTiles, table_offsets
+from jaxmc.kernels.grid import lane_of
+from jaxmc.kernels.heat_bath import (
     MOST_UNROLLED_STATES,
     VIOLATION_PENALTY,
-    searching_where_stranded,
+    Candidate,
+    where_infeasible,
 )
-from jaxmc.kernels.factor_graph import FactorGraphKernel, table_offsets
-from jaxmc.kernels.factor_layout import FactorTiles
 from jaxmc.kernels.ising_graph import LANE_BITS, IsingGraphKernel, draw_words
 from jaxmc.kernels.lattice import LatticeKernel, Neighbourhood
 from jaxmc.kernels.packed import PackedKernel
-from jaxmc.kernels.random_bits import site_words, uniform, xoshiro
-from jaxmc.kernels.reductions import copied
-from jaxmc.models import Model
-from jaxmc.support.indexing import gather
+from jaxmc.kernels.random_bits import UNIFORM_BITS, site_words, uniform, xoshiro
+from jaxmc.support.pytree import AnyArray
+from jaxmc.support.xla import copied, gather
+
+CAP = 15 / 16
+_SCALE = 2**UNIFORM_BITS
 
 
-def metropolis_kernel(model: Model) -> Kernel:
-    """The fastest Metropolis kernel that fits the model."""
-    for kernel in (PackedMetropolis, LatticeMetropolis, IsingGraphMetropolis):
-        if kernel.fits(model):
-            return kernel.for_model(model)
-    return FactorGraphMetropolis.for_model(model)
+def acceptance(log_ratio: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Compute CAP min(1, exp(log_ratio)), rounded to a multiple of 2^-24."""
+    return jnp.round(CAP * _SCALE * jnp.exp(jnp.minimum(log_ratio, 0))) / _SCALE
+
+
+def accepts(log_ratio: Array, uniform: Array) -> Bool[Array, "*shape"]:
+    """Accept a move with the probability `acceptance(log_ratio)`."""
+    return uniform < acceptance(log_ratio)
+
+
+def other_state(
+    own: Array, states: int | AnyArray, word: UInt32[Array, "*shape"]
+) -> Int[Array, "*shape"]:
+    """Propose a state other than `own` uniformly, which is symmetric."""
+    others = jnp.maximum(states - 1, 1).astype(jnp.uint32)
+    chosen = (word % others).astype(jnp.int32)
+    return jnp.minimum(chosen + (chosen >= own), states - 1)
+
+
+def flip_codes(log_odds: Array) -> UInt32[Array, "*shape"]:
+    """Encode the chance of a flip against the odds, above a bit for whether they favour +1."""
+    uphill = (acceptance(-jnp.abs(log_odds)) * _SCALE).astype(jnp.uint32)
+    return (uphill << 1) | (log_odds > 0).astype(jnp.uint32)
+
+
+@jax.jit
+def packed_flips(spins: Array, count: list[Array], planes: Array, seed: Sequence[Array]) -> Array:
+    """Find the lanes that flip, from the bit planes of `flip_codes` for each neighbour count."""
+    codes = look_up(count, planes)
+    downhill = spins ^ next(codes)
+
+    def limit(place: int, uphill: Array) -> Array:
+        return uphill | downhill if round(CAP * _SCALE) >> place & 1 else uphill & ~downhill
+
+    return uniform_is_below(map(limit, range(UNIFORM_BITS), codes), jnp.zeros((), np.uint32), seed)
 
 
 class PackedMetropolis(PackedKernel):
@@ -49,10 +87,10 @@ class LatticeMetropolis(LatticeKernel):
     """Metropolis for any Ising or Potts lattice."""
 
     def _update(self, sites: Neighbourhood, noise: list[Array], lane: int) -> Array:
-        def logit(candidate: Any) -> Array:
+        def logit(candidate: Candidate) -> Array:
             return self._logit(sites, candidate, _entries(sites.tables, candidate))
 
-        own = self.board.lane(copied(sites.words), lane)
+        own = lane_of(copied(sites.words), lane, self.board.lane_bits)
         if self.states == 2:
             log_odds = logit(1) - logit(0)
             log_ratio = jnp.where(own == 0, log_odds, -log_odds)
@@ -80,7 +118,12 @@ class FactorGraphMetropolis(FactorGraphKernel):
     """Metropolis for any model. It reads two entries of each factor, however many states it has."""
 
     def _update(
-        self, key: Array, parameters: Any, states: int, state: Array, tile: FactorTiles
+        self,
+        key: Array,
+        parameters: tuple[Array, Array],
+        states: int,
+        state: Array,
+        tile: FactorTiles,
     ) -> Int[Array, "rows chains"]:
         table, beta = parameters
         which, whether, *_ = site_words(key, tile.variables.astype(jnp.uint32)[:, None])
@@ -92,25 +135,28 @@ class FactorGraphMetropolis(FactorGraphKernel):
 
 
 def _log_ratio(beta: Array, old: Array, new: Array) -> Array:
-    """From each factor's entries. A variable that breaks some factors seeks to break fewer."""
+    """Compute a move's log acceptance ratio.
+
+    An infeasible variable seeks to break fewer factors.
+    """
     before, after = old.sum(axis=0), new.sum(axis=0)
-    stranded, forbidden = before == -jnp.inf, after == -jnp.inf
+    infeasible, forbidden = before == -jnp.inf, after == -jnp.inf
     inside = jnp.where(forbidden, -jnp.inf, beta[None] * (after - before))
 
     def search() -> Array:
         broken = [(entries == -jnp.inf).sum(axis=0, dtype=old.dtype) for entries in (old, new)]
         return VIOLATION_PENALTY * (broken[0] - broken[1])
 
-    return searching_where_stranded(stranded, search, inside)
+    return where_infeasible(infeasible, search, inside)
 
 
-def _rows_of(variables: Array, row_of: Any, state: Array) -> Array:
-    """A tile's present rows. Padding, which nothing reads, gets that of variable 0."""
+def _rows_of(variables: AnyArray, row_of: AnyArray, state: Array) -> Array:
+    """Read a tile's present rows. Padding, which nothing reads, gets that of variable 0."""
     return gather(state, gather(jnp.asarray(row_of), jnp.maximum(variables, 0)))
 
 
-def _entries(tables: Array, states: Any) -> Array:
-    """Each site's entry for its own one of `states`."""
+def _entries(tables: Array, states: Candidate) -> Array:
+    """Read each site's entry for its own one of `states`."""
     if isinstance(states, int):
         return tables[states]
     if len(tables) <= MOST_UNROLLED_STATES:

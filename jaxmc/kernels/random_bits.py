@@ -4,12 +4,14 @@
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Key, UInt32
+from jaxtyping import Array, ArrayLike, Float, Key, UInt32
+
+from jaxmc.support.pytree import AnyArray
 
 UNIFORM_BITS = 24
 
@@ -20,13 +22,14 @@ _ROTATIONS = {
 }
 
 
-def rotate_left(word: Any, bits: int) -> Any:
+def rotate_left(word: Array, bits: int) -> Array:
+    """Rotate 32-bit words to the left, or to the right for negative `bits`."""
     bits %= 32
     return (word << np.uint32(bits)) | (word >> np.uint32(32 - bits)) if bits else word
 
 
-def threefry(key: Sequence[Any], counter: Sequence[Any], rounds: int) -> list[Array]:
-    """Threefry-2x32 or -4x32 (Salmon, Moraes, Dror and Shaw), by the number of words given."""
+def threefry(key: Sequence[ArrayLike], counter: Sequence[ArrayLike], rounds: int) -> list[Array]:
+    """Apply Threefry-2x32 or -4x32 (Salmon et al., 2011), by the number of words given."""
     width = len(key)
     schedule = [jnp.asarray(word, jnp.uint32) for word in key]
     parity = jnp.asarray(_KEY_PARITY)
@@ -49,7 +52,7 @@ def threefry(key: Sequence[Any], counter: Sequence[Any], rounds: int) -> list[Ar
 
 
 def xoshiro(seed: Sequence[Array]) -> Iterator[Array]:
-    """The outputs of xoshiro128++ (Blackman and Vigna) from a state of four words."""
+    """Yield the outputs of xoshiro128++ (Blackman and Vigna) from a state of four words."""
     first, second, third, fourth = seed
     while True:
         yield rotate_left(first + fourth, 7) + first
@@ -60,52 +63,60 @@ def xoshiro(seed: Sequence[Array]) -> Iterator[Array]:
 
 
 def seed_of(key: Key[Array, ""]) -> UInt32[Array, " 2"]:
-    """Two words that stand for a key of any implementation."""
+    """Derive two words that stand for a key of any implementation."""
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
 def host_random(key: Key[Array, ""]) -> np.random.Generator:
-    """The source of a method's seeds, and of what it draws on the host."""
+    """Make the source of a method's seeds, and of what it draws on the host."""
     return np.random.default_rng(np.asarray(seed_of(key)))
 
 
+def fresh_seed(random: np.random.Generator) -> UInt32[np.ndarray, " 2"]:
+    """Draw the seed of a new batch of chains."""
+    return random.integers(2**32, size=2, dtype=np.uint32)
+
+
 def chain_keys(
-    seed: UInt32[Array, " 2"], sweep: Any, chains: UInt32[Array, " chains"]
+    seed: UInt32[AnyArray, " 2"], sweep: ArrayLike, chains: UInt32[Array, " chains"]
 ) -> Key[Array, " chains"]:
-    """A key for each chain at this sweep. Threefry is a bijection, so no two are ever equal."""
+    """Derive each chain's key for this sweep. Threefry is a bijection, so no two are equal."""
     words = threefry((seed[0], seed[1]), (sweep, chains), rounds=20)
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
 
 
-class Clock(NamedTuple):
+class SweepCounter(NamedTuple):
     """A sweep counter for runs of unknown length. It moves to a new seed instead of wrapping."""
 
-    seed: UInt32[Array, " 2"]
+    seed: UInt32[AnyArray, " 2"]
     sweep: UInt32[Array, ""]
 
     @classmethod
-    def at_start(cls, seed: UInt32[Array, " 2"]) -> "Clock":
+    def at_start(cls, seed: UInt32[AnyArray, " 2"]) -> "SweepCounter":
         return cls(seed, jnp.zeros((), jnp.uint32))
 
-    def tick(self) -> "Clock":
+    def tick(self) -> "SweepCounter":
         sweep = self.sweep + 1
-        return Clock(self.seed + (sweep == 0).astype(jnp.uint32), sweep)
+        return SweepCounter(self.seed + (sweep == 0).astype(jnp.uint32), sweep)
 
     def keys(self, chains: UInt32[Array, " chains"]) -> Key[Array, " chains"]:
         return chain_keys(self.seed, self.sweep, chains)
 
 
 def key_words(keys: Key[Array, " chains"], chains_per_word: int = 1) -> UInt32[Array, "2 words"]:
-    """The key of each word of packed chains: that of its first chain."""
+    """Give each word of packed chains the key of its first chain."""
     return jax.random.key_data(keys)[::chains_per_word].T
 
 
-def site_words(key: Any, site: Any, stream: Any = 0) -> list[Array]:
-    """Four random words for each site. Twelve rounds is the fewest reported to pass BigCrush."""
+def site_words(key: Array | Sequence[Array], site: ArrayLike, stream: ArrayLike = 0) -> list[Array]:
+    """Draw four random words for each site.
+
+    Twelve rounds is the fewest reported to pass BigCrush.
+    """
     return threefry((key[0], key[1], 0, 0), (site, stream, 0, 0), rounds=12)
 
 
 def uniform(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A multiple of 2^-24 in [0, 1)."""
+    """Convert a word to a multiple of 2^-24 in [0, 1)."""
     top_bits = (word >> np.uint32(32 - UNIFORM_BITS)).astype(jnp.int32)
     return top_bits.astype(jnp.float32) * 2.0**-UNIFORM_BITS

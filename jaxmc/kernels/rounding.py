@@ -27,6 +27,13 @@ class Accuracy(NamedTuple):
     divide: float
 
 
+class Rounding(NamedTuple):
+    """The bounds `draw_error` and `log_weight_error` for one kernel."""
+
+    draw: float
+    log_weight: float
+
+
 ACCURACY = {
     "cpu": Accuracy(exp=6, expm1=6.5, log1p=3, divide=0.5),
     "gpu": Accuracy(exp=7, expm1=1.5, log1p=2, divide=2),
@@ -57,6 +64,6 @@ def draw_error(states: int) -> float:
     return units * HOST_DRAW_ERROR
 
 
-def gain_error() -> float:
+def log_weight_error() -> float:
     """Bound the error of an incremental log weight, relative to the change in the logits."""
     return sum(_accuracy()) * FLOAT32_ERROR

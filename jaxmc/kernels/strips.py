@@ -5,17 +5,16 @@ two faces to its neighbours. Sites keep their places in the whole lattice, and s
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Int, Key, UInt8
 
 from jaxmc.kernels.base import Kernel
-from jaxmc.kernels.checkerboard import Checkerboard, Colours
+from jaxmc.kernels.checkerboard import Checkerboard, CheckerboardKernel, Colours
 from jaxmc.models import Model
-from jaxmc.support.pytree import static
+from jaxmc.support.pytree import Tree, static
 
 LATTICE_AXIS = "lattice"
 _CUT = 1
@@ -28,8 +27,8 @@ class Strip(Checkerboard):
     strips: int
 
     @property
-    def half_shape(self) -> tuple[int, ...]:
-        shape = list(self.whole_half_shape)
+    def block(self) -> tuple[int, ...]:
+        shape = list(self.whole_block)
         shape[_CUT] //= self.strips
         return tuple(shape)
 
@@ -41,19 +40,19 @@ class Strip(Checkerboard):
         return self.cut(whole.split_sites(per_site, *trailing), halo=0)
 
     def cut(self, words: Array, halo: int) -> Array:
-        """This strip of an array that ends in the axes (*sites, inner)."""
-        axis, length = words.ndim - 1 - len(self.sides) + _CUT, self.half_shape[_CUT]
+        """Cut out this strip of an array that ends in the axes (*sites, inner)."""
+        axis, length = words.ndim - 1 - len(self.sides) + _CUT, self.block[_CUT]
         return lax.dynamic_slice_in_dim(words, self._offset, length + 2 * halo, axis)
 
     def gather(self, words: Array) -> Array:
-        """A colour of the whole lattice. Its halo along the cut is left empty."""
+        """Gather a colour of the whole lattice. Its halo along the cut is left empty."""
         own = lax.slice_in_dim(words, 1, -1, axis=_CUT + 1)
         whole = lax.all_gather(own, LATTICE_AXIS, axis=_CUT + 1, tiled=True)
         return jnp.pad(whole, [(int(axis == _CUT + 1),) * 2 for axis in range(words.ndim)])
 
     @property
     def _offset(self) -> Array:
-        return lax.axis_index(LATTICE_AXIS) * self.half_shape[_CUT]
+        return lax.axis_index(LATTICE_AXIS) * self.block[_CUT]
 
     def _index(self, axis: int) -> Array:
         return super()._index(axis) + (self._offset if axis == _CUT else 0)
@@ -73,49 +72,61 @@ class Strip(Checkerboard):
 class Strips(Kernel):
     """A checkerboard kernel whose state is this device's strip."""
 
-    whole: Any
+    whole: CheckerboardKernel
     count: int = static()
 
     @staticmethod
     def obstacle(kernel: Kernel, count: int) -> str | None:
-        """Why this kernel's lattice cannot be cut into `count` strips, if it cannot."""
-        board = getattr(kernel, "board", None)
-        if type(board) is not Checkerboard:
+        """Say why this kernel's lattice cannot be cut into `count` strips, if it cannot."""
+        if not isinstance(kernel, CheckerboardKernel):
             return (
                 "only a nearest-neighbour hypercubic lattice under the gibbs or metropolis kernel "
                 f"can be split, and this run uses {type(kernel).__name__}"
             )
-        if board.seams:
+        board = kernel.board
+        if board.odd_periodic_axes:
             return "its periodic sides must be even"
-        if board.half_shape[_CUT] % count or board.sides[_CUT] == 1:
+        if board.block[_CUT] % count or board.sides[_CUT] == 1:
             multiple = count * (2 if len(board.sides) == 2 else 1)
             return f"its side of {board.sides[_CUT]} must be a multiple of {multiple}"
         return None
 
+    @classmethod
+    def of(cls, kernel: Kernel, count: int) -> "Strips":
+        """Cut a kernel for which there is no `obstacle`."""
+        assert isinstance(kernel, CheckerboardKernel)
+        return cls(kernel, count)
+
     @property
     def chain_multiple(self) -> int:
-        return int(self.whole.chain_multiple)
+        return self.whole.chain_multiple
 
-    def prepare(self, model: Model, beta: Float[Array, " chains"]) -> Any:
+    def prepare(self, model: Model, beta: Float[Array, " chains"]) -> Tree:
         return self._local.prepare(model, beta)
 
-    def sweep(self, keys: Key[Array, " chains"], parameters: Any, state: Colours) -> Colours:
+    def sweep(self, keys: Key[Array, " chains"], parameters: Tree, state: Colours) -> Colours:
         return self._local.sweep(keys, parameters, state)
 
-    def measure(self, model: Model, parameters: Any, state: Colours) -> tuple[Array, Array]:
+    def measure(self, model: Model, parameters: Tree, state: Colours) -> tuple[Array, Array | None]:
         return self._local.measure(model, parameters, state)
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Colours:
-        return self.cut(self.whole.encode(model, spins))
+        return self._cut(self.whole.encode(model, spins))
 
-    def cut(self, whole: Colours) -> Colours:
-        return tuple(self._local.board.cut(words, halo=1) for words in whole)
+    def _encode_bits(self, model: Model, bits: UInt8[Array, "chains bytes"]) -> Colours:
+        return self._cut(self.whole._encode_bits(model, bits))
+
+    def _cut(self, whole: Colours) -> Colours:
+        return tuple(self._strip.cut(words, halo=1) for words in whole)
 
     def decode(self, model: Model, state: Colours) -> Int[Array, " chains *shape"]:
-        return self.whole.decode(model, jax.tree.map(self._local.board.gather, state))
+        return self.whole.decode(model, jax.tree.map(self._strip.gather, state))
 
     @property
-    def _local(self) -> Any:
+    def _strip(self) -> Strip:
         board = self.whole.board
-        strip = Strip(board.sides, board.periodic, board.lane_bits, self.count)
-        return dataclasses.replace(self.whole, board=strip)
+        return Strip(board.sides, board.periodic, board.lane_bits, self.count)
+
+    @property
+    def _local(self) -> CheckerboardKernel:
+        return dataclasses.replace(self.whole, board=self._strip)

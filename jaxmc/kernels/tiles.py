@@ -6,16 +6,18 @@ so the program's size does not depend on the number of colours. Variables of ver
 go to different stages, so that few are padded far.
 """
 
+import functools
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.support.backend import on_cpu
+from jaxmc.support.pytree import AnyArray, Tree
+from jaxmc.support.xla import on_cpu
 
 _MOST_STAGES = 8
 # In table entries for each chain: the padding that is worth one stage, or one tile, fewer.
@@ -40,14 +42,14 @@ class Tiling(NamedTuple):
 
 
 def tile_variables(
-    colours: np.ndarray, held: np.ndarray, needs: np.ndarray, tile_overhead: int = _TILE_OVERHEAD
+    colours: np.ndarray, clamped: np.ndarray, needs: np.ndarray, tile_overhead: int = _TILE_OVERHEAD
 ) -> Tiling:
     """Arrange the variables, whose updates each cost the product of their row of `needs`.
 
-    Held variables come last and belong to no stage.
+    Clamped variables come last and belong to no stage.
     """
     overhead = tile_overhead if on_cpu() else _ACCELERATOR_TILE_OVERHEAD
-    free = np.flatnonzero(~held)
+    free = np.flatnonzero(~clamped)
     stages, first_row = [], 0
     groups = _similar_groups(needs[free])
     if len(groups) > 1 and colours.max() == 1:
@@ -61,14 +63,14 @@ def tile_variables(
         stages.append(Stage(first_row, tiles, tuple(widths.tolist())))
         first_row += tiles.size
     rows = [stage.variables.reshape(-1) for stage in stages]
-    variable_of = np.concatenate([*rows, np.flatnonzero(held)])
-    row_of = np.empty(len(held), np.int32)
+    variable_of = np.concatenate([*rows, np.flatnonzero(clamped)])
+    row_of = np.empty(len(clamped), np.int32)
     row_of[variable_of[variable_of >= 0]] = np.flatnonzero(variable_of >= 0)
     return Tiling(stages, row_of, np.maximum(variable_of, 0).astype(np.int32))
 
 
 def incidence_tables(tiling: Tiling, owner: np.ndarray) -> list[np.ndarray]:
-    """For each stage, (tiles, degree, rows) indices of the items that each variable owns.
+    """List, by stage, the (tiles, degree, rows) indices of the items that each variable owns.
 
     The degree is the stage's first width. Unused places hold `len(owner)`.
     """
@@ -84,17 +86,17 @@ def incidence_tables(tiling: Tiling, owner: np.ndarray) -> list[np.ndarray]:
 
 
 def sweep_tiles(
-    update: Callable[[Array, Any], tuple[Array, Any]],
+    update: Callable[[Array, Tree], tuple[Array, Tree]],
     state: Array,
     first_row: int,
     rows: int,
-    tiles: Any,
+    tiles: Tree,
     reverse: bool = False,
-) -> tuple[Array, Any]:
+) -> tuple[Array, Tree]:
     """Replace each tile's rows in turn. `update` returns them, and any output, as for a scan."""
 
     # Writing one step late separates the gathers from the write, which XLA can then do in place.
-    def step(carry: Any, tile: Any) -> tuple[Any, Any]:
+    def step(carry: Tree, tile: Tree) -> tuple[Tree, Tree]:
         state, pending, pending_row, row = carry
         state = jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0)
         pending, output = update(state, tile)
@@ -106,8 +108,28 @@ def sweep_tiles(
     return jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0), outputs
 
 
-def stage_rows(first_row: int, variables: Any) -> Array:
-    """The row of each of a stage's (tiles, rows) variables. Rows are updated in their order."""
+def sweep_stages(
+    update: Callable[[int, Array, Tree], tuple[Array, Tree]],
+    state: Array,
+    first_rows: Sequence[int],
+    stages: Sequence[Tree],
+) -> tuple[Array, list[Tree]]:
+    """Run `sweep_tiles` on each stage, whose first leaf has the shape (tiles, rows).
+
+    `update` is given the stage's number first. Each stage's outputs are returned too.
+    """
+    outputs = []
+    for number, (first_row, tiles) in enumerate(zip(first_rows, stages, strict=True)):
+        rows = jax.tree.leaves(tiles)[0].shape[1]
+        state, output = sweep_tiles(
+            functools.partial(update, number), state, first_row, rows, tiles
+        )
+        outputs.append(output)
+    return state, outputs
+
+
+def stage_rows(first_row: int, variables: AnyArray) -> Array:
+    """Number the row of each of a stage's variables. Rows are updated in their order."""
     return first_row + jnp.arange(variables.size, dtype=jnp.int32).reshape(variables.shape)
 
 
@@ -134,7 +156,7 @@ def _similar_groups(needs: np.ndarray) -> list[np.ndarray]:
 
 
 def _cut_into_tiles(variables: np.ndarray, colours: np.ndarray, overhead: float) -> np.ndarray:
-    """Equal tiles at the least cost, where each costs as much as `overhead` more rows."""
+    """Cut equal tiles at the least cost, where each costs as much as `overhead` more rows."""
     order = np.lexsort((variables, colours))
     sizes = np.unique(colours, return_counts=True)[1]
     candidates = np.unique(-(-np.unique(sizes)[:, None] // 2 ** np.arange(6)))

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxmc.kernels.base import Kernel
-from jaxmc.kernels.random_bits import Clock
+from jaxmc.kernels.random_bits import SweepCounter
+from jaxmc.kernels.select import select_kernel
 from jaxmc.learning.entries import entry_count, with_entries
 from jaxmc.learning.examples import energies
 from jaxmc.learning.parameters import Parameters, Vector
 from jaxmc.models import Model
-from jaxmc.sampling.kernel_names import KernelLike, ensemble_for
-from jaxmc.sampling.tempering.options import Tempering
+from jaxmc.sampling.tempering import KernelLike, Tempering
 from jaxmc.support.pytree import PyTree, static
 
 # The check compares this many groups of chains, so its memory does not grow with their number.
@@ -36,15 +36,17 @@ class Chains(PyTree):
             raise ValueError('kernel must move one chain at a time: fit cannot use "tempering"')
         # The start may suit a kernel that the learnt values will not, as equal couplings do.
         generic = with_entries(model, np.linspace(1, 2, entry_count(model)))
-        kernel = ensemble_for(choice, [generic], 1).kernel
+        kernel = select_kernel(generic, choice)
         multiple = math.lcm(GROUPS, kernel.chain_multiple)
         return cls(kernel, math.ceil(count / multiple) * multiple, sweeps)
 
-    def advance(self, model: Model, spins: Spins, clock: Clock) -> tuple[Spins, Clock]:
+    def advance(
+        self, model: Model, spins: Spins, clock: SweepCounter
+    ) -> tuple[Spins, SweepCounter]:
         kernel, chains = self.kernel, jnp.arange(self.count, dtype=jnp.uint32)
         prepared = kernel.prepare(model, jnp.ones(self.count))
 
-        def sweep(_: int, carry: tuple[Any, Clock]) -> tuple[Any, Clock]:
+        def sweep(_: int, carry: tuple[Any, SweepCounter]) -> tuple[Any, SweepCounter]:
             state, clock = carry
             return kernel.sweep(clock.keys(chains), prepared, state), clock.tick()
 

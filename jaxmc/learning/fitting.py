@@ -16,7 +16,7 @@ from jaxmc.learning.problems import FATAL, Problem
 from jaxmc.learning.result import Fit
 from jaxmc.models import Model
 from jaxmc.sampling.irreducibility import may_be_reducible
-from jaxmc.sampling.kernel_names import KernelLike, checked_kernel
+from jaxmc.sampling.tempering import KernelLike, checked_kernel
 from jaxmc.support import checks
 from jaxmc.support.errors import warn
 from jaxmc.support.pytree import array_module, is_traced

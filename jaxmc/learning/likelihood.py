@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jaxmc.kernels.random_bits import Clock
+from jaxmc.kernels.random_bits import SweepCounter
 from jaxmc.learning.chains import Chains, Spins, mean_statistics
 from jaxmc.learning.parameters import Parameters, Vector
 from jaxmc.support.pytree import PyTree
@@ -16,7 +16,7 @@ class Memory(NamedTuple):
     """What passes from step to step: the chains, and the range of their statistics so far."""
 
     spins: Spins
-    clock: Clock
+    clock: SweepCounter
     lowest: Vector
     highest: Vector
 
@@ -43,7 +43,7 @@ class Likelihood(PyTree):
         """The chains start from examples, which no zero forbids."""
         rows = np.arange(self.chains.count) * len(self.examples) // self.chains.count
         unseen = jnp.full_like(self.target, jnp.inf)
-        return Memory(self.examples[rows], Clock.at_start(seed), unseen, -unseen)
+        return Memory(self.examples[rows], SweepCounter.at_start(seed), unseen, -unseen)
 
     def advance(self, vector: Vector, memory: Memory) -> Memory:
         model = self.parameters.model(vector)

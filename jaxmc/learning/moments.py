@@ -17,8 +17,8 @@ from jaxmc.learning.examples import energies
 from jaxmc.learning.likelihood import Likelihood, Memory
 from jaxmc.learning.parameters import Parameters, Vector
 from jaxmc.learning.problems import Problem
-from jaxmc.sampling.problems import LARGEST_R_HAT
-from jaxmc.sampling.starts import hot_start
+from jaxmc.sampling.diagnostics import LARGEST_R_HAT
+from jaxmc.sampling.state import hot_start
 from jaxmc.support.results import flags
 
 _FEWEST_STEPS = 50

@@ -11,9 +11,9 @@ from jaxmc.marginal.options import SamplingOptions
 from jaxmc.marginal.result import Marginals
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.models.pairwise import Pairwise, is_on_lattice
-from jaxmc.montecarlo.capped import suits_importance
+from jaxmc.montecarlo.bounded_importance import suits_importance
+from jaxmc.sampling.diagnostics import FEWEST_EFFECTIVE_SAMPLES
 from jaxmc.sampling.irreducibility import may_be_reducible
-from jaxmc.sampling.problems import FEWEST_EFFECTIVE_SAMPLES
 from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.pytree import is_staged, is_traced
 from jaxmc.variational.mini_buckets import is_quick

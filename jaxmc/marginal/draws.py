@@ -17,9 +17,9 @@ from jaxmc.marginal.stillness import suspiciously_still
 from jaxmc.marginal.summary import Findings
 from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models.base import Model, check_model
-from jaxmc.sampling import Observer, Snapshot
-from jaxmc.sampling.problems import Problem
-from jaxmc.sampling.thermodynamics import Thermodynamics
+from jaxmc.sampling.diagnostics import Problem
+from jaxmc.sampling.observables import Thermodynamics
+from jaxmc.sampling.observers import Observer, Snapshot
 from jaxmc.support import checks
 from jaxmc.support.pytree import array_module, is_traced
 from jaxmc.symmetry.find import Symmetry, find_group

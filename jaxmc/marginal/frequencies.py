@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.models import Model
-from jaxmc.sampling import Observer, Snapshot, diagnostics
-from jaxmc.sampling.batches import Batches, read_batches
+from jaxmc.sampling import diagnostics
+from jaxmc.sampling.diagnostics import BatchSums, read_batches
 from jaxmc.sampling.moments import Moments, slots_for
+from jaxmc.sampling.observers import Observer, Snapshot
 from jaxmc.symmetry import Orbits
 
 _MOST_DENSE_ORBITS = 8
@@ -38,14 +39,14 @@ class VariableFrequencies(Observer):
 
     values: Int[Array, " counted"]
 
-    def init(self, snapshot: Snapshot) -> Batches:
+    def init(self, snapshot: Snapshot) -> BatchSums:
         shape = (snapshot.spins.size, len(self.values))
-        return Batches.empty(shape, slots_for(shape[0] * shape[1]))
+        return BatchSums.empty(shape, slots_for(shape[0] * shape[1]))
 
-    def update(self, carry: Batches, snapshot: Snapshot) -> Batches:
+    def update(self, carry: BatchSums, snapshot: Snapshot) -> BatchSums:
         return carry.add(_indicators(snapshot, self.values).astype(float), snapshot.sweep)
 
-    def result(self, carry: Batches, sweeps: Int[Array, ""]) -> Frequencies:
+    def result(self, carry: BatchSums, sweeps: Int[Array, ""]) -> Frequencies:
         means, lengths = read_batches(carry, sweeps)
         means = jax.tree.map(_snapped_to_one, means)
         mean = _snapped_to_one(means.overall.mean(axis=0))

@@ -17,7 +17,7 @@ from jaxmc.marginal.options import SamplingOptions
 from jaxmc.marginal.result import Marginals
 from jaxmc.marginal.trust import FEWEST_DRAWS, UNSEEN_VISITS, ModeProblem
 from jaxmc.models import Model
-from jaxmc.montecarlo.capped import CappedMean, batch_size, choose_proposal
+from jaxmc.montecarlo.bounded_importance import CappedMean, batch_size, choose_proposal
 from jaxmc.support.deadline import Deadline, OutOfTime
 from jaxmc.support.pytree import is_staged
 from jaxmc.symmetry import Orbits
@@ -166,7 +166,7 @@ def _at_beta(
         with allowance.interruptible():
             seconds, radius = _SHARE_FOR_PROPOSAL * allowance.left(), _LARGEST_UNSEEN / 3
             chosen = choose_proposal(model, beta, random, radius, seconds, allowance.overtime)
-    proposal, outlook = chosen
+    proposal, outlook, _ = chosen
     if proposal.log_bound == -math.inf:
         raise ValueError(impossibility(model))
     index, sizes = np.asarray(orbits.index), np.asarray(orbits.sizes)
@@ -199,7 +199,7 @@ def _at_beta(
         if not batches and weights.samples:
             break
         weights.add(np.concatenate(batches or [add_batch(min(at_once, samples, _LATE_BATCH))]))
-        in_reach = weights.outlook.samples_needed(_LARGEST_UNSEEN, _RISK) < _MOST_ROUNDS * samples
+        in_reach = weights.forecast.samples_needed(_LARGEST_UNSEEN, _RISK) < _MOST_ROUNDS * samples
         if allowance.left() <= 0 or not (in_reach and _problems(weights)):
             break
     return *means.means_and_errors(), weights

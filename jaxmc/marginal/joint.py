@@ -11,7 +11,7 @@ from jaxmc.marginal.distribution import Distribution
 from jaxmc.marginal.frequencies import MeanTotals, flat_states
 from jaxmc.marginal.labels import Labels, is_collection
 from jaxmc.models import Model
-from jaxmc.sampling import Snapshot
+from jaxmc.sampling.observers import Snapshot
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import array_module
 from jaxmc.symmetry import TupleOrbit

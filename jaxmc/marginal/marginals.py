@@ -21,9 +21,9 @@ from jaxmc.marginal.options import SamplingOptions
 from jaxmc.marginal.result import Marginals, warn_if_doubtful
 from jaxmc.marginal.sampled import sampled_marginals
 from jaxmc.models.base import Model, check_model
-from jaxmc.sampling import State
-from jaxmc.sampling.kernel_names import KernelLike
-from jaxmc.sampling.placement import apart_from_ambient_mesh, placement_for
+from jaxmc.runtime.sharding import apart_from_ambient_mesh, placement_for
+from jaxmc.sampling.state import State
+from jaxmc.sampling.tempering import KernelLike
 from jaxmc.support import checks
 from jaxmc.support.deadline import NO_TIME, Deadline
 from jaxmc.symmetry.find import Symmetry, find_group

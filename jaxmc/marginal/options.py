@@ -6,11 +6,10 @@ import numpy as np
 
 from jaxmc.models import Model
 from jaxmc.montecarlo.cutset import CutsetGibbs
-from jaxmc.sampling.kernel_names import checked_kernel
-from jaxmc.sampling.placement import checked_mesh
-from jaxmc.sampling.planning import chain_count
-from jaxmc.sampling.starts import given_spins
-from jaxmc.sampling.tempering import Tempering
+from jaxmc.runtime.sharding import placement_for
+from jaxmc.sampling.sampler import chain_count
+from jaxmc.sampling.state import given_spins
+from jaxmc.sampling.tempering import Tempering, checked_kernel
 from jaxmc.support import checks
 from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
 from jaxmc.support.errors import warn
@@ -76,7 +75,7 @@ class SamplingOptions(NamedTuple):
         if self.time_limit is not None:
             checks.positive("time_limit", self.time_limit)
         checked_kernel(self.kernel)
-        checked_mesh(self.mesh)
+        placement_for(self.mesh)
 
 
 def _as_mask(model: Model, cutset: Any) -> np.ndarray | None:

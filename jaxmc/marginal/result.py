@@ -12,7 +12,7 @@ from jaxmc.marginal.display import by_name, overview
 from jaxmc.marginal.distribution import Distribution, row_of
 from jaxmc.marginal.labels import Labels
 from jaxmc.marginal.trust import ModeProblem, explain
-from jaxmc.sampling import Ladder
+from jaxmc.sampling.ladder import Ladder
 from jaxmc.support.errors import warn
 from jaxmc.support.pytree import PyTree, is_traced, static
 from jaxmc.support.results import (

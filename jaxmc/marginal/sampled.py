@@ -18,8 +18,10 @@ from jaxmc.marginal.summary import Findings
 from jaxmc.marginal.trail import Tracker
 from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models import MarkovLogic
-from jaxmc.sampling import Run, State, sample
-from jaxmc.sampling.placement import placement_for
+from jaxmc.runtime.sharding import placement_for
+from jaxmc.sampling import sample
+from jaxmc.sampling.run import Run
+from jaxmc.sampling.state import State
 from jaxmc.support.deadline import NO_TIME, Deadline
 from jaxmc.support.errors import JaxmcWarning
 from jaxmc.support.pytree import is_traced

@@ -14,7 +14,7 @@ from jaxmc.marginal.frequencies import Frequencies
 from jaxmc.marginal.options import SamplingOptions
 from jaxmc.marginal.trust import UNSEEN_VISITS
 from jaxmc.models import Ising, MarkovLogic, Model
-from jaxmc.sampling import Run
+from jaxmc.sampling.run import Run
 
 # This many hot chains all fall into the same one of two equal modes once in 30,000 runs.
 _FEWEST_HOT_CHAINS = 16

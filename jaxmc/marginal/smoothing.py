@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.marginal.conditionals import Conditionals
 from jaxmc.marginal.frequencies import MeanTotals, first_counted, flat_states
 from jaxmc.models import Model
-from jaxmc.sampling import Snapshot
+from jaxmc.sampling.observers import Snapshot
 from jaxmc.symmetry import Orbits
 from jaxmc.symmetry.orbits import per_orbit_mean
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.marginal import trust
 from jaxmc.marginal.frequencies import Frequencies
-from jaxmc.sampling.problems import Problem
+from jaxmc.sampling.diagnostics import Problem
 from jaxmc.symmetry import Orbits
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.sampling import Observer, Snapshot
+from jaxmc.sampling.observers import Observer, Snapshot
 
 
 class Trail(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmc.marginal.frequencies import Frequencies
-from jaxmc.sampling import problems
-from jaxmc.sampling.problems import Problem
+from jaxmc.sampling import diagnostics
+from jaxmc.sampling.diagnostics import Problem, mixing_problems
 from jaxmc.support.results import flags
 
 FEWEST_CHAINS = 4
@@ -86,7 +86,7 @@ _EXPLANATIONS = {
 
 
 def explain(bits: int) -> list[str]:
-    shared = problems.explain(bits & (ModeProblem.MISSED.value - 1))
+    shared = diagnostics.explain(bits & (ModeProblem.MISSED.value - 1))
     return shared + [text for problem, text in _EXPLANATIONS.items() if bits & problem]
 
 
@@ -110,8 +110,8 @@ def diagnose(
     sample_size = jnp.where(frozen, chains, sample_size)
     # The run calls a constant energy frozen, though the variables may be moving freely.
     found = run_problems & ~Problem.FROZEN.value
-    found |= problems.mixing_problems(r_hat, sample_size, drifts)
-    found |= problems.flags({Problem.FROZEN: frozen, Problem.FEW_CHAINS: chains < FEWEST_CHAINS})
+    found |= mixing_problems(r_hat, sample_size, drifts)
+    found |= flags({Problem.FROZEN: frozen, Problem.FEW_CHAINS: chains < FEWEST_CHAINS})
     # Where every state is known already, the one question is whether together they are allowed.
     return (
         r_hat,

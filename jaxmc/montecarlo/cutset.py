@@ -26,7 +26,7 @@ from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.models import FactorBlock, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.factors import restrict, temper
-from jaxmc.sampling.irreducibility import knots_of
+from jaxmc.sampling.irreducibility import constraint_components
 from jaxmc.support import checks
 from jaxmc.support.deadline import NEVER, STEP, Deadline
 from jaxmc.support.errors import IntractableError
@@ -111,6 +111,8 @@ class CutsetGibbs(Kernel):
     model's zeros as well as its structure, so it serves that one model.
     """
 
+    _update_cost = 4
+
     single_site: FactorGraphGibbs | None
     around_cutset: Block | None
     rest: Block | None
@@ -125,7 +127,7 @@ class CutsetGibbs(Kernel):
         cls, deadline: Deadline, model: Model, cutset: Bool[np.ndarray, " variables"] | None
     ) -> Self:
         """Plan the kernel as `for_model` does, or raise `OutOfTime` at the deadline."""
-        free, tied = is_free(model), knots_of(model)
+        free, tied = is_free(model), constraint_components(model)
         if cutset is None:
             cutset = _cut_sparing(model, np.zeros_like(free), deadline=deadline)
         cutset, rest = free & cutset, free & ~cutset

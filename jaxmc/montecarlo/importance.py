@@ -39,7 +39,7 @@ from jaxmc.montecarlo.weights import (
     normalise,
     take,
 )
-from jaxmc.sampling.problems import FEWEST_EFFECTIVE_SAMPLES
+from jaxmc.sampling.diagnostics import FEWEST_EFFECTIVE_SAMPLES
 from jaxmc.support import checks
 from jaxmc.support.pytree import PyTree, is_traced
 from jaxmc.support.results import flags

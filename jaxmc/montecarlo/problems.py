@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxmc.sampling import problems as chain_problems
+from jaxmc.sampling.diagnostics import FEWEST_EFFECTIVE_SAMPLES
 from jaxmc.support.errors import warn
 from jaxmc.support.pytree import is_traced
 from jaxmc.support.results import Diagnosed
@@ -43,7 +43,7 @@ _EXPLANATIONS: dict[int, str] = {
         "stable they look; use a proposal with heavier tails, or one closer to the target"
     ),
     Problem.FEW_SAMPLES: (
-        f"there are fewer than {chain_problems.FEWEST_EFFECTIVE_SAMPLES} effective samples, so the "
+        f"there are fewer than {FEWEST_EFFECTIVE_SAMPLES} effective samples, so the "
         "errors are themselves uncertain; raise samples, or use a proposal closer to the target"
     ),
     Problem.UNCOVERED: (

@@ -18,8 +18,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from jaxmc.montecarlo.weights import checked_log_weights, normalise
 from jaxmc.support import checks
-from jaxmc.support.indexing import gather
 from jaxmc.support.pytree import is_traced
+from jaxmc.support.xla import gather
 
 METHODS = ("systematic", "stratified", "multinomial")
 MOST_SAMPLES = 2**30

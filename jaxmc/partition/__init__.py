@@ -1,8 +1,7 @@
 """log Z with an (epsilon, delta) guarantee, and the mean estimator behind it."""
 
 from jaxmc.partition.log_partition import log_partition
-from jaxmc.partition.means.relative_mean import RelativeMean, relative_mean
-from jaxmc.partition.means.trace_variance import relative_trace_variance
+from jaxmc.partition.relative_mean import RelativeMean, relative_mean, relative_trace_variance
 from jaxmc.partition.result import LogPartition
 
 __all__ = [

@@ -1,6 +1,7 @@
 """Method "exact", and the bounds that stand in where it does not finish."""
 
 import contextlib
+import itertools
 import math
 
 import numpy as np
@@ -9,10 +10,10 @@ from scipy import special
 
 from jaxmc.exact.elimination import eliminate_until
 from jaxmc.models import Factors, Model
-from jaxmc.partition.answer import Answer, Interval
-from jaxmc.partition.budget import Budget
-from jaxmc.partition.energy_range import EnergyRange
-from jaxmc.partition.request import Findings, Request, nothing_allowed
+from jaxmc.partition.interval import Answer, EnergyRange, Interval
+from jaxmc.partition.result import Findings, Request, nothing_allowed
+from jaxmc.runtime.budget import Budget
+from jaxmc.runtime.checkpoint import Arrays
 from jaxmc.support.deadline import NO_TIME, Deadline, OutOfTime
 from jaxmc.variational.mini_buckets import ROUNDING, MiniBuckets, affordable_mini_buckets
 
@@ -22,6 +23,7 @@ _FEWEST_SECONDS_FOR_A_BOUND = 0.3
 
 
 def by_elimination(key: Array, model: Model, betas: np.ndarray, request: Request) -> Findings:
+    """Eliminate at each beta, and bound those that there was no time for."""
     budget = request.budget
     answers = exact_answers(model, betas, budget)
     if answers and answers[0].log_z == -np.inf:
@@ -38,13 +40,20 @@ def by_elimination(key: Array, model: Model, betas: np.ndarray, request: Request
 
 def exact_answers(model: Model, betas: np.ndarray, budget: Budget) -> list[Answer]:
     """Eliminate at one beta after another, until the time limit or Ctrl-C."""
-    answers: list[Answer] = []
-    with budget.until_spent():
-        if budget.ended_by:
-            return answers
-        for beta in betas:
-            answers.append(Answer.exact(_log_z(model, beta, budget.deadline)))
-    return answers
+    known: dict[float, float] = {}
+
+    def collect() -> Arrays:
+        return {"log_z": np.reshape(list(known.items()), (-1, 2))}
+
+    def restore(arrays: Arrays) -> None:
+        known.update(arrays["log_z"].tolist())
+
+    with budget.checkpoint.section("exact", collect, restore), budget.until_spent():
+        for beta in betas.tolist():
+            if beta not in known and not budget.ended_by:
+                known[beta] = _log_z(model, beta, budget.deadline)
+                budget.checkpoint.save_if_due()
+    return [Answer.exact(known[beta]) for beta in itertools.takewhile(known.__contains__, betas)]
 
 
 def beta_energy(

@@ -1,32 +1,48 @@
-"""`log_partition`: check the arguments, choose a method, and judge what it found."""
+"""`log_partition`: check the arguments, choose a method, and report what it found."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
-from jaxmc.exact.planning import SHARE_FOR_ELIMINATION
+from jaxmc.exact.planning import (
+    SHARE_FOR_ELIMINATION,
+    SHARE_FOR_PLANNING,
+    eliminates_within,
+    entries_in_time,
+)
+from jaxmc.kernels.select import KernelChoice, is_default
 from jaxmc.models.base import Model, check_model
-from jaxmc.partition.annealing.method import by_annealing
-from jaxmc.partition.budget import DEFAULT_TIME_LIMIT, Budget
-from jaxmc.partition.choice import choose_method, choose_sampler
+from jaxmc.models.pairwise import is_on_lattice
+from jaxmc.montecarlo.bounded_importance import suits_importance
+from jaxmc.partition.bidirectional import by_annealing
 from jaxmc.partition.elimination import (
     beta_energy,
     by_elimination,
     exact_answers,
 )
 from jaxmc.partition.importance import by_importance
-from jaxmc.partition.mixing import checked_norm
-from jaxmc.partition.paired.methods import by_paired_product
-from jaxmc.partition.request import Findings, Request, nothing_allowed
-from jaxmc.partition.result import LogPartition
+from jaxmc.partition.mixing import checked_norm, dobrushin
+from jaxmc.partition.paired_product import by_paired_product
+from jaxmc.partition.result import (
+    DEFAULT_TIME_LIMIT,
+    ByBeta,
+    Findings,
+    LogPartition,
+    Request,
+    nothing_allowed,
+)
 from jaxmc.partition.variational import by_bethe, by_mean_field
-from jaxmc.sampling.placement import apart_from_ambient_mesh
+from jaxmc.runtime.budget import Budget
+from jaxmc.runtime.checkpoint import FilePath, Identity, identity_of_call
+from jaxmc.runtime.sharding import apart_from_ambient_mesh
+from jaxmc.sampling.checkpoint import kernel_name
+from jaxmc.sampling.tempering import Tempering, checked_kernel
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_staged, with_fresh_views
+from jaxmc.variational.mini_buckets import is_quick
 
 _PAIRED_METHODS = ("super", "parallel", "kolmogorov")
 METHODS: dict[str, Callable[[Array, Model, np.ndarray, Request], Findings]] = {
@@ -37,6 +53,7 @@ METHODS: dict[str, Callable[[Array, Model, np.ndarray, Request], Findings]] = {
     "mean-field": by_mean_field,
     "bethe": by_bethe,
 }
+_MOST_PROBED_SITES = 2**10
 
 
 @apart_from_ambient_mesh
@@ -51,11 +68,14 @@ def log_partition(
     relaxation_bound: float | None = None,
     block_length: int | None = None,
     max_updates: float | None = None,
+    kernel: KernelChoice = "gibbs",
     mesh: Mesh | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: float = 60.0,
     time_limit: float | None = DEFAULT_TIME_LIMIT,
     progress: bool | None = None,
 ) -> LogPartition:
-    """ln Z, with an interval and a status that says how far it can be trusted.
+    """Estimate ln Z, with an interval and a status that says how far it can be trusted.
 
     When a limit or Ctrl-C ends the work, the interval is still valid and the status is "bounded".
 
@@ -75,13 +95,18 @@ def log_partition(
             so an answer that uses it is "conditional".
         block_length: for "super" and "parallel", the sweeps averaged into one sample; by default
             about the relaxation time.
-        max_updates: the most spin updates to spend.
+        max_updates: the most spin updates to spend, with those of earlier calls on `checkpoint`.
+        kernel: what moves the paths of "anneal", as in `sample` but without tempering. A kernel of
+            your own cannot be checked, so an answer that uses it is "conditional".
         mesh: devices to spread the chains and temperatures over, on one host or many.
+        checkpoint: a file that the work is saved to, and that the same call goes on from.
+        checkpoint_every: seconds between saves.
         time_limit: seconds, or None for no limit. Only a compilation is never cut short.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
 
     Raises:
         IntractableError: at once, if the method cannot answer. The message names what can.
+        CheckpointError: if `checkpoint` is damaged or another call's. It is left as it is.
         ValueError: if "mean-field" or "bethe" proves that Z is 0. Other methods give -inf.
 
     >>> import jax, jaxmc
@@ -89,7 +114,15 @@ def log_partition(
     >>> found.status, round(found.log_z, 4)
     ('exact', 11.7715)
     """
-    budget = Budget(time_limit, max_updates, "max_updates", mesh)
+    budget = Budget(
+        time_limit,
+        max_updates,
+        "max_updates",
+        mesh,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+    )
     key, model, betas = checks.key(key), check_model(model), checks.betas(beta)
     if is_staged(key, model, betas):
         raise TypeError(
@@ -102,20 +135,24 @@ def log_partition(
         None if relaxation_bound is None else checked_norm(relaxation_bound),
         None if block_length is None else checks.integer("block_length", block_length),
         budget,
+        _checked_kernel(kernel, method),
     )
+    if checkpoint is not None:
+        budget.checkpoint.load(_identity(key, model, betas, method, request))
     if is_auto := checks.choice("method", method, ("auto", *METHODS)) == "auto":
         method = "exact"  # After Ctrl-C it gives bounds at once.
         with budget.until_spent():
             method = choose_method(model, betas, request)
     if block_length is not None and method not in ("super", "parallel"):
         raise ValueError(f"block_length must go with method 'super' or 'parallel', not {method!r}")
-    with budget.shown("log Z", "updates", progress):
+    work = budget.checkpoint.section("work", budget.to_arrays, budget.restore)
+    with work, budget.shown("log Z", "updates", done=budget.spent):
         arguments = key, with_fresh_views(model), betas.reshape(-1), request
         if is_auto and method == "exact" and not budget.ended_by:
             method, (answers, notes) = _eliminate_or_sample(*arguments)
         else:
             answers, notes = METHODS[method](*arguments)
-    columns: dict[str, Any] = {"beta": betas if betas.ndim else float(betas)}
+    columns: dict[str, ByBeta] = {"beta": betas if betas.ndim else float(betas)}
     for name in ("log_z", "lower", "upper", "status"):
         column = [getattr(answer, name) for answer in answers]
         columns[name] = np.array(column) if betas.ndim else column[0]
@@ -158,3 +195,59 @@ def _eliminate_or_sample(
             *notes,
         ]
     return method, Findings(exact + answers, notes)
+
+
+def choose_method(model: Model, betas: np.ndarray, request: Request) -> str:
+    """Decide what "auto" means: elimination if it fits the time, and else a sampler."""
+    deadline = request.budget.deadline
+    entries = entries_in_time(deadline.left()) // betas.size
+    if eliminates_within(model, entries, deadline.share(SHARE_FOR_PLANNING)):
+        return "exact"
+    return choose_sampler(model, betas, request)
+
+
+def choose_sampler(model: Model, betas: np.ndarray, request: Request) -> str:
+    """Choose importance sampling where mini-buckets come close, and annealing otherwise."""
+    seconds, probing = (
+        request.budget.seconds_left(),
+        request.budget.deadline.share(SHARE_FOR_PLANNING),
+    )
+    # Large lattices anneal on fast kernels, and are far too wide for mini-buckets.
+    is_large = is_on_lattice(model) and model.size > _MOST_PROBED_SITES
+    is_slow = is_large or not is_quick(model, seconds / betas.size)
+    if request.relaxation_bound is not None or is_slow or not is_default(request.kernel):
+        return "anneal"
+    factors, coldest = model.factors(), float(betas.flat[np.abs(betas).argmax()])
+    if dobrushin(factors, coldest) is not None:
+        return "anneal"
+    return "importance" if suits_importance(model, coldest, probing) else "anneal"
+
+
+def _checked_kernel(kernel: object, method: str) -> KernelChoice:
+    choice = checked_kernel(kernel)
+    if isinstance(choice, Tempering):
+        raise ValueError(
+            "kernel must move one chain at a time: annealing passes through every temperature "
+            'by itself, so log_partition cannot use "tempering"'
+        )
+    if not is_default(choice) and method not in ("auto", "anneal"):
+        raise ValueError(f"kernel must go with method 'anneal' or 'auto', not {method!r}")
+    return choice
+
+
+def _identity(
+    key: Array, model: Model, betas: np.ndarray, method: str, request: Request
+) -> Identity:
+    """Describe what a resumed call must repeat. Its limits and its mesh may change."""
+    return identity_of_call(
+        "log_partition",
+        key,
+        model,
+        beta=betas.tolist(),
+        method=checks.choice("method", method, ("auto", *METHODS)),
+        epsilon=request.epsilon,
+        delta=request.delta,
+        relaxation_bound=request.relaxation_bound,
+        block_length=request.block_length,
+        kernel=kernel_name(request.kernel),
+    )

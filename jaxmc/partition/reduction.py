@@ -9,8 +9,8 @@ from jaxmc.kernels import PackedGibbs
 from jaxmc.kernels.rounding import FLOAT32_ERROR
 from jaxmc.models import FactorBlock, Factors, Lattice, Model, Potts, factor_graph, ising_graph
 from jaxmc.models.ising import Ising
-from jaxmc.partition.energy_range import FLOAT64_ERROR, EnergyRange
-from jaxmc.partition.request import TRY_EXACT
+from jaxmc.partition.interval import FLOAT64_ERROR, EnergyRange
+from jaxmc.partition.result import TRY_EXACT
 from jaxmc.support.errors import IntractableError
 
 # A zero's penalty also outweighs the widest table, up to this much.
@@ -29,7 +29,7 @@ class Reduction(NamedTuple):
     """Those of the original, whose size decides how far float64 rounds `constant`."""
 
     def energies_at(self, beta: float) -> EnergyRange:
-        """Refuses a scale at which float32 would flush a weight, or a step in beta, to zero."""
+        """Scale the energies, refusing a scale at which float32 would flush a weight to zero."""
         magnitude = self.energies.magnitude
         if max(abs(beta), magnitude, abs(beta) * magnitude) > _LARGEST_SCALE:
             raise IntractableError(
@@ -39,9 +39,21 @@ class Reduction(NamedTuple):
             )
         return self.energies.scaled(beta)
 
+    def restated(self, original: Model, spins: np.ndarray) -> np.ndarray:
+        """Convert configurations of `model` to those of the original."""
+        states = self.model.states_of(spins.reshape(len(spins), -1))
+        if self.model.size < original.size:
+            free, whole = original.cardinalities > 1, np.zeros((len(spins), original.size), int)
+            free[original.observed], whole[:, original.observed] = False, original.observed_states
+            whole[:, free], states = states, whole
+        return original.values_of(states).astype(original.dtype).reshape(-1, *original.shape)
+
 
 def reduce_model(model: Model | None, factors: Factors) -> Reduction:
-    """`factors` have no zeros, and a free variable. `model` is theirs, if they have one."""
+    """Restate factors that have no zeros and a free variable.
+
+    `model` is theirs, if they have one.
+    """
     reduced, constant = (model and _on_lattice(model)) or _over_free_variables(factors)
     original = EnergyRange.of(factors)
     energies = original.shifted(constant)
@@ -54,7 +66,7 @@ def reduce_model(model: Model | None, factors: Factors) -> Reduction:
 
 
 def _on_lattice(model: Model) -> tuple[Model, float] | None:
-    if PackedGibbs.fits_with_one_coupling(model):
+    if PackedGibbs.can_bound(model):
         return model, 0.0
     if isinstance(model, Potts) and isinstance(model.structure, Lattice):
         if model.states > 2:
@@ -62,14 +74,14 @@ def _on_lattice(model: Model) -> tuple[Model, float] | None:
         if model.field.ndim == 1:
             field = np.diff(model.field)[0] / 2
             twin = Ising(model.evidence, model.structure, model.coupling / 2, field)
-            if PackedGibbs.fits_with_one_coupling(twin):
+            if PackedGibbs.can_bound(twin):
                 bonds = twin.coupling * model.structure.bond_count
                 return twin, float(bonds + model.size * model.field.mean())
     return None
 
 
 def _over_free_variables(factors: Factors) -> tuple[Model, float]:
-    """An Ising model if the factors allow it, else their tables less their means."""
+    """Build an Ising model if the factors allow it, and else their tables less their means."""
     sizes, blocks = free_part(factors)
     means = [tables.mean(axis=tuple(range(1, tables.ndim)), keepdims=True) for _, tables in blocks]
     constant = factors.constant + sum(float(mean.sum()) for mean in means)
@@ -81,7 +93,7 @@ def _over_free_variables(factors: Factors) -> tuple[Model, float]:
 
 
 def free_part(factors: Factors) -> tuple[np.ndarray, list[FactorBlock]]:
-    """The cardinalities and factors with the free variables numbered from 0."""
+    """Give the cardinalities and factors with the free variables numbered from 0."""
     free = factors.cardinalities > 1
     number = np.cumsum(free) - 1
     blocks = [FactorBlock(number[scopes], tables) for scopes, tables in factors.blocks]
@@ -89,7 +101,7 @@ def free_part(factors: Factors) -> tuple[np.ndarray, list[FactorBlock]]:
 
 
 def soften(factors: Factors, growth: float) -> Factors:
-    """Each zero as a small weight. Z can only grow, and the aim is by less than this share."""
+    """Replace each zero by a small weight. Z can only grow, and should by less than this share."""
     blocks, broken, widest = [], 0, 0.0
     for scopes, tables in factors.blocks:
         axes, allowed = tuple(range(1, tables.ndim)), tables > -np.inf

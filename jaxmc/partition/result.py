@@ -1,17 +1,62 @@
-"""What `log_partition` returns."""
+"""What `log_partition` returns, and what each of its methods is given and gives back."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxmc.partition.curve import entropy_bounds
-from jaxmc.support.results import Tabulated, for_json
+from jaxmc.kernels.select import KernelChoice
+from jaxmc.models import Model
+from jaxmc.partition.interval import Answer
+from jaxmc.runtime.budget import Budget
+from jaxmc.support.results import Json, Tabulated, for_json, notes_by_beta
 from jaxmc.support.table import Table, with_error
 
+ByBeta: TypeAlias = Any
+"""A number for one beta, and an array for a vector of them. The caller knows which it gave."""
+
+DEFAULT_TIME_LIMIT = 600.0
+TRY_EXACT = "use method 'exact' if the model is narrow enough"
+MISSED = (
+    "the interval comes from the tables alone, since the sampled bounds cannot both be right, "
+    "which should be rare; {remedy}"
+)
 _CURVE = ("free_energy", "free_energy_bounds", "entropy", "entropy_bounds")
+
+
+class Request(NamedTuple):
+    epsilon: float
+    delta: float
+    relaxation_bound: float | None
+    block_length: int | None
+    budget: Budget
+    kernel: KernelChoice = "gibbs"
+
+
+class Findings(NamedTuple):
+    """An answer for each beta, and notes for people."""
+
+    answers: list[Answer]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, answers: list[Answer], remarks: dict[float, list[str]]) -> "Findings":
+        return cls(answers, notes_by_beta(remarks.items(), batched=len(answers) > 1))
+
+
+def nothing_allowed(model: Model) -> str:
+    """Write the note for a Z of 0."""
+    cause = "" if model.evidence is None else "the evidence is impossible: "
+    return f"{cause}no configuration is allowed, so Z is 0"
+
+
+def remedy_for_stop(budget: Budget) -> str:
+    """Say what ended the work early, and what would tighten the interval."""
+    limit = "let it run" if budget.ended_by == "interrupt" else f"raise {budget.ended_by}"
+    saved = f"; the same call goes on from {budget.checkpoint.path}" * bool(budget.checkpoint.path)
+    return f"stopped by {budget.ended_by}; {limit} for a tighter interval, or raise epsilon{saved}"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -21,19 +66,19 @@ class LogPartition(Tabulated):
     Attributes:
         status: "exact"; "certified" (with probability 1 - delta, log Z is in [lower, upper] and
             within ln(1 + epsilon) of `log_z`); "conditional" (the same, if the relaxation bound
-            that was given holds); "bounded" (the interval holds but is wider than asked); or
-            "estimate" (no guarantee, and a side that has no bound is None).
+            or the kernel that was given is valid); "bounded" (the interval holds but is wider than
+            asked); or "estimate" (no guarantee, and a side that has no bound is None).
         spin_updates: every single-variable update that was run, warm-up and tuning included.
         notes: what was assumed, and what would tighten the interval.
     """
 
     _array_field = None
 
-    beta: Any
-    log_z: Any
-    lower: Any
-    upper: Any
-    status: Any
+    beta: ByBeta
+    log_z: ByBeta
+    lower: ByBeta
+    upper: ByBeta
+    status: ByBeta
     method: str
     epsilon: float
     delta: float
@@ -43,25 +88,28 @@ class LogPartition(Tabulated):
     _beta_energy: Callable[[], np.ndarray]
 
     @property
-    def free_energy(self) -> Any:
-        """-log Z / beta for the whole model, and NaN at beta = 0."""
+    def free_energy(self) -> ByBeta:
+        """Give -log Z / beta for the whole model, and NaN at beta = 0."""
         return self._free_energy(self.log_z)
 
     @property
-    def free_energy_bounds(self) -> tuple[Any, Any]:
+    def free_energy_bounds(self) -> tuple[ByBeta, ByBeta]:
         ends = [self._free_energy(side) for side in self._sides()]
         return np.minimum(*ends), np.maximum(*ends)
 
     @functools.cached_property
-    def entropy(self) -> Any:
-        """log Z + beta <E>, in nats. Method "exact" eliminates twice more, if time was left."""
+    def entropy(self) -> ByBeta:
+        """Give log Z + beta <E>, in nats.
+
+        Method "exact" eliminates twice more, if time was left.
+        """
         estimate = np.ravel(self.log_z) + self._beta_energy()
         least, most = self._convex_entropy_bounds()
         return self._like_beta(np.clip(estimate, least, most))
 
     @property
-    def entropy_bounds(self) -> tuple[Any, Any]:
-        """They hold whenever the intervals for log Z do, and tighten as the betas get denser."""
+    def entropy_bounds(self) -> tuple[ByBeta, ByBeta]:
+        """Bound the entropy whenever the intervals for log Z hold. Denser betas tighten it."""
         is_exact = np.ravel(self.status) == "exact"
         least, most = self._convex_entropy_bounds()
         if is_exact.any():
@@ -69,8 +117,8 @@ class LogPartition(Tabulated):
             least, most = (np.where(is_exact, np.ravel(self.entropy), end) for end in (least, most))
         return self._like_beta(least), self._like_beta(most)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values for strict JSON, with None for what is infinite or unknown."""
+    def to_dict(self) -> dict[str, Json]:
+        """Convert to plain values for strict JSON, with None for what is infinite or unknown."""
         names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
         names += _CURVE if np.ndim(self.beta) else ()
         return {name: for_json(getattr(self, name)) for name in names}
@@ -94,7 +142,7 @@ class LogPartition(Tabulated):
                 row += [with_error(value, 0) for value in values]
         return [Table(title, header, rows, self.notes)]
 
-    def _sides(self) -> tuple[Any, Any]:
+    def _sides(self) -> tuple[ByBeta, ByBeta]:
         """`lower` and `upper`, with an infinity for None."""
         infinity = np.full(np.shape(self.beta), np.inf)
         return (
@@ -102,12 +150,37 @@ class LogPartition(Tabulated):
             infinity if self.upper is None else self.upper,
         )
 
-    def _free_energy(self, log_z: Any) -> Any:
+    def _free_energy(self, log_z: ByBeta) -> ByBeta:
         return -np.asarray(log_z) / np.where(np.equal(self.beta, 0), np.nan, self.beta)
 
     def _convex_entropy_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         betas, lower, upper = map(np.ravel, (self.beta, *self._sides()))
         return entropy_bounds(betas, lower, upper, self._log_configurations)
 
-    def _like_beta(self, values: np.ndarray) -> Any:
+    def _like_beta(self, values: np.ndarray) -> ByBeta:
         return values if np.ndim(self.beta) else float(values[0])
+
+
+def entropy_bounds(
+    betas: np.ndarray, lower: np.ndarray, upper: np.ndarray, log_configurations: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bound the entropy, which is the height at beta = 0 of the tangent to log Z.
+
+    log Z is convex, so that height lies below the chords from hotter betas, and above those to
+    colder ones.
+    """
+    others, ceilings = np.append(betas, 0.0), np.append(upper, log_configurations)
+    least, most = np.zeros(len(betas)), np.full(len(betas), log_configurations)
+    for index in np.flatnonzero((betas != 0) & np.isfinite(lower)):
+        ratios = others / betas[index]
+        usable = (ratios != 1) & np.isfinite(ceilings)
+        ratios, there = ratios[usable], ceilings[usable]
+        # A chord from across beta = 0 rises with log Z here, so it must allow for the largest.
+        here = np.where(ratios < 0, upper[index], lower[index])
+        heights = here - (there - here) / (ratios - 1)
+        least[index] = heights[ratios > 1].max(initial=0.0)
+        most[index] = heights[ratios < 1].min(initial=log_configurations)
+    at_zero = betas == 0
+    upper = np.minimum(upper, log_configurations)
+    least, most = np.where(at_zero, np.maximum(lower, 0), least), np.where(at_zero, upper, most)
+    return least, np.maximum(most, least)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxmc.models import Model
-from jaxmc.partition.answer import Answer
-from jaxmc.partition.budget import Budget
 from jaxmc.partition.elimination import answers_from_tables
-from jaxmc.partition.request import Findings, Request
+from jaxmc.partition.interval import Answer
+from jaxmc.partition.result import Findings, Request
+from jaxmc.runtime.budget import Budget
 from jaxmc.variational import Beliefs, belief_propagation, mean_field
 from jaxmc.variational.fixed_point import Attempt, attempts
 
@@ -26,6 +26,7 @@ _WITH_CYCLES = "the Bethe approximation bounds nothing, and may be far off on ei
 
 
 def by_mean_field(key: Array, model: Model, betas: np.ndarray, request: Request) -> Findings:
+    """Give the mean-field lower bound, evaluated in float64."""
     budget = request.budget
     last = _in_time(lambda n: mean_field(key, model, betas, iterations=n), model, betas, budget)
     if last is None:
@@ -36,6 +37,7 @@ def by_mean_field(key: Array, model: Model, betas: np.ndarray, request: Request)
 
 
 def by_bethe(key: Array, model: Model, betas: np.ndarray, request: Request) -> Findings:
+    """Give the Bethe approximation at the highest fixed point that was found."""
     with jax.enable_x64(True):
         found, is_cut_short = _highest_fixed_points(key, model, betas, request.budget)
         found = jax.device_get(found)

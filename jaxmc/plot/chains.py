@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxmc.models.base import Model, check_model
 from jaxmc.plot.canvas import axes_or_new
-from jaxmc.sampling import Run
-from jaxmc.sampling.curves import check_betas_only
-from jaxmc.sampling.observables.correlation import Correlation
-from jaxmc.sampling.series import series_of
+from jaxmc.sampling.correlation import Correlation
+from jaxmc.sampling.crossing import check_betas_only
+from jaxmc.sampling.run import Run
+from jaxmc.sampling.summary import series_of
 from jaxmc.support import checks
 from jaxmc.support.table import with_error
 

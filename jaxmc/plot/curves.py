@@ -16,9 +16,8 @@ from jaxmc.models.base import check_model
 from jaxmc.models.lattice import Lattice
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.plot.canvas import axes_or_new, figure_or_new
-from jaxmc.sampling.crossing import binder_crossing
-from jaxmc.sampling.curves import Curve, curve_of, curves_of
-from jaxmc.sampling.disorder_average import DisorderAverage
+from jaxmc.sampling.crossing import Curve, binder_crossing, curve_of, curves_of
+from jaxmc.sampling.run import DisorderAverage
 from jaxmc.support.errors import warn
 from jaxmc.support.table import printable, with_error
 

@@ -1,14 +1,14 @@
-"""The scan driver, its observers and its diagnostics."""
+"""Chains and parallel tempering, with their observers and diagnostics."""
 
 from jaxmc.sampling.crossing import Crossing, binder_crossing
 from jaxmc.sampling.diagnostics import Estimate
-from jaxmc.sampling.disorder_average import DisorderAverage
+from jaxmc.sampling.ladder import Ladder
 from jaxmc.sampling.observers import Observer, Snapshot
-from jaxmc.sampling.run import Run
+from jaxmc.sampling.run import DisorderAverage, Run
 from jaxmc.sampling.sample import sample
-from jaxmc.sampling.starts import State
+from jaxmc.sampling.state import State
 from jaxmc.sampling.summary import Summary
-from jaxmc.sampling.tempering import Ladder, Tempering
+from jaxmc.sampling.tempering import Tempering
 
 __all__ = [
     "Crossing",

@@ -1,12 +1,17 @@
-"""Where the Binder cumulants of two lattice sizes cross (Binder, 1981)."""
+"""Where the Binder cumulants of two lattice sizes cross (Binder, 1981).
+
+Each run gives a curve of its cumulant against beta. The crossing is first bracketed by z-scores,
+and then placed at the root of the difference of two weighted polynomials.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial, polynomial
 from scipy import special
 
-from jaxmc.sampling.curves import Curve, Fit, curve_of, fit_polynomial
+from jaxmc.sampling.run import DisorderAverage, Run
 from jaxmc.support import checks
 from jaxmc.support.errors import warn
 
@@ -14,6 +19,79 @@ _FEWEST_POINTS, _FIRST_WINDOW, _WINDOW_DEGREE = 3, 5, 3
 _CEILINGS = {"binder": 2 / 3, "staggered_magnetization.binder": 2 / 3, "overlap.binder": 1.0}
 _CLEAR_GAP, _LONGEST_LEAP = 3.0, 2.0
 _GOOD_FIT, _BAD_FIT = 0.2, 1e-3
+
+
+class Curve(NamedTuple):
+    """Float64 vectors in order of beta. Points that share replicas or disorder are `correlated`."""
+
+    beta: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+    converged: np.ndarray
+    correlated: bool
+
+    def where(self, chosen: np.ndarray) -> "Curve":
+        beta, value, error, converged = (part[chosen] for part in self[:4])
+        return Curve(beta, value, error, converged, self.correlated)
+
+
+def check_betas_only(name: str, run: Run | DisorderAverage) -> None:
+    """`name` is what the caller's argument is called."""
+    if not isinstance(run, Run | DisorderAverage):
+        raise TypeError(f"{name} must be the result of jaxmc.sample, got {type(run).__name__}")
+    if getattr(run, "realizations", None) is not None or np.ndim(run.energy) > 1:
+        raise ValueError(
+            f"{name} must have no axis but that of beta, got the shape {np.shape(run.energy)}; "
+            "use its disorder_average()"
+        )
+
+
+def curves_of(name: str, run: Run | DisorderAverage) -> dict[str, Curve]:
+    """Extract a curve for every quantity of the summary that has an error."""
+    check_betas_only(name, run)
+    rows = sorted(run.summary().rows, key=lambda row: row["beta"])
+    column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    correlated = isinstance(run, DisorderAverage) or run.tempering is not None
+    return {
+        key: Curve(column["beta"], value, column[f"{key}_error"], column["converged"], correlated)
+        for key, value in column.items()
+        if f"{key}_error" in column
+    }
+
+
+def curve_of(name: str, run: Run | DisorderAverage, quantity: str) -> Curve:
+    """Extract the curve of one quantity."""
+    curves = curves_of(name, run)
+    return curves[checks.choice(f"quantity, of those that {name} measured,", quantity, curves)]
+
+
+class PolynomialFit(NamedTuple):
+    """A weighted polynomial in (beta - centre) / scale."""
+
+    polynomial: Polynomial
+    response: np.ndarray
+    """How each coefficient moves when each point moves by its error."""
+    chi_squared: float
+    freedom: int
+    points: Curve
+
+    def variance(self, place: float | np.ndarray) -> np.ndarray:
+        """Compute the fitted value's variance, widened where the points scatter too much."""
+        moves = polynomial.polyval(place, self.response)
+        # Whatever the correlations are, the errors can do no worse than add up.
+        variance = np.abs(moves).sum(0) ** 2 if self.points.correlated else (moves**2).sum(0)
+        return variance * max(1, self.chi_squared / self.freedom)
+
+
+def fit_polynomial(points: Curve, degree: int, centre: float, scale: float) -> PolynomialFit:
+    """Fit a polynomial by weighted least squares."""
+    design = polynomial.polyvander((points.beta - centre) / scale, degree) / points.error[:, None]
+    response, scores = np.linalg.pinv(design), points.value / points.error
+    coefficients = response @ scores
+    misfit = float(np.sum((design @ coefficients - scores) ** 2))
+    return PolynomialFit(
+        Polynomial(coefficients), response, misfit, len(scores) - degree - 1, points
+    )
 
 
 class Crossing(NamedTuple):
@@ -27,8 +105,10 @@ class Crossing(NamedTuple):
     """Whether every point that was fitted had converged."""
 
 
-def binder_crossing(smaller_run: Any, larger_run: Any, quantity: str = "binder") -> Crossing:
-    """The beta at which the larger lattice's cumulant rises through the smaller one's.
+def binder_crossing(
+    smaller_run: Run | DisorderAverage, larger_run: Run | DisorderAverage, quantity: str = "binder"
+) -> Crossing:
+    """Find the beta at which the larger lattice's cumulant rises through the smaller one's.
 
     Each curve gets a weighted polynomial through the points nearest the crossing, as many as it
     fits well. The two runs need different keys, and may have different betas.
@@ -48,7 +128,7 @@ def binder_crossing(smaller_run: Any, larger_run: Any, quantity: str = "binder")
 
 
 def curve_crossing(smaller: Curve, larger: Curve, ceiling: float = 2 / 3) -> Crossing:
-    """`ceiling` is the cumulant of perfect order."""
+    """Find where two curves cross. `ceiling` is the cumulant of perfect order."""
     low, high = _bracket(smaller, larger)
     centre, scale = (low + high) / 2, high - low
     straight = [_straightened(curve, ceiling) for curve in (smaller, larger)]
@@ -83,8 +163,8 @@ def curve_crossing(smaller: Curve, larger: Curve, ceiling: float = 2 / 3) -> Cro
     )
 
 
-def _interval_error(fits: list[Fit], root: float, reach: float) -> float:
-    """From the range in which the fits are within two errors (Fieller), which counts curvature."""
+def _interval_error(fits: list[PolynomialFit], root: float, reach: float) -> float:
+    """Derive an error from the range in which the fits are within two errors (Fieller)."""
     places = np.linspace(-reach, reach, 1001)
     gap = fits[1].polynomial(places) - fits[0].polynomial(places)
     apart = gap**2 > 4 * sum(fit.variance(places) for fit in fits)
@@ -104,7 +184,7 @@ def _usable(name: str, curve: Curve) -> Curve:
 
 
 def _bracket(smaller: Curve, larger: Curve) -> tuple[float, float]:
-    """The neighbouring betas that best part "larger is below" from "larger is above"."""
+    """Find the neighbouring betas that best part "larger is below" from "larger is above"."""
     first, last = max(smaller.beta[0], larger.beta[0]), min(smaller.beta[-1], larger.beta[-1])
     if first >= last:
         raise ValueError("smaller_run and larger_run must share a range of betas")
@@ -129,24 +209,24 @@ def _bracket(smaller: Curve, larger: Curve) -> tuple[float, float]:
 
 
 def _clearest(scores: np.ndarray) -> float:
-    """The largest z-score of one point, or of the first few independent ones together."""
+    """Give the largest z-score of one point, or of the first few independent ones together."""
     return max(scores.max(), (np.cumsum(scores) / np.sqrt(np.arange(len(scores)) + 1)).max())
 
 
 def _straightened(curve: Curve, ceiling: float) -> Curve:
-    """A cumulant levels off at its ceiling. The log of what it lacks is nearer a polynomial."""
+    """Transform to -ln(ceiling - cumulant), which is nearer a polynomial."""
     shortfall = np.maximum(ceiling - curve.value, curve.error)
     return curve._replace(value=-np.log(shortfall), error=curve.error / shortfall)
 
 
-def _local_fit(curve: Curve, centre: float, scale: float) -> Fit:
-    """The widest window that a cubic describes, fitted with one degree more than it seems to need.
+def _local_fit(curve: Curve, centre: float, scale: float) -> PolynomialFit:
+    """Fit the widest window that a cubic describes, with one degree more than it needs.
 
     The spare degree turns the bias of a term too small to detect into an error that is counted.
     """
     nearest = np.argsort(np.abs(curve.beta - centre), kind="stable")
 
-    def fit(count: int, degree: int = _WINDOW_DEGREE) -> Fit:
+    def fit(count: int, degree: int = _WINDOW_DEGREE) -> PolynomialFit:
         points = curve.where(nearest[:count])
         degree = min(degree, len(np.unique(points.beta)) - 2)
         return fit_polynomial(points, max(degree, 1), centre, scale)
@@ -161,7 +241,7 @@ def _local_fit(curve: Curve, centre: float, scale: float) -> Fit:
     return fit(window, needed + 1)
 
 
-def _chance(fit: Fit) -> float:
+def _chance(fit: PolynomialFit) -> float:
     return float(special.chdtrc(fit.freedom, fit.chi_squared))
 
 

@@ -1,17 +1,105 @@
-"""Standard errors and convergence checks from batch means. All of it runs under `jit`."""
+"""Standard errors and convergence diagnostics from batch means. All of it runs under `jit`.
 
+Each chain streams its sums into a fixed number of batches. The error of a mean is Geyer's over
+those batch means, and that of a smooth function of means is the jackknife's. Split R-hat, the
+effective sample size and a test for drift then decide the bits of `Problem`.
+"""
+
+import enum
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
-from jaxmc.sampling.batches import Lengths, Means
+from jaxmc.support.pytree import PyTree
+from jaxmc.support.results import flags
 
 _FALSE_DRIFT_RATE = 1e-4
 _FEWEST_CORRELATION_TIMES = 10
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+LARGEST_R_HAT = 1.05
+FEWEST_EFFECTIVE_SAMPLES = 100
+
+
+class BatchSums(PyTree):
+    """A compensated running total, and its value at each boundary between equal batches.
+
+    The batch length doubles whenever the slots run out. Boundary j of length 2^k lives in the slot
+    numbered j rotated left by k bits. So the even boundaries stay where they are when the length
+    doubles, and new ones overwrite the odd ones. One spare slot takes the writes in between.
+    """
+
+    total: Float[Array, "*shape"]
+    compensation: Float[Array, "*shape"]
+    at_boundaries: Float[Array, " slots *shape"]
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...], slots: int) -> "BatchSums":
+        """Start with `slots` batches, a power of two. At least half of them end up in use."""
+        return cls(jnp.zeros(shape), jnp.zeros(shape), jnp.zeros((slots + 1, *shape)))
+
+    def add(self, value: Float[Array, "*shape"], index: Int[Array, ""]) -> "BatchSums":
+        """Take in the stream's value number `index`, counting from 0."""
+        corrected = value - self.compensation
+        total = self.total + corrected
+        slots, seen = len(self.at_boundaries) - 1, index + 1
+        level = _level(seen, slots)
+        on_boundary = seen & ((1 << level) - 1) == 0
+        slot = jnp.where(on_boundary, _slot(seen >> level, level, slots), slots)
+        at_boundaries = jax.lax.dynamic_update_index_in_dim(self.at_boundaries, total, slot, axis=0)
+        return BatchSums(total, (total - self.total) - corrected, at_boundaries)
+
+
+class BatchMeans(NamedTuple):
+    """One quantity's means in each chain: overall, by batch, and in each half of the run."""
+
+    overall: Float[Array, " chains *shape"]
+    batches: Float[Array, "batches chains *shape"]
+    halves: Float[Array, "2 chains *shape"]
+
+
+class BatchLengths(NamedTuple):
+    """The numbers of sweeps behind `BatchMeans`. Only the first `filled` batches hold anything."""
+
+    overall: Array
+    batch: Array
+    filled: Array
+    halves: Float[Array, " 2"]
+
+
+def read_batches(stream: BatchSums, count: Array) -> tuple[BatchMeans, BatchLengths]:
+    """Compute the means of `count` values, from `BatchSums` stacked over chains."""
+    at_boundaries = jnp.moveaxis(stream.at_boundaries, 1, 0)
+    slots = len(at_boundaries) - 1
+    level = _level(count, slots)
+    filled, length = count >> level, (1 << level).astype(float)
+    boundaries = at_boundaries[_slot(jnp.arange(slots, dtype=jnp.int32), level, slots)]
+    first_length = (filled // 2 << level).astype(float)
+    second_length = count - first_length
+    first = boundaries[filled // 2]
+    means = BatchMeans(
+        stream.total / count,
+        jnp.diff(boundaries, axis=0) / length,
+        jnp.stack([first / first_length, (stream.total - first) / second_length]),
+    )
+    halves = jnp.stack([first_length, second_length])
+    return means, BatchLengths(count.astype(float), length, filled, halves)
+
+
+def _level(seen: Array, slots: int) -> Array:
+    """Compute log2 of the batch length at which `seen` values fill fewer than `slots` batches."""
+    return jnp.maximum(0, 32 - jax.lax.clz(seen.astype(jnp.int32)) - (slots.bit_length() - 1))
+
+
+def _slot(boundary: Array, level: Array, slots: int) -> Array:
+    bits = slots.bit_length() - 1
+    turn = level % bits
+    return ((boundary << turn) | (boundary >> (bits - turn))) & (slots - 1)
 
 
 class Estimate(NamedTuple):
@@ -23,8 +111,10 @@ class Estimate(NamedTuple):
     effective_sample_size: Array
 
 
-def standard_error(batch_means: Float[Array, "batches chains *shape"], lengths: Lengths) -> Array:
-    """Geyer's initial positive sequence over the batch means of all chains.
+def standard_error(
+    batch_means: Float[Array, "batches chains *shape"], lengths: BatchLengths
+) -> Array:
+    """Estimate a mean's error by Geyer's initial positive sequence over the batch means.
 
     Covariances are taken about the grand mean, so chains that disagree widen the error, and
     correlation that outlasts a batch is still counted.
@@ -33,12 +123,12 @@ def standard_error(batch_means: Float[Array, "batches chains *shape"], lengths: 
     place = jnp.arange(slots).reshape(-1, *(1,) * (batch_means.ndim - 1))
     count = (lengths.filled * chains).astype(float)
 
-    def average(values: Array, lag: Any) -> Array:
+    def average(values: Array, lag: int | Array) -> Array:
         return jnp.where(place + lag < lengths.filled, values, 0).sum(axis=(0, 1)) / count
 
     centred = batch_means - average(batch_means, 0)[None, None]
 
-    def covariance(lag: Any) -> Array:
+    def covariance(lag: int | Array) -> Array:
         return average(centred * jnp.roll(centred, -lag, axis=0), lag)
 
     def add_pair(pair: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -58,17 +148,18 @@ def standard_error(batch_means: Float[Array, "batches chains *shape"], lengths: 
 
 
 def split_r_hat(halves: Float[Array, "2 chains *shape"], within: Array) -> Array:
-    """Gelman and Rubin's ratio over half chains, whose mean variance is `within`."""
+    """Compute Gelman and Rubin's sqrt(1 + between / within) over half chains."""
     between = halves.reshape(-1, *halves.shape[2:]).var(axis=0, ddof=1)
     return jnp.where(between == 0, 1, jnp.sqrt(1 + between / within))
 
 
 def effective_sample_size(variance: Array, error: Array, samples: Array) -> Array:
+    """Compute variance / error^2, up to the number of samples."""
     return jnp.where(error == 0, samples, jnp.minimum(variance / error**2, samples))
 
 
 def autocorrelation_time(variance: Array, error: Array, chains: int, sweeps: Array) -> Array:
-    """1/2 + the sum of the autocorrelations at lags 1, 2, ... sweeps; NaN for a constant.
+    """Estimate 1/2 + rho(1) + rho(2) + ..., in sweeps. It is NaN for a constant.
 
     No estimate can pass half the run, however slow the chains. So one that nears it is infinite.
     """
@@ -77,8 +168,8 @@ def autocorrelation_time(variance: Array, error: Array, chains: int, sweeps: Arr
     return jnp.where(time * _FEWEST_CORRELATION_TIMES > sweeps, jnp.inf, time)
 
 
-def drifts(means: Means, within: Array, lengths: Lengths) -> Bool[Array, ""]:
-    """Whether the chains moved together between the halves of the run, by a paired t-test.
+def drifts(means: BatchMeans, within: Array, lengths: BatchLengths) -> Bool[Array, ""]:
+    """Test whether the chains moved together between the halves of the run, by a paired t-test.
 
     With many chains, a shared bias of many standard errors leaves R-hat close to 1.
     """
@@ -93,5 +184,105 @@ def drifts(means: Means, within: Array, lengths: Lengths) -> Bool[Array, ""]:
 
 
 def with_rounding(error: Array, value: Array) -> Array:
-    """No error is smaller than the precision of the value it belongs to."""
+    """Raise an error to at least the precision of the value that it belongs to."""
     return jnp.maximum(error, jnp.finfo(value.dtype).eps * jnp.abs(value))
+
+
+def pseudo_values(
+    function: Callable[[Array], Array],
+    means: Float[Array, "*inputs"],
+    deviations: Float[Array, " samples *inputs"],
+    count: int | Array,
+) -> Float[Array, " samples *outputs"]:
+    """Compute each sample's jackknife pseudo-value, less `function(means)`.
+
+    That is (count - 1) times what the function loses when the sample is left out. In float32 the
+    loss would drown in rounding, so it is found by integrating the slope and not by subtracting.
+    """
+
+    def slope(share: Array, deviation: Array) -> Array:
+        place = means - share * deviation / (count - 1)
+        return jax.jvp(function, (place,), (deviation,))[1]
+
+    shares, weights = (jnp.asarray(x, means.dtype) for x in ((_NODES + 1) / 2, _WEIGHTS / 2))
+    slopes = jax.vmap(jax.vmap(slope, (None, 0)), (0, None))(shares, deviations)
+    return jnp.sum(slopes * weights.reshape(-1, *(1,) * (slopes.ndim - 1)), axis=0)
+
+
+def mean_and_error(samples: Float[Array, " samples *shape"]) -> tuple[Array, Array]:
+    """Compute the mean of independent samples, and its standard error."""
+    samples = jnp.asarray(samples)
+    # About the first sample, so that equal samples have no spread at all.
+    origin = jnp.where(jnp.isfinite(samples[:1]), samples[:1], 0)
+    excess = samples - origin
+    error = excess.std(axis=0, ddof=1) / math.sqrt(len(samples))
+    return origin[0] + excess.mean(axis=0), error
+
+
+def jackknife(function: Callable[[Array], Array], samples: Array) -> tuple[Array, Array]:
+    """Evaluate a function of the means of independent samples, with its jackknife error."""
+    means, _ = mean_and_error(samples)
+    changes = pseudo_values(function, means, samples - means[None], len(samples))
+    return function(means), mean_and_error(changes)[1]
+
+
+class Problem(enum.IntFlag):
+    """Exported runs hold these numbers, so they stay as they are."""
+
+    NOT_FINITE = 1
+    REDUCIBLE = 2
+    CHAINS_DISAGREE = 4
+    DRIFT = 8
+    FEW_SAMPLES = 16
+    FROZEN = 32
+    FEW_CHAINS = 64
+    FEW_ROUND_TRIPS = 128
+    COARSE_ENERGY = 256
+
+
+_EXPLANATIONS = {
+    Problem.NOT_FINITE: (
+        "an energy or beta was not finite: a chain found no allowed configuration (the evidence "
+        "may be impossible), or a traced parameter is NaN; raise warmup or give a feasible start"
+    ),
+    Problem.REDUCIBLE: (
+        "zeros or hard formulas may cut the state space into parts that this sampler's updates "
+        'cannot cross; use "mc-sat", or marginals by "exact", "importance" or "cutset"'
+    ),
+    Problem.CHAINS_DISAGREE: (
+        f"the chains disagree (R-hat above {LARGEST_R_HAT}), and may sit in different modes; "
+        'raise warmup and sweeps, or use "tempering" or an exact method'
+    ),
+    Problem.DRIFT: "the chains were still drifting while they were measured; raise warmup",
+    Problem.FEW_SAMPLES: (
+        f"there are fewer than {FEWEST_EFFECTIVE_SAMPLES} effective samples, so the errors are "
+        "themselves uncertain; raise sweeps"
+    ),
+    Problem.FROZEN: "nothing that was measured ever changed, so the chains may be stuck",
+    Problem.FEW_CHAINS: "there are too few chains to notice a missed mode; raise chains",
+    Problem.FEW_ROUND_TRIPS: (
+        "too few replicas went from the hottest rung of the ladder to the coldest and back; "
+        "raise sweeps, or rungs if the swap rates are low"
+    ),
+    Problem.COARSE_ENERGY: (
+        "the total energies are so large that rounding them may bias the swaps; take any huge "
+        "field or constant out of the model (evidence pins a variable exactly), or enable float64"
+    ),
+}
+
+
+def mixing_problems(r_hat: Array, effective_sample_size: Array, drift: Array) -> Int[Array, ""]:
+    """Judge the worst R-hat and sample size. An unknown size counts as too small."""
+    return flags(
+        {
+            Problem.CHAINS_DISAGREE: r_hat > LARGEST_R_HAT,
+            Problem.DRIFT: drift,
+            Problem.FEW_SAMPLES: ~(effective_sample_size >= FEWEST_EFFECTIVE_SAMPLES)
+            | jnp.isnan(r_hat),
+        }
+    )
+
+
+def explain(problems: int | np.integer) -> list[str]:
+    """Put each of these bits into words, with its remedy."""
+    return [_EXPLANATIONS[problem] for problem in Problem(int(problems))]

@@ -1,26 +1,32 @@
-"""Sufficient tests that a sampler can reach every allowed configuration."""
+"""Sufficient tests that a sampler can reach every allowed configuration.
 
-from typing import Any
+A variable's *safe state* is one that it can always move to without meeting a zero. If every
+variable has one, each allowed configuration is joined to the one of all safe states. The test reads
+tables, or the hard formulas of a Markov logic network.
+"""
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxmc.models import FactorGraph, Factors, Model
+from jaxmc.models.logic.clauses import HARD, Indicators
 from jaxmc.models.logic.network import MarkovLogic
-from jaxmc.sampling.safe_clauses import has_safe_states
 from jaxmc.support.pytree import is_traced
 
 # Stopping early rules out less, and keeps a long chain of constraints from taking quadratic time.
 _MOST_ROUNDS = 1000
+# Stopping early only leaves more states possible, which makes the test stricter.
+_MOST_PROPAGATIONS = 32
+Literals = Int[np.ndarray, "formulas clauses width"]
 
 
-def may_be_reducible(model: Model) -> Any:
-    """False if each variable has a safe state: one it can always move to without meeting a zero.
+def may_be_reducible(model: Model) -> bool | Array:
+    """Return False if each variable has a safe state.
 
-    Every allowed configuration is then joined to the one of all safe states. Traced tables cannot
-    be searched, so there any zero raises the doubt.
+    Traced tables cannot be searched, so there any zero raises the doubt.
     """
     if isinstance(model, MarkovLogic):
         return not has_safe_states(model)
@@ -34,8 +40,8 @@ def may_be_reducible(model: Model) -> Any:
     return not _safe_states(factors, supported_states(factors)).any(axis=1).all()
 
 
-def knots_of(model: Model) -> np.ndarray:
-    """A label for each set of variables that zeros tie together and that has no safe states.
+def constraint_components(model: Model) -> np.ndarray:
+    """Label each connected component of the zeros that has a variable with no safe state.
 
     Other variables get -1. The allowed configurations are a product over these sets, so a sampler
     that redraws each as a whole can reach them all. Traced tables may tie anything.
@@ -56,7 +62,7 @@ def knots_of(model: Model) -> np.ndarray:
 
 
 def supported_states(factors: Factors) -> np.ndarray:
-    """(variables, states), less those that a factor rules out given the states that are left.
+    """Mark the states that no factor rules out, given the states that are left.
 
     This is arc consistency. A variable is left with none only if nothing is allowed.
     """
@@ -112,5 +118,52 @@ def _safe_states(factors: Factors, possible: np.ndarray) -> np.ndarray:
 
 
 def _by_state(tables: np.ndarray, place: int) -> np.ndarray:
-    """(factors, states of the variable at `place`, assignments of the rest)."""
+    """Reshape to (factors, states of the variable at `place`, assignments of the rest)."""
     return np.moveaxis(tables, place + 1, 1).reshape(len(tables), tables.shape[place + 1], -1)
+
+
+def has_safe_states(model: MarkovLogic) -> bool:
+    """Test whether each variable has a state that breaks no hard formula when it moves there."""
+    hard = [
+        (block.literals.array[block.sources.array == HARD], block.negated)
+        for block in model.structure.blocks
+        if (block.sources.array == HARD).any()
+    ]
+    if not hard:
+        return True
+    indicators = Indicators(model.cardinalities)
+    possible = _propagate(model, indicators, [each for each, negated in hard if not negated])
+    sure = indicators.sure_literals(possible)
+    safe = possible.copy()
+    for literals, negated in hard:
+        named = literals[~sure[literals].any(axis=2)]
+        # A move may only make a clause truer, or falser if the formula is negated. So the safe
+        # state makes each of the variable's literals true, or each false.
+        _keep_states_of(indicators, safe, named[~sure[named ^ 1]] ^ negated)
+    return bool(np.isin(indicators.without_state(safe), model.observed).all())
+
+
+def _propagate(
+    model: MarkovLogic, indicators: Indicators, blocks: list[Literals]
+) -> Bool[np.ndarray, " indicators"]:
+    """Find the states that the evidence and unit propagation leave."""
+    possible = indicators.variable >= 0
+    if not is_traced(model.evidence):
+        _keep_states_of(
+            indicators, possible, indicators.literal(model.observed, model.observed_states)
+        )
+    for _ in range(_MOST_PROPAGATIONS):
+        before, sure = possible.sum(), indicators.sure_literals(possible)
+        for literals in blocks:
+            still_open = ~sure[literals ^ 1]
+            forced = literals[still_open & (still_open.sum(axis=2, keepdims=True) == 1)]
+            _keep_states_of(indicators, possible, forced[forced > 1])
+        if possible.sum() == before:
+            break
+    return possible
+
+
+def _keep_states_of(indicators: Indicators, states: np.ndarray, literals: np.ndarray) -> None:
+    marked = np.zeros(2 * len(states), bool)
+    marked[literals] = True
+    indicators.enforce(marked, states)

@@ -1,27 +1,90 @@
-"""Streaming means and variances with their errors, and the observer of a plain function."""
+"""Streaming means and variances, the quantities derived from them, and their errors."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmc.sampling import diagnostics
-from jaxmc.sampling.batches import Batches, Means, read_batches
-from jaxmc.sampling.diagnostics import Estimate
+from jaxmc.sampling.diagnostics import (
+    BatchLengths,
+    BatchMeans,
+    BatchSums,
+    Estimate,
+    Problem,
+    mixing_problems,
+    pseudo_values,
+    read_batches,
+)
 from jaxmc.sampling.observers import Observer, Snapshot
-from jaxmc.sampling.statistics import Statistics
-from jaxmc.support.pytree import PyTree, static
+from jaxmc.support.pytree import PyTree, Tree, static
+from jaxmc.support.results import flags
 
 _MOST_SLOTS = 64
 _FEWEST_SLOTS = 4
 _ENTRIES_PER_CHAIN = 2**16
 
 
+class Statistics(NamedTuple):
+    """`deviations` and `squares` are batch means of x - mean and its square, for derived errors."""
+
+    estimate: Estimate
+    variance: Array
+    drifts: Array
+    deviations: Array
+    squares: Array
+    lengths: BatchLengths
+
+    def derived(self, function: Callable[[Array, Array], dict[str, Array]]) -> dict[str, Array]:
+        """Evaluate the numbers that `function(mean, variance)` names, each with its error.
+
+        Batches are not independent, so their jackknife pseudo-values go through `standard_error`.
+        """
+        mean, variance = self.estimate.mean, self.variance
+        values = function(mean, variance)
+
+        def of_moments(moments: Array) -> Array:
+            excess, square = moments
+            return jnp.stack(list(function(mean + excess, square - excess**2).values()))
+
+        slots, chains = self.deviations.shape[:2]
+        centre = jnp.stack([jnp.zeros_like(mean), variance])
+        batches = jnp.stack([self.deviations, self.squares - variance[None, None]], axis=2)
+        batches = batches.reshape(slots * chains, *centre.shape)
+        changes = pseudo_values(of_moments, centre, batches, self.lengths.filled * chains)
+        errors = diagnostics.standard_error(changes.reshape(slots, chains, -1), self.lengths)
+        return values | {
+            f"{name}_error": diagnostics.with_rounding(error, value)
+            for (name, value), error in zip(values.items(), errors, strict=True)
+        }
+
+    def mixing(self, watched: slice = slice(None)) -> dict[str, Array]:
+        """Give the worst diagnostics of the `watched` entries, and the problems that they show."""
+        chains = self.deviations.shape[1]
+        r_hat = self.estimate.r_hat[watched].max()
+        sample_size = self.estimate.effective_sample_size[watched].min()
+        times = diagnostics.autocorrelation_time(
+            self.variance, self.estimate.standard_error, chains, self.lengths.overall
+        )
+        stuck = {Problem.FROZEN: jnp.all(self.variance == 0), Problem.FEW_CHAINS: chains < 2}
+        return {
+            "r_hat": r_hat,
+            "effective_sample_size": sample_size,
+            "autocorrelation_time": jnp.nanmax(times[watched]),
+            "problems": mixing_problems(r_hat, sample_size, self.drifts) | flags(stuck),
+        }
+
+
+def binder_cumulant(mean_square: Array, variance_of_square: Array) -> Array:
+    """Compute 1 - <m^4> / (3 <m^2>^2), in a form that does not cancel in the ordered phase."""
+    return (2 - variance_of_square / mean_square / mean_square) / 3
+
+
 def slots_for(entries: int) -> int:
-    """Large quantities get fewer batches, and lean more on the spread between chains."""
+    """Choose the number of batches. Large quantities lean on the spread between chains."""
     affordable = _ENTRIES_PER_CHAIN // max(entries, 1)
     return 1 << (min(max(affordable, _FEWEST_SLOTS), _MOST_SLOTS).bit_length() - 1)
 
@@ -30,11 +93,11 @@ class Moments(PyTree):
     """Sums of x - shift and its square. The shift keeps a small variance visible in float32."""
 
     shift: Float[Array, "*shape"]
-    sums: Batches
+    sums: BatchSums
 
     @classmethod
     def near(cls, value: Float[Array, "*shape"]) -> "Moments":
-        sums = Batches.empty((*value.shape, 2), slots_for(value.size))
+        sums = BatchSums.empty((*value.shape, 2), slots_for(value.size))
         return cls(jnp.where(jnp.isfinite(value), value, 0), sums)
 
     def add(self, value: Float[Array, "*shape"], index: Int[Array, ""]) -> "Moments":
@@ -42,9 +105,9 @@ class Moments(PyTree):
         return Moments(self.shift, self.sums.add(jnp.stack([deviation, deviation**2], -1), index))
 
     def statistics(self, sweeps: Int[Array, ""]) -> Statistics:
-        """From `Moments` stacked over chains."""
+        """Compute the estimate and its diagnostics, from `Moments` stacked over chains."""
         both, lengths = read_batches(self.sums, sweeps)
-        first, second = (Means(*(part[..., power] for part in both)) for power in (0, 1))
+        first, second = (BatchMeans(*(part[..., power] for part in both)) for power in (0, 1))
         relative = self.shift - self.shift[:1]
         excess = jnp.mean(relative + first.overall, axis=0)
         mean, offset = self.shift[0] + excess, relative - excess[None]
@@ -54,7 +117,7 @@ class Moments(PyTree):
             return linear + moved, square + moved * (2 * linear + moved)
 
         centred, squares = (
-            Means(*parts) for parts in zip(*map(about_mean, first, second), strict=True)
+            BatchMeans(*parts) for parts in zip(*map(about_mean, first, second), strict=True)
         )
         within = jnp.maximum(second.halves - first.halves**2, 0).mean(axis=(0, 1))
         error = diagnostics.standard_error(centred.batches, lengths)
@@ -73,20 +136,20 @@ class Moments(PyTree):
 class Mean(Observer):
     """An `Estimate` of each array that a function of one configuration returns."""
 
-    function: Callable[[Array], Any] = static()
+    function: Callable[[Array], Tree] = static()
 
-    def init(self, snapshot: Snapshot) -> Any:
+    def init(self, snapshot: Snapshot) -> Tree:
         return jax.tree.map(Moments.near, self._values(snapshot))
 
-    def update(self, carry: Any, snapshot: Snapshot) -> Any:
+    def update(self, carry: Tree, snapshot: Snapshot) -> Tree:
         values = self._values(snapshot)
         return _map_moments(lambda old, value: old.add(value, snapshot.sweep), carry, values)
 
-    def result(self, carry: Any, sweeps: Int[Array, ""]) -> Any:
+    def result(self, carry: Tree, sweeps: Int[Array, ""]) -> Tree:
         return _map_moments(lambda moments: moments.statistics(sweeps).estimate, carry)
 
-    def _values(self, snapshot: Snapshot) -> Any:
-        def real(value: Any) -> Array:
+    def _values(self, snapshot: Snapshot) -> Tree:
+        def real(value: ArrayLike) -> Array:
             if jnp.iscomplexobj(value):
                 raise TypeError("observers must return real values; split a complex one in two")
             return jnp.asarray(value, dtype=float)

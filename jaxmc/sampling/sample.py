@@ -1,39 +1,22 @@
-"""`sample`: check the arguments, drive the engine, and assemble the result."""
+"""`sample`: independent chains at each beta, with their observables."""
 
-import dataclasses
-import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import jax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
-from jaxmc.kernels.random_bits import seed_of
 from jaxmc.models.base import Model
-from jaxmc.sampling.assembly import assemble, stop_message
-from jaxmc.sampling.checkpoint import Checkpoint, identity_of
-from jaxmc.sampling.driver import HostRun
-from jaxmc.sampling.job import Job
-from jaxmc.sampling.kernel_names import KernelLike, checked_kernel, ensemble_for
-from jaxmc.sampling.observables import as_observers
-from jaxmc.sampling.observers import Observer
-from jaxmc.sampling.packing import is_worth_packing
-from jaxmc.sampling.placement import apart_from_ambient_mesh, placement_for
-from jaxmc.sampling.planning import chain_count, make_plan
-from jaxmc.sampling.realizations import checked_models, stacked
+from jaxmc.runtime.budget import Budget
+from jaxmc.runtime.checkpoint import FilePath, refusal
+from jaxmc.runtime.sharding import apart_from_ambient_mesh
+from jaxmc.sampling.checkpoint import identity_of_run, other_observer
+from jaxmc.sampling.observables import ObserversLike
 from jaxmc.sampling.run import Run
-from jaxmc.sampling.spreading import spread
-from jaxmc.sampling.staged import run_staged
-from jaxmc.sampling.starts import State
-from jaxmc.sampling.tempering.warmup import check_continuation
-from jaxmc.sampling.thermodynamics import Thermodynamics
-from jaxmc.support import checks
-from jaxmc.support.deadline import Deadline
+from jaxmc.sampling.sampler import Config, configure, run_chains
+from jaxmc.sampling.state import State
+from jaxmc.sampling.tempering import KernelLike, checked_kernel
 from jaxmc.support.errors import warn
-from jaxmc.support.pytree import is_staged, with_fresh_views
-
-_seed_of = jax.jit(seed_of)
+from jaxmc.support.pytree import is_staged
 
 
 @apart_from_ambient_mesh
@@ -47,10 +30,10 @@ def sample(
     warmup: int | None = None,
     start: str | ArrayLike | State = "hot",
     thin: int | None = None,
-    observers: Sequence[str] | Mapping[str, str | Observer | Callable[[Array], Any]] | None = None,
+    observers: ObserversLike = None,
     kernel: KernelLike = "gibbs",
     mesh: Mesh | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     checkpoint_every: float = 60.0,
     time_limit: float | None = None,
     progress: bool | None = None,
@@ -93,54 +76,45 @@ def sample(
     >>> run.spins.shape, bool(run.converged), round(float(run.energy), 1)
     ((32, 4, 4), True, -0.5)
     """
-    deadline = Deadline(time_limit, placement_for(mesh).now)
-    key, (models, realizations), betas = checks.key(key), checked_models(model), checks.betas(beta)
-    first, kernel = models[0], checked_kernel(kernel)
-    leading = (realizations,) if realizations else ()
-    batch = (*leading, *betas.shape, chain_count(chains, start, first))
-    plan = make_plan(first, betas, batch, sweeps, warmup, start)
-    if thin is not None:
-        thin = checks.integer("thin", thin, maximum=plan.sweeps)
-    custom = as_observers(observers, first, plan.sweeps)
-    _check_partners(custom, batch[-1])
-    job = Job(
-        stacked(models) if leading else with_fresh_views(first),
-        ensemble_for(kernel, models, betas.size),
-        jax.vmap(_seed_of)(jax.random.split(key, leading)) if leading else _seed_of(key),
-        (Thermodynamics(first.size), *custom.values()),
-        thin,
-        plan.sweeps // thin if thin else 0,
-        realizations,
+    budget = Budget(
+        time_limit,
+        mesh=mesh,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
     )
-    if not job.is_tempered:
-        plan = plan._replace(start=dataclasses.replace(plan.start, replicas=None))
-    elif plan.start.replicas is not None:
-        check_continuation(job, plan.beta, plan.start.replicas)
-    staged, outcome = is_staged(job, plan), None
-    job, placement = spread(job, batch, mesh, staged)
-    if not staged:
-        packs = not job.is_tempered and is_worth_packing(first, plan.beta.size)
-        host_job, saved = dataclasses.replace(job, packs_spins=packs), None
-        if checkpoint is not None:
-            identity = identity_of(job, plan, models, kernel, list(custom))
-            saved = Checkpoint(checkpoint, checkpoint_every, identity, host_job, plan, placement)
-        host_run = HostRun(host_job, plan, placement, saved)
-        outcome = None if host_run.is_traced else host_run.run(deadline, progress)
-    if outcome is None:
-        _refuse_under_jit(time_limit=time_limit, checkpoint=checkpoint)
-        outcome = run_staged(job, plan, placement)
-    if outcome.stopped_by:
-        warn(stop_message(plan, outcome, checkpoint))
-    return assemble(job, plan, outcome, models, list(custom))
+    config = configure(
+        key,
+        model,
+        beta,
+        chains=chains,
+        sweeps=sweeps,
+        warmup=warmup,
+        start=start,
+        kernel=kernel,
+        observers=observers,
+        thin=thin,
+    )
+    if budget.checkpoint.path and not is_staged(config.process, config.beta, config.start):
+        what = config.process, config.beta, config.start, config.warmup, config.models
+        identity = identity_of_run(*what, checked_kernel(kernel), config.observer_names)
+        stored = budget.checkpoint.load(identity)
+        if stored and (difference := other_observer(stored, identity)):
+            raise refusal(budget.checkpoint.path, f"is from a run with {difference}")
+    run = run_chains(config, budget)
+    if run.stopped_by:
+        warn(_stop_message(config, run, checkpoint))
+    return run
 
 
-def _check_partners(observers: dict[str, Observer], chains: int) -> None:
-    for name, observer in observers.items():
-        if observer.needs_partner and chains % 2:
-            raise ValueError(f"chains must be even, since {name!r} pairs them; got {chains}")
-
-
-def _refuse_under_jit(**options: Any) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise ValueError(f"{name} needs the host, so it cannot work under jit or vmap")
+def _stop_message(config: Config, run: Run, checkpoint: FilePath | None) -> str:
+    measured = int(run.sweeps)
+    warmed = int(run.state.sweep) - int(config.start.sweep) - measured
+    shortfall = f" after {warmed} of {config.warmup} warm-up sweeps" * (warmed < config.warmup)
+    remedy = f"run it again with {checkpoint} to go on"
+    if checkpoint is None:
+        remedy = "a checkpoint lets a run go on, as does start=run.state in Python"
+    return (
+        f"sampling was stopped by {run.stopped_by}, with {measured} of {config.sweeps} sweeps "
+        f"measured{shortfall}; {remedy}"
+    )

@@ -11,7 +11,7 @@ class Sum(NamedTuple):
     """Kahan's compensated sum."""
 
     total: Array
-    lost: Array
+    compensation: Array
 
     @classmethod
     def zeros(cls, *shape: int) -> "Sum":
@@ -19,9 +19,9 @@ class Sum(NamedTuple):
         return cls(zeros, zeros)
 
     def add(self, value: Array) -> "Sum":
-        corrected = value - self.lost
+        corrected = value - self.compensation
         total = self.total + corrected
         return Sum(total, (total - self.total) - corrected)
 
     def on_host(self) -> np.ndarray:
-        return np.asarray(self.total, np.float64) - np.asarray(self.lost, np.float64)
+        return np.asarray(self.total, np.float64) - np.asarray(self.compensation, np.float64)

@@ -23,8 +23,8 @@ from jaxmc.exact.junction_tree import calibrate
 from jaxmc.models.base import Model, check_model, conditioned, tempered_blocks, with_observed
 from jaxmc.models.factors import Conditioned, FactorBlock
 from jaxmc.support import checks
-from jaxmc.support.indexing import gather
 from jaxmc.support.pytree import is_traced, static
+from jaxmc.support.xla import gather
 from jaxmc.variational.fixed_point import fixed_point, stationary_value
 from jaxmc.variational.logs import (
     along,

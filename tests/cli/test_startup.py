@@ -8,10 +8,10 @@ import pytest
 
 import jaxmc
 from jaxmc.cli import options
+from jaxmc.kernels.select import kernel_names
 from jaxmc.marginal.marginals import METHODS as MARGINAL_METHODS
 from jaxmc.partition.log_partition import METHODS as LOG_Z_METHODS
-from jaxmc.sampling.kernel_names import KERNELS
-from jaxmc.sampling.observables import BUILT_IN
+from jaxmc.sampling.observables import OBSERVERS
 
 pytestmark = pytest.mark.slow
 
@@ -37,7 +37,10 @@ def test_help_imports_neither_jax_nor_numpy(line, tmp_path):
 def test_the_help_lists_what_the_library_offers():
     assert tuple(LOG_Z_METHODS) == options.LOG_Z_METHODS
     assert MARGINAL_METHODS == options.MARGINAL_METHODS
-    assert (KERNELS, tuple(BUILT_IN)) == (options.KERNELS, options.OBSERVERS)
+    assert ((*kernel_names(), "tempering"), tuple(OBSERVERS)) == (
+        options.KERNELS,
+        options.OBSERVERS,
+    )
 
 
 def test_a_repeated_command_reads_its_programs_and_gives_the_same_answer(tmp_path):

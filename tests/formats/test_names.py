@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc
 from jaxmc.cli import main
-from jaxmc.sampling.export import write_csv
+from jaxmc.sampling.summary import write_csv
 from jaxmc.support.table import Table
 
 NAME = "<b>[red]$x^$&amp;[/red]"

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc.kernels.bit_counts import ones_per_chain
+from jaxmc.kernels.bitslice import ones_per_chain
 
 
 @pytest.mark.parametrize("chains", [1, 4, 8, 32])

@@ -8,12 +8,12 @@ import pytest
 
 import jaxmc
 from jaxmc.kernels import PackedGibbs
-from jaxmc.kernels.choice import gibbs_kernel
 from jaxmc.kernels.lattice import LatticeGibbs
-from jaxmc.kernels.paths import bounding_chains, path_for
+from jaxmc.kernels.select import select_bounding_kernel, select_kernel
 from jaxmc.models.ising import BimodalIsing, spin_glass
 from jaxmc.partition.reduction import reduce_model
-from jaxmc.sampling.problems import Problem
+from jaxmc.sampling.diagnostics import Problem
+from tests.kernels.annealing import QUICKLY, assert_lowers_for_accelerators
 from tests.kernels.harness import (
     assert_exact,
     assert_measured,
@@ -21,7 +21,6 @@ from tests.kernels.harness import (
     random_spins,
     run_chains,
 )
-from tests.kernels.paths.drive import QUICKLY, assert_lowers_for_accelerators
 
 pytestmark = pytest.mark.slow
 
@@ -47,7 +46,7 @@ def hinted(model):
     ids=lambda model: model.structure.describe(),
 )
 def test_chains_follow_the_exact_distribution(model):
-    assert type(gibbs_kernel(model)) is PackedGibbs
+    assert type(select_kernel(model)) is PackedGibbs
     assert_exact(PackedGibbs, model)
 
 
@@ -56,7 +55,7 @@ def test_concrete_couplings_are_judged_by_the_bonds_that_exist_and_not_by_the_hi
     assert PackedGibbs.fits(with_bond(bimodal_ising((1, 4)), (0, 0, 0), 7.0))
     for place in [(0, 0, 0), (0, 2, 1), (1, 3, 1)]:
         broken = hinted(with_bond(GLASS, place, 0.5 + 1e-12))
-        assert type(gibbs_kernel(broken)) is LatticeGibbs
+        assert type(select_kernel(broken)) is LatticeGibbs
         with pytest.raises(ValueError, match="couplings of one magnitude"):
             PackedGibbs.for_model(broken)
 
@@ -64,7 +63,7 @@ def test_concrete_couplings_are_judged_by_the_bonds_that_exist_and_not_by_the_hi
 def test_traced_couplings_are_packed_only_on_the_hint_or_on_request():
     def choose(key, plain):
         glasses = [spin_glass(key, (4, 4), each) for each in ("bimodal", "gaussian")]
-        return *map(gibbs_kernel, [*glasses, plain]), PackedGibbs.for_model(plain)
+        return *map(select_kernel, [*glasses, plain]), PackedGibbs.for_model(plain)
 
     kernels = jax.eval_shape(choose, KEY, GLASS)
     assert list(map(type, kernels)) == [PackedGibbs, LatticeGibbs, LatticeGibbs, PackedGibbs]
@@ -96,8 +95,7 @@ def test_a_run_on_a_false_hint_is_flagged():
 
 
 def test_annealing_never_takes_signed_couplings_for_one_coupling():
-    assert type(path_for(GLASS)).__name__ == "LatticePath"
-    assert type(bounding_chains(GLASS)).__name__ == "IsingGraphBounds"
+    assert type(select_bounding_kernel(GLASS)).__name__ == "IsingGraphGibbs"
     for model in (GLASS, jaxmc.potts((4, 2), 2, GLASS.coupling)):
         reduced = reduce_model(model, model.factors())
-        assert type(path_for(reduced.model)).__name__ == "IsingGraphPath"
+        assert type(select_kernel(reduced.model)).__name__ == "IsingGraphGibbs"

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.kernels.choice import gibbs_kernel
-from jaxmc.kernels.dense import DenseGibbs, _exact_pieces, _pull
+from jaxmc.kernels.dense import DenseGibbs, _exact_pieces, _local_fields
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
-from jaxmc.kernels.paths import path_for
+from jaxmc.kernels.select import select_kernel
 from tests.kernels.harness import assert_exact, machine
 
 
@@ -22,7 +21,7 @@ def test_a_pull_is_accurate_and_the_same_in_any_order_of_adding(others):
     scales = np.array([[0], [1e-6], [1], [1e5]])
     matrix = np.float32(scales * random.uniform(0.5, 1, (4, others)))
     spins = np.float32(random.choice([-1, 1], (others, 8), p=[0.1, 0.9]))
-    pull = jax.jit(lambda matrix, spins: _pull(_exact_pieces(matrix), spins))
+    pull = jax.jit(lambda matrix, spins: _local_fields(_exact_pieces(matrix), spins))
     order = random.permutation(others)
     np.testing.assert_array_equal(pull(matrix, spins), pull(matrix[:, order], spins[order]))
     np.testing.assert_allclose(pull(matrix, spins), matrix.astype(float) @ spins, rtol=3e-7)
@@ -31,7 +30,6 @@ def test_a_pull_is_accurate_and_the_same_in_any_order_of_adding(others):
 def test_it_is_chosen_for_dense_layers_alone():
     dense = np.array(list(itertools.product(range(40), range(40, 80))))
     ring = np.c_[np.arange(2000), np.roll(np.arange(2000), 1)]
-    assert type(gibbs_kernel(jaxmc.ising_graph(dense))) is DenseGibbs
-    assert type(path_for(jaxmc.ising_graph(dense)).kernel) is IsingGraphGibbs
+    assert type(select_kernel(jaxmc.ising_graph(dense))) is DenseGibbs
     for edges in dense[:400], np.r_[dense, [[0, 1]]], ring:
-        assert type(gibbs_kernel(jaxmc.ising_graph(edges))) is IsingGraphGibbs
+        assert type(select_kernel(jaxmc.ising_graph(edges))) is IsingGraphGibbs

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.kernels import factor_layout, ising_graph, tiles
+from jaxmc.kernels import factor_graph as factor_layout
+from jaxmc.kernels import ising_graph, tiles
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from tests.kernels.harness import run

@@ -1,20 +1,19 @@
 import itertools
 
-import jax
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
 import jaxmc
-from jaxmc.kernels.acceptance import CAP
 from jaxmc.kernels.metropolis import (
+    CAP,
     FactorGraphMetropolis,
     IsingGraphMetropolis,
     LatticeMetropolis,
     PackedMetropolis,
-    metropolis_kernel,
 )
+from jaxmc.kernels.select import select_kernel
 from tests.kernels.harness import (
     BETAS,
     CHAINS,
@@ -27,10 +26,8 @@ from tests.kernels.harness import (
     joint_p_value,
     random_spins,
     run,
-    run_chains,
     states_of,
 )
-from tests.kernels.paths.drive import assert_lowers_for_accelerators
 from tests.kernels.test_factor_graph import mixed_graph
 from tests.kernels.test_ising_graph import TANGLE, disordered_graph
 
@@ -118,7 +115,7 @@ def test_chains_forget_a_start_that_traps_plain_metropolis(kernel_type, model):
 
 @pytest.mark.parametrize(("kernel_type", "model"), CASES.values(), ids=CASES)
 def test_the_fastest_kernel_is_chosen_and_follows_the_exact_distribution(kernel_type, model):
-    assert type(metropolis_kernel(model)) is kernel_type
+    assert type(select_kernel(model, "metropolis")) is kernel_type
     assert_exact(kernel_type, model, sweeps=SWEEPS)
 
 
@@ -137,15 +134,3 @@ def test_no_two_chains_share_random_bits(kernel_type, model):
     together = (stayed.T @ stayed)[np.triu_indices(stayed.shape[1], 1)]
     tail = stats.binom.sf(together.max() - 1, len(stayed), (1 - CAP) ** 2)
     assert tail > FALSE_ALARM_RATE / len(together)
-
-
-@every_ring
-def test_a_sweep_lowers_for_accelerators_and_keeps_its_types_in_float64(kernel_type, model):
-    def sweeps(model, beta):
-        kernel = kernel_type.for_model(model)
-        return run_chains(kernel, model, beta, random_spins(model, 32), 5, np.uint32([0, 1]))
-
-    assert_lowers_for_accelerators(sweeps, model, np.ones(32))
-    with jax.enable_x64():
-        spins, energy, _ = jax.eval_shape(sweeps, jax.tree.map(np.array, model), np.ones(32))
-    assert (spins.dtype, energy.dtype) == (model.dtype, np.float64)

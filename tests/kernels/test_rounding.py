@@ -8,9 +8,8 @@ from scipy import special
 
 import jaxmc
 from jaxmc.kernels import PackedGibbs, rounding
-from jaxmc.kernels.conditionals import categorical, threshold
-from jaxmc.kernels.paths import path_for
-from jaxmc.kernels.paths.gains import spin_gain
+from jaxmc.kernels.heat_bath import categorical, log_cosh_difference, threshold
+from jaxmc.kernels.select import select_kernel
 
 LOG_ODDS = np.concatenate([np.linspace(-4, 4, 2**21), np.linspace(-100, 100, 2**16)]).astype("f4")
 EXACT = special.expit(LOG_ODDS.astype(float))
@@ -18,7 +17,8 @@ EXACT = special.expit(LOG_ODDS.astype(float))
 
 def test_annealing_allows_for_the_error_of_a_threshold_on_this_device():
     error = np.abs(np.asarray(jax.jit(threshold)(LOG_ODDS), float) - EXACT).max()
-    assert 2.0**-25 < error <= path_for(jaxmc.ising_graph([(0, 1)])).draw_error
+    model = jaxmc.ising_graph([(0, 1)])
+    assert 2.0**-25 < error <= select_kernel(model)._annealing_rounding(model).draw
 
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu", "tpu", "unheard of"])
@@ -80,5 +80,5 @@ def test_an_incremental_log_weight_is_within_its_bound():
     ).astype("f4")
     old = before.astype(np.longdouble)
     exact = np.logaddexp(old + change, -old - change) - np.logaddexp(old, -old)
-    error = np.abs(np.asarray(jax.jit(spin_gain)(before, change)) - exact)
-    assert (error / np.abs(change)).max() <= rounding.gain_error()
+    error = np.abs(np.asarray(jax.jit(log_cosh_difference)(before, change)) - exact)
+    assert (error / np.abs(change)).max() <= rounding.log_weight_error()

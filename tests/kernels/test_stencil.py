@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.kernels.choice import check_kernel, gibbs_kernel
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
-from jaxmc.kernels.stencil.gibbs import StencilGibbs
-from jaxmc.kernels.stencil.supercell import Supercell
+from jaxmc.kernels.select import check_kernel, select_kernel
+from jaxmc.kernels.stencil import StencilGibbs
+from jaxmc.kernels.supercell import Supercell
 from tests.kernels.harness import (
     CHAINS,
     assert_exact,
@@ -111,11 +111,11 @@ def test_it_traces_under_vmap_in_float64_and_lowers_for_accelerators():
     ],
 )
 def test_it_is_chosen_where_the_sides_allow(model, expected):
-    assert type(gibbs_kernel(model)) is expected
+    assert type(select_kernel(model)) is expected
 
 
 def test_it_refuses_a_model_that_it_does_not_fit_or_was_not_built_for():
     with pytest.raises(ValueError, match=r"StencilGibbs needs .* 13x13 periodic triangular"):
         StencilGibbs.for_model(jaxmc.ising((13, 13), lattice="triangular"))
     with pytest.raises(ValueError, match="kernel must be built for this model"):
-        check_kernel(gibbs_kernel(TRIANGULAR), jaxmc.ising((8, 3), lattice="triangular"))
+        check_kernel(select_kernel(TRIANGULAR), jaxmc.ising((8, 3), lattice="triangular"))

@@ -8,7 +8,7 @@ import jaxmc
 from jaxmc.exact import eliminate
 from jaxmc.marginal import importance
 from jaxmc.marginal.trust import ModeProblem
-from jaxmc.montecarlo.capped import batch_size
+from jaxmc.montecarlo.bounded_importance import batch_size
 from tests.variational.cases import DIFFERENT, triangle, wide_model
 
 KEY = jax.random.key(0)
@@ -16,7 +16,7 @@ KEY = jax.random.key(0)
 
 @pytest.fixture(autouse=True)
 def split(monkeypatch):
-    monkeypatch.setattr("jaxmc.montecarlo.capped._ENTRIES", (300,))
+    monkeypatch.setattr("jaxmc.montecarlo.bounded_importance._ENTRIES", (300,))
 
 
 def run(model, beta=1.0, key=KEY, **options):

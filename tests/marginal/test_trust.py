@@ -9,8 +9,9 @@ import jaxmc
 from jaxmc.exact import eliminate
 from jaxmc.marginal.frequencies import frequency_observer
 from jaxmc.marginal.trust import ModeProblem, diagnose, widened_errors
-from jaxmc.sampling import host
-from jaxmc.sampling.problems import Problem
+from jaxmc.runtime import loop
+from jaxmc.runtime.budget import Pacer
+from jaxmc.sampling.diagnostics import Problem
 from jaxmc.symmetry import find_orbits
 
 pytestmark = pytest.mark.slow
@@ -132,15 +133,15 @@ def test_a_time_limit_returns_what_was_gathered():
 
 
 def interrupt_after(monkeypatch, chunks):
-    run_chunk, calls = host.map_parts, iter(range(10**6))
+    original, calls = loop.map_on_threads, iter(range(10**6))
 
-    def map_parts(*arguments):
+    def run_chunk(*arguments):
         if next(calls) == chunks:
             raise KeyboardInterrupt
         return run_chunk(*arguments)
 
-    monkeypatch.setattr(host.Pacer, "next_steps", lambda self, remaining: min(remaining, 100))
-    monkeypatch.setattr(host, "map_parts", map_parts)
+    monkeypatch.setattr(Pacer, "next_steps", lambda self, remaining: min(remaining, 100))
+    monkeypatch.setattr(loop, "map_on_threads", run_chunk)
 
 
 def test_an_interrupt_in_the_warmup_leaves_strict_json(monkeypatch):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc.montecarlo.betting import LowerBound
+from jaxmc.montecarlo.confidence_sequence import LowerBound
 
 # Log weights of mean 1.
 LAWS = {

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmc.montecarlo.capped import CappedMean, Outlook
+from jaxmc.montecarlo.bounded_importance import CappedMean, WeightForecast
 
 RUNS, DELTA, RADIUS = 150, 0.2, 0.1
 
@@ -17,7 +17,9 @@ def test_both_bounds_hold_at_every_look(values, chances):
     with np.errstate(divide="ignore"):
         logs = 7 + np.log(values)
     for _ in range(RUNS):
-        mean = CappedMean(7.0, Outlook.of(random.choice(logs, 50, p=chances), 7.0), RADIUS, DELTA)
+        mean = CappedMean(
+            7.0, WeightForecast.of(random.choice(logs, 50, p=chances), 7.0), RADIUS, DELTA
+        )
         for size in (100, 300, 1000):
             mean.add(random.choice(logs, size, p=chances))
         misses += not mean.lower <= log_mean <= mean.upper
@@ -26,7 +28,7 @@ def test_both_bounds_hold_at_every_look(values, chances):
 
 def test_the_forecast_of_samples_closes_the_interval():
     random = np.random.default_rng(0)
-    outlook = Outlook.of(np.log(random.random(500)) - 3, 0.0)
+    outlook = WeightForecast.of(np.log(random.random(500)) - 3, 0.0)
     mean = CappedMean(0.0, outlook, RADIUS, DELTA)
     mean.add(np.log(random.random(2 * int(outlook.samples_needed(RADIUS, DELTA)))) - 3)
     assert mean.lower < mean.estimate < mean.upper < mean.lower + 2 * RADIUS

@@ -3,10 +3,9 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.kernels.paths import bounding_chains
-from jaxmc.partition.budget import Budget
-from jaxmc.partition.coalescence import Coalescer
+from jaxmc.partition.mixing import Coalescence
 from jaxmc.partition.reduction import reduce_model
+from jaxmc.runtime.budget import Budget
 from tests.partition.test_mixing import operator_norm, sweep_matrix
 
 GRID = jaxmc.ising((3, 3), periodic=False)
@@ -14,8 +13,10 @@ GRID = jaxmc.ising((3, 3), periodic=False)
 
 @pytest.fixture
 def coalescer():
-    bounds = bounding_chains(reduce_model(GRID, GRID.factors()).model)
-    return Coalescer(bounds, 512, np.random.default_rng(0), Budget(None, None, "max_updates"))
+    model = reduce_model(GRID, GRID.factors()).model
+    return Coalescence.for_model(
+        model, 512, np.random.default_rng(0), Budget(None, None, "max_updates")
+    )
 
 
 def test_lambda_and_the_burn_in_bound_the_true_ones(coalescer):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxmc.partition.curve import entropy_bounds
+from jaxmc.partition.result import entropy_bounds
 
 SPINS = 10
 

@@ -5,17 +5,17 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.partition import choice, importance
-from jaxmc.partition.annealing import method
-from jaxmc.partition.budget import Budget
-from jaxmc.partition.request import Request
+from jaxmc.partition import bidirectional, importance
+from jaxmc.partition import log_partition as choice
+from jaxmc.partition.result import Request
+from jaxmc.runtime.budget import Budget
 from tests.partition.annealing.cases import KEY, anneal, assert_encloses, colours, truth
 from tests.variational.cases import DIFFERENT, triangle, wide_model
 
 
 @pytest.fixture
 def split(monkeypatch):
-    monkeypatch.setattr("jaxmc.montecarlo.capped._ENTRIES", (300,))
+    monkeypatch.setattr("jaxmc.montecarlo.bounded_importance._ENTRIES", (300,))
 
 
 def run(model, beta=1.0, key=KEY, **options):
@@ -75,9 +75,9 @@ def test_impossible_evidence_is_reported():
 def test_annealing_takes_the_bound_where_it_has_no_other(ceiling, monkeypatch):
     model = colours(1.5 * np.eye(3), well=0.5)
     alone = anneal(model)
-    monkeypatch.setattr(method, "mini_bucket_ceiling", ceiling)
+    monkeypatch.setattr(bidirectional, "mini_bucket_ceiling", ceiling)
     assert_encloses(anneal(model), truth(model), "certified")
-    monkeypatch.setattr(method, "mini_bucket_ceiling", lambda *_: truth(model) + 0.5)
+    monkeypatch.setattr(bidirectional, "mini_bucket_ceiling", lambda *_: truth(model) + 0.5)
     found = anneal(model)
     assert (found.lower, found.upper) == (alone.lower, truth(model) + 0.5)
     assert "from weighted mini-buckets" in found.notes[0]
@@ -106,8 +106,8 @@ def test_what_auto_chooses(model, beta, seconds, expected):
 
 
 def test_bounds_that_cross_are_not_certified(split, monkeypatch):
-    monkeypatch.setattr("jaxmc.montecarlo.capped.CappedMean.lower", 1.01)
-    monkeypatch.setattr("jaxmc.montecarlo.capped.CappedMean.upper", 1.0)
+    monkeypatch.setattr("jaxmc.montecarlo.bounded_importance.CappedMean.lower", 1.01)
+    monkeypatch.setattr("jaxmc.montecarlo.bounded_importance.CappedMean.upper", 1.0)
     found = run(model := wide_model(0, 0.0))
     assert (found.status, "cannot both be right" in found.notes[0]) == ("bounded", True)
     assert found.lower <= truth(model, 1.0) <= found.upper

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmc
 from jaxmc.exact import enumerate_configurations
-from jaxmc.partition.energy_range import EnergyRange
+from jaxmc.partition.interval import EnergyRange
 
 KEY = jax.random.key(0)
 

@@ -3,7 +3,7 @@ import pytest
 
 import jaxmc
 from jaxmc.exact import enumerate_configurations
-from jaxmc.kernels.choice import gibbs_kernel
+from jaxmc.kernels.select import select_kernel
 from jaxmc.partition.reduction import free_part, reduce_model, soften
 from tests.kernels.harness import disordered_ising, disordered_potts, energies
 
@@ -35,7 +35,7 @@ CASES = {
 @pytest.mark.parametrize(("model", "kernel"), CASES.values(), ids=CASES)
 def test_every_configuration_keeps_its_energy_up_to_the_constant(model, kernel):
     reduced = reduce_model(model, model.factors())
-    assert type(gibbs_kernel(reduced.model)).__name__ == f"{kernel}Gibbs"
+    assert type(select_kernel(reduced.model)).__name__ == f"{kernel}Gibbs"
     old, new = (
         energies(each, enumerate_configurations(each, 1.0).configurations)
         for each in (model, reduced.model)

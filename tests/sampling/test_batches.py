@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.sampling.batches import Batches, read_batches
+from jaxmc.sampling.diagnostics import BatchSums, read_batches
 
 
 @jax.jit
@@ -20,7 +20,7 @@ def stream(empty, values, count):
 @pytest.mark.parametrize("slots", [4, 8, 64])
 def test_means_equal_those_of_the_stored_stream_at_every_length(slots):
     values = np.random.default_rng(0).normal(size=(5000, 2)).astype(np.float32)
-    empty = Batches.empty((2,), slots)
+    empty = BatchSums.empty((2,), slots)
     for count in [*range(2, 300), 1023, 1024, 1025, 4095, 4096, 5000]:
         means, lengths = jax.device_get(stream(empty, values, np.int32(count)))
         filled, length, first = int(lengths.filled), int(lengths.batch), int(lengths.halves[0])
@@ -36,7 +36,7 @@ def test_means_equal_those_of_the_stored_stream_at_every_length(slots):
 def test_means_survive_more_terms_than_float32_can_count():
     # A plain float32 sum of these stops growing at 2^24.
     count = np.int32(2**25 + 2**22)
-    means, lengths = stream(Batches.empty((), 64), np.float32([0.9, 0.5]), count)
+    means, lengths = stream(BatchSums.empty((), 64), np.float32([0.9, 0.5]), count)
     assert means.overall.dtype == jnp.float32
     np.testing.assert_allclose(means.overall, 0.7, rtol=1e-6)
     np.testing.assert_allclose(means.batches[: int(lengths.filled)], 0.7, rtol=1e-5)
@@ -44,7 +44,7 @@ def test_means_survive_more_terms_than_float32_can_count():
 
 def test_boundaries_stay_right_up_to_the_largest_count():
     length = 2**25
-    sums = Batches.empty((), 64).add(jnp.float32(length), jnp.int32(63 * length - 1))
+    sums = BatchSums.empty((), 64).add(jnp.float32(length), jnp.int32(63 * length - 1))
     means, lengths = read_batches(jax.tree.map(lambda leaf: leaf[None], sums), jnp.int32(2**31 - 1))
     assert (lengths.filled, lengths.batch) == (63, length)
     assert np.ravel(means.batches).tolist() == [0] * 62 + [1]

@@ -5,8 +5,8 @@ import pytest
 
 import jaxmc
 from jaxmc import binder_crossing
-from jaxmc.sampling import Ladder
-from jaxmc.sampling.problems import Problem
+from jaxmc.sampling.diagnostics import Problem
+from jaxmc.sampling.ladder import Ladder
 from tests.sampling.replay import cumulant_run, made_up_run
 
 BETAS = np.linspace(0.431, 0.451, 9)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.sampling.problems import Problem
+from jaxmc.sampling.diagnostics import Problem
 from tests.sampling.cases import FREE_SPINS, KEY, LazyRefresh, exact_observables, z_scores
 
 pytestmark = pytest.mark.slow

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from jaxmc.exact import enumerate_configurations
-from jaxmc.sampling import Ladder
-from jaxmc.sampling.problems import Problem
+from jaxmc.sampling.diagnostics import Problem
+from jaxmc.sampling.ladder import Ladder
 from tests.sampling.replay import made_up_run
 from tests.sampling.studies import BETAS, COUPLINGS, average, first_run, mapped_run, ring
 

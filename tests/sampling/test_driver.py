@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.sampling import host
+from jaxmc.runtime import loop, sharding
+from jaxmc.runtime.budget import Pacer
 from tests.sampling.cases import BETAS, CHAINS, FREE_SPINS, KEY, LazyRefresh, sample_torus
 
 THINNED = {"sweeps": 60, "warmup": 20, "thin": 7}
@@ -24,19 +25,19 @@ def assert_same_run(run, expected):
 
 @pytest.fixture
 def ten_sweep_chunks(monkeypatch):
-    monkeypatch.setattr(host.Pacer, "next_steps", lambda self, remaining: 1)
+    monkeypatch.setattr(Pacer, "next_steps", lambda self, remaining: 1)
 
 
 def interrupt_chunk(monkeypatch, number):
-    map_parts, calls = host.map_parts, itertools.count(1)
+    run_chunk, calls = loop.map_on_threads, itertools.count(1)
 
     def interrupted(function, parts):
-        results = map_parts(function, parts)
+        results = run_chunk(function, parts)
         if next(calls) == number:
             raise KeyboardInterrupt
         return results
 
-    monkeypatch.setattr(host, "map_parts", interrupted)
+    monkeypatch.setattr(loop, "map_on_threads", interrupted)
 
 
 def test_a_run_under_jit_equals_one_on_the_host():
@@ -55,23 +56,23 @@ def test_a_traced_state_continues_as_a_concrete_one_does():
 
 
 def test_chunk_sizes_do_not_matter(monkeypatch):
-    monkeypatch.setattr(host.Pacer, "next_steps", lambda self, remaining: remaining)
+    monkeypatch.setattr(Pacer, "next_steps", lambda self, remaining: remaining)
     whole, sizes = sample_torus(**THINNED), itertools.cycle([1, 3, 2])
-    monkeypatch.setattr(host.Pacer, "next_steps", lambda self, left: min(left, next(sizes)))
+    monkeypatch.setattr(Pacer, "next_steps", lambda self, left: min(left, next(sizes)))
     assert_same_run(sample_torus(**THINNED), whole)
 
 
 def test_splitting_chains_over_threads_does_not_matter(monkeypatch):
     whole = sample_torus(**THINNED)
-    monkeypatch.setattr(host, "usable_cores", lambda: 4)
-    monkeypatch.setattr(host, "_FEWEST_UPDATES_PER_THREAD", 1)
-    map_parts, counts = host.map_parts, set()
+    monkeypatch.setattr(sharding, "usable_cores", lambda: 4)
+    monkeypatch.setattr(sharding, "_FEWEST_UPDATES_PER_THREAD", 1)
+    run_chunk, counts = loop.map_on_threads, set()
 
     def counted(function, parts):
         counts.add(len(parts))
-        return map_parts(function, parts)
+        return run_chunk(function, parts)
 
-    monkeypatch.setattr(host, "map_parts", counted)
+    monkeypatch.setattr(loop, "map_on_threads", counted)
     assert_same_run(sample_torus(**THINNED), whole)
     assert counts == {4}
 

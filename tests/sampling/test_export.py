@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxmc.sampling.observables import as_observers
-from jaxmc.sampling.packing import packed_on_host
+from jaxmc.sampling.state import packed_on_host
 from tests.sampling.studies import (
     BETAS,
     CHAINS,

@@ -3,10 +3,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.kernels.choice import gibbs_kernel
-from jaxmc.sampling import spreading
-from jaxmc.sampling.ensemble import Ensemble
-from jaxmc.sampling.job import Job
+from jaxmc.sampling import sampler
 
 LARGE = jaxmc.ising((128, 128))
 
@@ -23,15 +20,24 @@ LARGE = jaxmc.ising((128, 128))
 def test_a_large_lattice_is_shared_when_threads_cannot_be(
     model, chains, staged, expected, monkeypatch
 ):
-    monkeypatch.setattr(spreading, "usable_cores", lambda: 2)
-    job = Job(model, Ensemble(gibbs_kernel(model)), np.zeros(2))
-    spread, _ = spreading.spread(job, (chains,), None, staged)
-    assert spread.ensemble.kernel.has_idle_cores == expected
+    monkeypatch.setattr(sampler, "usable_cores", lambda: 2)
+    config = sampler.configure(
+        jax.random.key(0),
+        model,
+        1.0,
+        chains=chains,
+        sweeps=1,
+        warmup=0,
+        start="hot",
+        kernel="gibbs",
+    )
+    process, _ = sampler._spread(config, None, staged)
+    assert process.sampler.kernel.has_idle_cores == expected
 
 
 def test_sharing_it_changes_no_bit(monkeypatch):
     def spins(cores):
-        monkeypatch.setattr(spreading, "usable_cores", lambda: cores)
+        monkeypatch.setattr(sampler, "usable_cores", lambda: cores)
         return jaxmc.sample(jax.random.key(0), LARGE, 0.4, chains=1, sweeps=10, warmup=0).spins
 
     np.testing.assert_array_equal(spins(1), spins(2))

@@ -5,8 +5,8 @@ from scipy.sparse import csgraph
 
 import jaxmc
 from jaxmc.exact import enumerate_configurations
+from jaxmc.sampling.diagnostics import Problem
 from jaxmc.sampling.irreducibility import may_be_reducible, supported_states
-from jaxmc.sampling.problems import Problem
 from tests.sampling.cases import KEY
 
 

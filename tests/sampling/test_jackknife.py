@@ -4,8 +4,8 @@ import pytest
 from scipy import signal
 
 import jaxmc
-from jaxmc.sampling.jackknife import jackknife
-from jaxmc.sampling.thermodynamics import Thermodynamics
+from jaxmc.sampling.diagnostics import jackknife
+from jaxmc.sampling.observables import Thermodynamics
 from tests.sampling.replay import fold, quick_jit
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.sampling import packing, starts
+from jaxmc.sampling import state as packing
+from jaxmc.sampling import state as starts
 from tests.sampling.cases import KEY
 
 pytestmark = pytest.mark.slow

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc.sampling.problems import Problem, explain
+from jaxmc.sampling.diagnostics import Problem, explain
 from tests.sampling.cases import sample_torus
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.sampling import host
+from jaxmc.runtime import sharding
 from tests.sampling.cases import (
     BETAS,
     CHAINS,
@@ -89,8 +89,8 @@ def test_new_parameters_and_lengths_do_not_compile():
 
 def test_float64_works_on_several_threads(monkeypatch):
     # The setting belongs to the calling thread, and the workers do not inherit it.
-    monkeypatch.setattr(host, "usable_cores", lambda: 2)
-    monkeypatch.setattr(host, "_FEWEST_UPDATES_PER_THREAD", 1)
+    monkeypatch.setattr(sharding, "usable_cores", lambda: 2)
+    monkeypatch.setattr(sharding, "_FEWEST_UPDATES_PER_THREAD", 1)
     # While this program lives, JAX holds on to a float32 copy of the fields.
     in_float32 = jax.jit(lambda: jax.jit(jnp.sum)(FREE_SPINS.field))
     in_float32()

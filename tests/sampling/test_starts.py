@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.sampling.starts import hot_start
+from jaxmc.sampling.state import hot_start
 from tests.sampling.cases import FREE_SPINS, KEY, LazyRefresh
 
 MODEL = FREE_SPINS.with_evidence({2: -1})

@@ -2,7 +2,7 @@ from math import inf, nan
 
 import pytest
 
-from jaxmc.support.progress import progress_bar
+from jaxmc.runtime.budget import Budget
 from jaxmc.support.table import Table, with_error
 
 
@@ -30,7 +30,7 @@ def test_a_table_aligns_its_text_and_escapes_its_html():
 
 @pytest.mark.parametrize("show", [True, False, None])
 def test_outside_a_terminal_progress_goes_to_standard_error_only_on_request(capsys, show):
-    with progress_bar("sampling", 10, "sweeps", show) as bar:
-        assert bar.disable == (not show)
+    with (budget := Budget(progress=show)).shown("sampling", "sweeps", 10):
+        budget.allow(1, 1)
     out, err = capsys.readouterr()
     assert (out, "sampling" in err) == ("", bool(show))

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.kernels.clauses import lanes
-from jaxmc.kernels.clauses.gibbs import ClauseGibbs
+from jaxmc.kernels import bitslice as lanes
+from jaxmc.kernels.clauses import ClauseGibbs
 from tests.kernels.clauses.networks import MIXED, STAR
 from tests.kernels.harness import assert_exact, disordered_ising, run
 from tests.kernels.test_factor_graph import mixed_graph
@@ -30,9 +30,9 @@ def test_terms_counted_in_bundles_give_the_exact_distribution():
 @pytest.mark.parametrize("terms", [1, 5, 15])
 def test_packed_terms_are_counted_in_each_lane(terms):
     words = np.random.default_rng(0).integers(2**32, size=(terms, 3), dtype=np.uint32)
-    words[:, 0] = lanes.ALL
+    words[:, 0] = lanes.ALL_LANES
     bits = words[..., None] >> np.arange(32, dtype=np.uint32) & 1
-    np.testing.assert_array_equal(lanes.count(words), bits.sum(axis=0))
+    np.testing.assert_array_equal(lanes.count_lanes(words), bits.sum(axis=0))
 
 
 def test_a_clause_too_wide_for_a_table_is_sampled():

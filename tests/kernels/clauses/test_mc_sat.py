@@ -6,9 +6,8 @@ import pytest
 
 import jaxmc
 from jaxmc.exact import enumerate_configurations
-from jaxmc.kernels.clauses.gibbs import ClauseGibbs
-from jaxmc.kernels.clauses.mc_sat import MCSat
-from jaxmc.kernels.clauses.slicing import slice_move
+from jaxmc.kernels.clauses import ClauseGibbs
+from jaxmc.kernels.mc_sat import MCSat, slice_move
 from tests.kernels.clauses.networks import DICE, MIXED
 from tests.kernels.harness import (
     BETAS,

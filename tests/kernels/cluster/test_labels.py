@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxmc.kernels.cluster.fields import cluster_totals
-from jaxmc.kernels.cluster.forest import least_connected
-from jaxmc.kernels.cluster.tiling import MOST_TILE_SITES, Tiling
+from jaxmc.kernels.components import MOST_TILE_SITES, BlockLabelling, least_connected
+from jaxmc.kernels.swendsen_wang import cluster_totals
 
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-label = quick_jit(Tiling.label, static_argnums=0)
+label = quick_jit(BlockLabelling.label, static_argnums=0)
 connect = quick_jit(least_connected, static_argnums=0)
 
 SQUARE, CHAINS = (35, 48), 6
@@ -30,7 +29,7 @@ def assert_labelled(bonded, most_sites):
     sites = np.arange(bonded[0].size).reshape(bonded.shape[1:])
     first = np.broadcast_to(sites, bonded.shape)[bonded]
     second = np.stack([np.roll(sites, -1, axis) for axis in range(1, sites.ndim)])[bonded]
-    found = label(Tiling.of(sites.shape[1:], most_sites), list(bonded))
+    found = label(BlockLabelling.of(sites.shape[1:], most_sites), list(bonded))
     np.testing.assert_array_equal(found.ravel(), expected_labels(sites.size, first, second))
 
 
@@ -76,7 +75,7 @@ def test_one_path_that_winds_through_every_site(most_sites):
 
 
 def test_a_path_that_winds_through_one_tile():
-    rows, columns = Tiling.of(SQUARE).tile
+    rows, columns = BlockLabelling.of(SQUARE).tile
     tile = np.arange(math.prod(SQUARE)).reshape(SQUARE)[:rows, :columns]
     # Turning at every second site takes far more rounds of scans than random bonds ever do.
     strips = [snake(tile[row : row + 2, 1:-1].T) for row in range(0, rows, 2)]

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.exact import ising_torus
-from jaxmc.kernels.cluster import SwendsenWang
+from jaxmc.kernels.swendsen_wang import SwendsenWang
 from jaxmc.models.potts import potts_graph
 from tests.kernels.harness import (
     CHAINS,

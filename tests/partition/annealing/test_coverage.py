@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from experiments.partition.short_coupling import short_coupling
-from jaxmc.partition.annealing import enclosure, method
+from jaxmc.partition import bidirectional
 from tests.partition.annealing.cases import KEY, anneal, colours, glass, truth
 
 pytestmark = pytest.mark.slow
@@ -50,7 +50,7 @@ def test_the_shares_of_delta_add_up_over_betas_sides_and_burn_ins(model, monkeyp
     def recording(build):
         return lambda *arguments: shares.append(arguments[-1]) or build(*arguments)
 
-    monkeypatch.setattr(enclosure, "LowerBound", recording(enclosure.LowerBound))
-    monkeypatch.setattr(method, "BurntInStarts", recording(method.BurntInStarts))
+    monkeypatch.setattr(bidirectional, "LowerBound", recording(bidirectional.LowerBound))
+    monkeypatch.setattr(bidirectional, "BurntInStarts", recording(bidirectional.BurntInStarts))
     anneal(model, [0.3, -0.2, 0.0, 0.3, 0.1], delta=DELTA, max_updates=1)
     assert sum(shares) == pytest.approx(DELTA)

@@ -6,12 +6,10 @@ import types
 import numpy as np
 import pytest
 
-from jaxmc.montecarlo.betting import LowerBound
-from jaxmc.partition.annealing.batch import Batch
-from jaxmc.partition.annealing.effort import Effort, Outlook
-from jaxmc.partition.annealing.scheduler import run_batches
-from jaxmc.partition.budget import Budget
-from jaxmc.sampling import placement
+from jaxmc.montecarlo.confidence_sequence import LowerBound
+from jaxmc.partition.ais_tuning import Batch, PathLengthController, VarianceForecast, run_batches
+from jaxmc.runtime import sharding
+from jaxmc.runtime.budget import Budget
 from tests.partition.annealing.cases import anneal, assert_encloses, glass, spins, truth
 
 pytestmark = pytest.mark.slow
@@ -39,7 +37,7 @@ def test_a_time_limit(monkeypatch):
         return allowed
 
     monkeypatch.setattr(Budget, "allow", counted)
-    monkeypatch.setattr(placement, "time", types.SimpleNamespace(perf_counter=lambda: sum(work)))
+    monkeypatch.setattr(sharding, "time", types.SimpleNamespace(perf_counter=lambda: sum(work)))
     found = anneal(glass(), 0.6, epsilon=1e-3, time_limit=3e6)
     assert_encloses(found, EXACT, "bounded")
     assert found.upper - found.lower < 1
@@ -96,14 +94,16 @@ def test_bounds_that_cross_twice_end_the_work_and_say_so(monkeypatch):
 
 def test_a_budget_that_covers_the_job_does_not_sway_the_stakes():
     """Otherwise the machine's pace would change the answer under the default time limit."""
-    outlook, stakes = Outlook(24.0, goal=0.05, confidence=3.7, usable_share=1.0, paths=128), []
+    outlook, stakes = (
+        VarianceForecast(24.0, goal=0.05, confidence=3.7, usable_share=1.0, paths=128),
+        [],
+    )
     job = outlook.paths_needed(outlook.steps_wanted) / outlook.paths * outlook.steps_wanted
 
     def run(steps, affordable_paths):
         stakes.append(outlook.stake(steps, affordable_paths))
 
     for cap in (None, 2 * job, job / 2):
-        proposals = iter([[Batch(Effort(), outlook, 128, 0, 1, run, 1)], []])
-        branch = types.SimpleNamespace(batches=proposals.__next__)
-        run_batches([branch], Budget(None, cap, "max_updates"), str)
+        proposals = iter([[Batch(PathLengthController(), outlook, 128, 0, 1, run, 1)], []])
+        run_batches(proposals.__next__, Budget(None, cap, "max_updates"), str)
     assert stakes[0] == stakes[1] < stakes[2]

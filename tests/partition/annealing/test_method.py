@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.partition import walker
+from jaxmc.partition.mixing import BoundingChains
+from jaxmc.runtime.loop import Driver
 from tests.partition.annealing.cases import (
     EDGES,
     KEY,
@@ -69,14 +70,14 @@ def test_new_keys_weights_and_betas_compile_nothing(caplog):
 
 
 def test_every_sweep_is_counted(monkeypatch):
-    walk, updates = walker.Walker.walk, []
+    advance, updates = Driver.advance, []
 
-    def counted(self, parts, betas):
-        copies = 2 if "Bounds" in type(self._mover).__name__ else 1
-        updates.append(copies * 6 * self.chains * (len(betas) - 1))
-        return walk(self, parts, betas)
+    def counted(driver, sweeps):
+        copies = 2 if isinstance(driver.process, BoundingChains) else 1
+        updates.append(copies * 6 * driver.sharding.columns * sweeps)
+        return advance(driver, sweeps)
 
-    monkeypatch.setattr(walker.Walker, "walk", counted)
+    monkeypatch.setattr(Driver, "advance", counted)
     assert anneal(glass(), 0.5).spin_updates == sum(updates)
 
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxmc.partition.means.rounds import Blocks, Rounds
+from jaxmc.partition.relative_mean import Blocks, Rounds
 
 
 def test_blocks_count_the_single_step_between_neighbours():

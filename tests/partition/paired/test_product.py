@@ -7,10 +7,10 @@ from scipy import stats
 
 import jaxmc
 from jaxmc.exact import eliminate
-from jaxmc.partition.means import traces
 from jaxmc.partition.mixing import dobrushin
-from jaxmc.partition.paired.kolmogorov import runs_for_median
-from jaxmc.partition.paired.product import PairedProduct
+from jaxmc.partition.paired_product import PairedProduct, runs_for_median
+from jaxmc.partition.relative_mean import BlockAverages
+from jaxmc.support.summation import Sum
 
 pytestmark = pytest.mark.slow
 
@@ -62,7 +62,7 @@ def test_a_factor_graph_with_a_constant_and_mixed_cardinalities():
 
 def test_new_keys_weights_and_schedules_share_one_program(monkeypatch):
     jaxmc.log_partition(KEY, glass(), 0.1, method="super")
-    monkeypatch.setattr(traces.Sum, "add", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(Sum, "add", lambda *_: pytest.fail("traced again"))
     found = jaxmc.log_partition(jax.random.key(1), glass(1, -1), 0.4, method="parallel")
     assert found.lower <= truth(glass(1, -1), 0.4) <= found.upper
 
@@ -104,7 +104,7 @@ class TestRelaxationBound:
 
 @pytest.mark.parametrize("method", METHODS)
 def test_an_astronomical_cost_is_refused_before_any_sampling(method, monkeypatch):
-    monkeypatch.setattr(traces.Traces, "__init__", lambda *_: pytest.fail("began to sample"))
+    monkeypatch.setattr(BlockAverages, "__init__", lambda *_: pytest.fail("began to sample"))
     with pytest.raises(jaxmc.IntractableError, match=r"would need \de\+\d+ spin updates.*use"):
         jaxmc.log_partition(KEY, jaxmc.ising((64, 64)), [1e-5, 0.2], method=method)
 
@@ -177,14 +177,14 @@ def test_larger_budgets_give_narrower_valid_intervals(method):
 
 
 def test_ctrl_c_keeps_the_finished_rounds(monkeypatch):
-    extend_to = traces.Traces.extend_to
+    extend_to = BlockAverages.extend_to
 
-    def interrupted(self, blocks, block_length):
+    def interrupted(self, blocks):
         if self.blocks > 100:
             raise KeyboardInterrupt
-        return extend_to(self, blocks, block_length)
+        return extend_to(self, blocks)
 
-    monkeypatch.setattr(traces.Traces, "extend_to", interrupted)
+    monkeypatch.setattr(BlockAverages, "extend_to", interrupted)
     found = jaxmc.log_partition(KEY, glass(), 0.5, epsilon=2e-3, method="super")
     assert (found.status, "interrupt" in found.notes[-1]) == ("bounded", True)
     assert found.lower <= truth(glass(), 0.5) <= found.upper < found.lower + 0.2

@@ -3,10 +3,10 @@ from scipy import special, stats
 
 import jaxmc
 from jaxmc.exact import enumerate_configurations
-from jaxmc.partition.budget import Budget
-from jaxmc.partition.energy_range import EnergyRange
-from jaxmc.partition.paired import tpa
-from jaxmc.partition.paired.draws import Draws, Problem
+from jaxmc.partition import tpa
+from jaxmc.partition.interval import EnergyRange
+from jaxmc.partition.tpa import Draws, PairedProblem
+from jaxmc.runtime.budget import Budget
 
 BETA = 0.3
 MODEL = jaxmc.ising((3, 3), field=0.7, periodic=False)
@@ -36,7 +36,7 @@ def test_with_exact_draws_the_points_are_a_poisson_process_in_log_z():
 
 def test_batched_gibbs_runs_cut_log_z_into_equal_steps():
     random, budget = np.random.default_rng(0), Budget(None, None, "cap")
-    schedule = Draws(Problem(MODEL, BETA, RANGE), 20, random, budget).schedule()
+    schedule = Draws(PairedProblem(MODEL, BETA, RANGE), 20, random, budget).schedule()
     assert (schedule[0], schedule[-1]) == (0, 1)
     steps = np.diff(drop(schedule[1:-1])) * tpa.run_count(RANGE)
     assert len(steps) > 40

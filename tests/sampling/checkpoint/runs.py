@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import jaxmc
+from jaxmc.runtime.budget import Pacer
 
 MODEL = jaxmc.ising((6, 6), field=0.1)
 PLAIN = {"beta": (0.2, 0.5), "chains": 4, "sweeps": 60, "warmup": 40, "thin": 20}
@@ -46,7 +47,7 @@ def hang_in_write(path, fatal):
         print("writing", flush=True)
         return time.sleep(600)
 
-    np.savez, jaxmc.sampling.host.Pacer.next_steps = save_half, one_block_at_a_time
+    np.savez, Pacer.next_steps = save_half, one_block_at_a_time
     sample(checkpoint=path, checkpoint_every=1e-9)
 
 

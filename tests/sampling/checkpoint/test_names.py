@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.sampling.checkpoint import names
-from jaxmc.sampling.observables.lowest import LowestEnergy, LowestEnergyObserver
+from jaxmc.sampling import checkpoint as names
+from jaxmc.sampling.observables import LowestEnergy, LowestEnergyObserver
 
 
 class Renamed(NamedTuple):
@@ -60,6 +60,6 @@ def test_a_public_kernel_keeps_its_stored_name_when_its_class_is_renamed(monkeyp
     class BitSliced(jaxmc.kernels.PackedGibbs):
         pass
 
-    monkeypatch.setitem(names.KERNELS, BitSliced, "PackedGibbs")
+    monkeypatch.setitem(names._KERNEL_NAMES, BitSliced, "PackedGibbs")
     ladder = jaxmc.Tempering(kernel=BitSliced)
     assert names.kernel_name(ladder) == "tempering of PackedGibbs down to beta 0.0"

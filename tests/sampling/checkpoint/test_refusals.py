@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.runtime.loop import Driver
 from tests.sampling.checkpoint.runs import MODEL, assert_same_bits, sample
 
 pytestmark = pytest.mark.slow
@@ -112,7 +113,7 @@ def test_a_later_format_asks_for_an_upgrade(path):
 
 
 def test_a_path_that_cannot_be_written_fails_before_any_sweep(tmp_path, monkeypatch):
-    monkeypatch.setattr(jaxmc.sampling.workers.Workers, "advance", None)
+    monkeypatch.setattr(Driver, "advance", None)
     with pytest.raises(FileNotFoundError, match=r"absent.run\.ckpt'"):
         sample(checkpoint=tmp_path / "absent" / "run.ckpt")
 

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.sampling import host
-from jaxmc.sampling.checkpoint import keeper
-from jaxmc.sampling.workers import Workers
+from jaxmc.runtime import checkpoint
+from jaxmc.runtime.budget import Pacer
+from jaxmc.runtime.loop import ShardedDriver
 from tests.sampling.checkpoint import runs
 from tests.sampling.checkpoint.runs import PLAIN, TEMPERED, assert_same_bits, sample
 
@@ -23,8 +23,10 @@ SEED_WORDS = [2895194379, 4185947648]
 
 @pytest.fixture
 def blocks_run(monkeypatch):
-    counts, advance = [], Workers.advance
-    monkeypatch.setattr(Workers, "advance", lambda self, n: (counts.append(n), advance(self, n)))
+    counts, run_chunk = [], ShardedDriver._run_chunk
+    monkeypatch.setattr(
+        ShardedDriver, "_run_chunk", lambda self, n: counts.append(n) or run_chunk(self, n)
+    )
     return counts
 
 
@@ -35,16 +37,16 @@ def sweep_in(path):
 
 @pytest.mark.parametrize("options", [PLAIN, TEMPERED], ids=["plain", "tempered"])
 def test_every_save_resumes_to_the_same_bits(options, tmp_path, monkeypatch, blocks_run):
-    saves, write = [], keeper.write_archive
+    saves, write = [], checkpoint.write_archive
 
-    def write_and_keep(path, contents):
-        write(path, contents)
+    def write_and_keep(path, *contents):
+        write(path, *contents)
         saves.append(shutil.copy(path, tmp_path / f"{len(saves)}.ckpt"))
 
     expected, total = sample(options), options["warmup"] + options["sweeps"]
     with monkeypatch.context() as patch:
-        patch.setattr(keeper, "write_archive", write_and_keep)
-        patch.setattr(host.Pacer, "next_steps", runs.one_block_at_a_time)
+        patch.setattr(checkpoint, "write_archive", write_and_keep)
+        patch.setattr(Pacer, "next_steps", runs.one_block_at_a_time)
         found = sample(options, checkpoint=tmp_path / "run.ckpt", checkpoint_every=1e-9)
     assert_same_bits(found, expected)
     assert [sweep_in(path) for path in saves] == list(range(0, total + 1, 10))
@@ -73,7 +75,7 @@ def test_a_run_killed_while_it_writes_resumes(tmp_path, blocks_run):
 
 def test_a_time_limit_saves_and_says_how_to_go_on(tmp_path, monkeypatch):
     path = tmp_path / "run.ckpt"
-    monkeypatch.setattr(host.Pacer, "next_steps", runs.one_block_at_a_time)
+    monkeypatch.setattr(Pacer, "next_steps", runs.one_block_at_a_time)
     with pytest.warns(jaxmc.JaxmcWarning, match="run it again with .*run.ckpt"):
         stopped = sample(checkpoint=path, time_limit=1e-9)
     assert not stopped.converged.any()

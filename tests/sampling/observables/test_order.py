@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.sampling.diagnostics import Problem
 from jaxmc.sampling.observables import as_observers
-from jaxmc.sampling.problems import Problem
 from tests.sampling.replay import assert_close, exact_draws, replay
 
 TREE = jaxmc.ising_graph([[3, 0], [0, 1], [4, 1], [1, 2], [0, 5], [6, 5]], -1.0, 0.2)

@@ -4,7 +4,7 @@ import pytest
 
 import jaxmc
 from jaxmc.exact import enumerate_configurations
-from jaxmc.sampling.problems import Problem
+from jaxmc.sampling.diagnostics import Problem
 from tests.sampling.cases import KEY, assert_within_errors
 
 pytestmark = pytest.mark.slow

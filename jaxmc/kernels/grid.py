@@ -1,0 +1,85 @@
+"""Multispin coding on a grid, which all the lattice kernels use.
+
+A sublattice is a dense array of 32-bit words, and each word has several *lanes*. The lanes hold the
+same site of several *slabs*, which are equal cuts along the lattice's first axis. Where the side
+allows too few slabs, they hold several chains too.
+
+The array has the shape (outer, *block, inner). Words of chains run along `outer`, or along `inner`
+when the rows are too short to vectorise. That choice never affects the random bits.
+"""
+
+import abc
+import functools
+import operator
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, Key, UInt32
+
+from jaxmc.kernels.random_bits import key_words, site_words
+
+_VECTOR_WORDS = 16
+
+
+def lane_of(words: UInt32[Array, "*shape"], lane: int, lane_bits: int = 8) -> Int[Array, "*shape"]:
+    """Read the state in one lane of each word."""
+    shifted = words >> np.uint32(lane * lane_bits)
+    return (shifted & np.uint32(2**lane_bits - 1)).astype(jnp.int32)
+
+
+def join_lanes(lanes: Sequence[Array]) -> UInt32[Array, "*shape"]:
+    """Pack the states of all the lanes, which share the 32 bits equally, into words."""
+    shifts = np.arange(0, 32, 32 // len(lanes), dtype=np.uint32)
+    parts = (lane.astype(jnp.uint32) << bits for lane, bits in zip(lanes, shifts, strict=True))
+    return functools.reduce(operator.or_, parts)
+
+
+class WordGrid(abc.ABC):
+    """The shape of one sublattice's words. A subclass adds the halo that suits its neighbours."""
+
+    @property
+    @abc.abstractmethod
+    def lanes(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def slabs(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def whole_block(self) -> tuple[int, ...]:
+        """Give the shape of one slab of a sublattice."""
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        """Give the part of `whole_block` that this device holds."""
+        return self.whole_block
+
+    @property
+    def chains_per_word(self) -> int:
+        return self.lanes // self.slabs
+
+    def words_last(self, words: int) -> bool:
+        """Say whether this many words of chains run along `inner`."""
+        return self.whole_block[-1] < min(words, _VECTOR_WORDS)
+
+    def per_word(self, values: Array) -> Array:
+        """Reshape (..., words) to broadcast as (..., outer, *block, inner)."""
+        words, ones = values.shape[-1], (1,) * (len(self.block) + 1)
+        shape = (*ones, words) if self.words_last(words) else (words, *ones)
+        return values.reshape(*values.shape[:-1], *shape)
+
+    def random_words(self, keys: Key[Array, " chains"], sublattice: Array | int) -> list[Array]:
+        """Draw four random words for each word of a sublattice."""
+        position = jnp.zeros((), jnp.int32)
+        for axis, length in enumerate(self.whole_block):
+            position = position * length + self._index(axis)
+        key = self.per_word(key_words(keys, self.chains_per_word))
+        return site_words(key, position.astype(jnp.uint32), sublattice)
+
+    def _index(self, axis: int) -> Array:
+        """Number the words along one axis of the block."""
+        shape = [length if index == axis else 1 for index, length in enumerate(self.block)]
+        return lax.broadcasted_iota(jnp.int32, (1, *shape, 1), axis + 1)

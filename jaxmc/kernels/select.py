@@ -1,0 +1,136 @@
+"""The table that selects a kernel, for every verb.
+
+A kernel that is listed here is trusted to leave the model's distribution invariant, because the
+conformance suite holds every row to enumeration.
+"""
+
+import contextlib
+import operator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxmc.kernels.base import BoundingKernel, Kernel
+from jaxmc.kernels.clauses import ClauseGibbs
+from jaxmc.kernels.dense import DenseGibbs
+from jaxmc.kernels.factor_graph import FactorGraphGibbs
+from jaxmc.kernels.ising_graph import IsingGraphGibbs
+from jaxmc.kernels.lattice import LatticeGibbs
+from jaxmc.kernels.mc_sat import MCSat
+from jaxmc.kernels.metropolis import (
+    FactorGraphMetropolis,
+    IsingGraphMetropolis,
+    LatticeMetropolis,
+    PackedMetropolis,
+)
+from jaxmc.kernels.packed import PackedGibbs
+from jaxmc.kernels.stencil import StencilGibbs
+from jaxmc.kernels.swendsen_wang import SwendsenWang
+from jaxmc.models import Model
+from jaxmc.support import checks
+from jaxmc.support.pytree import is_traced
+
+KernelChoice: TypeAlias = str | Kernel | type[Kernel]
+
+
+class Row(NamedTuple):
+    """A name that `kernel=` takes, a kernel, and the models for which the name means that kernel.
+
+    A row without `suits` is the last resort for its name. Its `for_model` refuses what it must.
+    """
+
+    name: str
+    kernel: type[Kernel]
+    suits: Callable[[Model], bool] | None = None
+
+
+# The first row that suits the model wins, so the faster kernels of a name come first.
+KERNELS = [
+    Row("gibbs", DenseGibbs, DenseGibbs.suits),
+    Row("gibbs", PackedGibbs, PackedGibbs.fits),
+    Row("gibbs", LatticeGibbs, LatticeGibbs.fits),
+    Row("gibbs", StencilGibbs, StencilGibbs.fits),
+    Row("gibbs", IsingGraphGibbs, IsingGraphGibbs.fits),
+    Row("gibbs", ClauseGibbs, ClauseGibbs.suits),
+    Row("gibbs", FactorGraphGibbs),
+    Row("metropolis", PackedMetropolis, PackedMetropolis.fits),
+    Row("metropolis", LatticeMetropolis, LatticeMetropolis.fits),
+    Row("metropolis", IsingGraphMetropolis, IsingGraphMetropolis.fits),
+    Row("metropolis", FactorGraphMetropolis),
+    Row("cluster", SwendsenWang),
+    Row("mc-sat", MCSat),
+]
+
+
+def kernel_names() -> tuple[str, ...]:
+    """List the names in the table."""
+    return tuple(dict.fromkeys(row.name for row in KERNELS))
+
+
+def checked_choice(kernel: object, other_names: Sequence[str] = ()) -> KernelChoice:
+    """Check that the argument is a kernel, a kernel's class, or a name."""
+    if isinstance(kernel, Kernel) or (isinstance(kernel, type) and issubclass(kernel, Kernel)):
+        return kernel
+    names = *kernel_names(), *other_names
+    return checks.choice("kernel, unless it is a jaxmc.Kernel,", kernel, names)
+
+
+def is_default(choice: object) -> bool:
+    """Say whether the choice is "gibbs", the fastest heat bath."""
+    return isinstance(choice, str) and choice == "gibbs"
+
+
+def is_listed(kernel: Kernel) -> bool:
+    """Say whether the table lists this very class. A subclass may sweep in any way."""
+    return any(type(kernel) is row.kernel for row in KERNELS)
+
+
+def select_kernel(model: Model, choice: KernelChoice = "gibbs") -> Kernel:
+    """Build the kernel that a choice means for this model."""
+    if isinstance(choice, Kernel):
+        return check_kernel(choice, model)
+    if isinstance(choice, type):
+        return choice.for_model(model)
+    for row in KERNELS:
+        if row.name == choice and (row.suits is None or row.suits(model)):
+            return row.kernel.for_model(model)
+    raise ValueError(f'kernel "{choice}" cannot sample the {model.describe()}')
+
+
+def select_common_kernel(models: Sequence[Model], choice: KernelChoice) -> Kernel:
+    """Build one kernel for models of one structure, whose values may suggest different ones."""
+    built = [select_kernel(model, choice) for model in models]
+    first, *others = {jax.tree.structure(each): each for each in built}.values()
+    if not others:
+        return first
+    for candidate in first, *others:
+        with contextlib.suppress(ValueError):
+            for model in models:
+                check_kernel(candidate, model)
+            return candidate
+    raise ValueError("model must list realizations that one kernel can sample")
+
+
+def select_bounding_kernel(model: Model) -> BoundingKernel | None:
+    """Build the fastest kernel that can run bounding chains on this model, if there is one."""
+    for _, kernel, _ in KERNELS:
+        if issubclass(kernel, BoundingKernel) and kernel.can_bound(model):
+            return kernel.for_model(model)
+    return None
+
+
+def check_kernel(kernel: Kernel, model: Model) -> Kernel:
+    """Refuse a kernel that was built for another structure, which would sample that one."""
+    if not is_listed(kernel):
+        return kernel
+    own = kernel.for_model(model)
+    fits = operator.eq(jax.tree.structure(kernel), jax.tree.structure(own))
+    tables = jax.tree.leaves(kernel), jax.tree.leaves(own)
+    if not (fits and (is_traced(kernel) or all(map(np.array_equal, *tables)))):
+        raise ValueError(
+            f"kernel must be built for this model ({model.describe()}); pass the class "
+            f"{type(kernel).__name__} instead of an instance"
+        )
+    return kernel

@@ -1,1 +1,0 @@
-"""The heat bath on triangular, honeycomb and next-nearest lattices."""

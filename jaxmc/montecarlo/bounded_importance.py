@@ -1,0 +1,258 @@
+"""Importance sampling from weighted mini-buckets (Liu, Fisher and Ihler, 2015).
+
+The mini-bucket bound U caps every weight. So a lower confidence bound on the weights bounds their
+mean Z from below, and one on U less the weights bounds it from above.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxmc.models import Model
+from jaxmc.montecarlo.confidence_sequence import LARGEST_STAKE, LowerBound
+from jaxmc.runtime.budget import Budget
+from jaxmc.runtime.checkpoint import (
+    Arrays,
+    generator_state,
+    prefixed,
+    restore_generator,
+    unprefixed,
+)
+from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
+from jaxmc.variational.mini_buckets import ROUNDING, MiniBuckets, mini_buckets
+
+# The sizes of mini-buckets to try. The last keeps up to 512 MiB of messages.
+_ENTRIES = (2**16, 2**20, 2**24, 2**27)
+_ENTRIES_PER_SECOND = 2**23
+_LOOKUPS_PER_ENTRY = 10
+_PILOT_SAMPLES = 512
+_PROBE_ENTRIES, _PROMISING_GAP = 2**20, 6.0
+_STATES_AT_ONCE = 2**22
+_MOST_AT_ONCE = 2**13
+
+
+class WeightForecast(NamedTuple):
+    """What some weights suggest of the proposal that gave them."""
+
+    gap: float
+    """The log of the cap over their mean."""
+    relative_variance: float
+
+    @classmethod
+    def of(cls, log_weights: np.ndarray, log_cap: float) -> "WeightForecast":
+        if not (log_weights > -np.inf).any():
+            return cls(math.inf, math.inf)
+        log_mean = special.logsumexp(log_weights) - math.log(len(log_weights))
+        return cls(log_cap - log_mean, float(np.var(np.exp(log_weights - log_mean))))
+
+    def samples_needed(self, radius: float, delta: float) -> float:
+        """Forecast the samples. The upper bound must rule out a rare weight at the cap itself."""
+        for_cap = math.exp(min(self.gap, 700)) / (LARGEST_STAKE * radius)
+        return math.log(2 / delta) * (for_cap + 2 * self.relative_variance / radius**2)
+
+
+def choose_proposal(
+    model: Model,
+    beta: float,
+    random: np.random.Generator,
+    radius: float,
+    seconds: float,
+    deadline: Deadline,
+) -> tuple[MiniBuckets, WeightForecast, int]:
+    """Enlarge the mini-buckets for as long as they cost less than the samples that they save.
+
+    It gives the proposal, its forecast and its number of entries. It aims to take `seconds`, and
+    raises `OutOfTime` if even the smallest miss the deadline.
+    """
+    affordable = min(_ENTRIES[-1], max(_ENTRIES[0], seconds * _ENTRIES_PER_SECOND))
+    # Whole powers of two, so that the clock seldom changes the answer.
+    most = 2 ** int(math.log2(affordable))
+    ladder = [*(each for each in _ENTRIES if 4 * each <= most), most]
+    best, began = None, deadline.clock()
+    for entries, following in zip(ladder, [*ladder[1:], math.inf], strict=True):
+        # Larger ones must leave time to draw from those at hand.
+        until = deadline if best is None else deadline.share(0.7)
+        try:
+            proposal = mini_buckets(model, beta, entries, until)
+            if best is None or proposal.log_bound < best[0].log_bound:
+                best = proposal, _pilot(proposal, random, until), entries
+        except OutOfTime:
+            if best is None:
+                raise
+            break
+        lookups = best[1].samples_needed(radius, 0.05) * best[0].lookups
+        if proposal.is_exact or best[0].log_bound == -math.inf:
+            break
+        if lookups < _LOOKUPS_PER_ENTRY * following or deadline.clock() - began > seconds:
+            break
+    assert best is not None
+    return best
+
+
+def suits_importance(model: Model, beta: float, deadline: Deadline = NEVER) -> bool:
+    """Say whether small mini-buckets come close, or zeros would hinder a Markov chain more."""
+    if model.factors().has_zeros:
+        return True
+    try:
+        proposal = mini_buckets(model, beta, _PROBE_ENTRIES, deadline)
+        return _pilot(proposal, np.random.default_rng(0), deadline).gap <= _PROMISING_GAP
+    except OutOfTime:
+        return False
+
+
+def _pilot(
+    proposal: MiniBuckets, random: np.random.Generator, deadline: Deadline
+) -> WeightForecast:
+    samples = min(_PILOT_SAMPLES, batch_size(proposal.model))
+    return WeightForecast.of(proposal.draw(random, samples, deadline)[1], proposal.log_bound)
+
+
+def batch_size(model: Model) -> int:
+    """Choose how many draws to make at once, in bounded memory."""
+    return int(np.clip(_STATES_AT_ONCE // (model.size * model.max_states), 16, _MOST_AT_ONCE))
+
+
+class CappedMean:
+    """Bounds on the log of the mean weight, which hold at all times with probability 1 - delta.
+
+    The upper one is the cap less a lower bound on the mean of the cap less a weight.
+    """
+
+    def __init__(
+        self, log_cap: float, forecast: WeightForecast, radius: float, delta: float
+    ) -> None:
+        self.log_cap, self.forecast, self._radius = log_cap, forecast, radius
+        self._weights, self._shortfalls = LowerBound(delta / 2), LowerBound(delta / 2)
+        self._log_sums, self.samples = np.full(2, -np.inf), 0
+
+    def add(self, log_weights: np.ndarray) -> None:
+        """Add weights, at stakes that depend on earlier weights alone."""
+        shares = np.minimum(log_weights - self.log_cap, 0.0)
+        gap, variance = self.forecast
+        stake = min(LARGEST_STAKE, self._radius / np.clip(variance, 1e-9, 1e3))
+        # Rounded to a fine grid, each way that loosens its bound, many weights take little room.
+        step = self._radius / 100
+        cells, counts = np.unique(np.floor(shares / step), return_counts=True)
+        with np.errstate(divide="ignore"):
+            shortfalls = np.log(-np.expm1(np.minimum((cells + 1) * step, 0.0)))
+        self._weights.add(cells * step, stake, counts)
+        self._shortfalls.add(shortfalls, min(LARGEST_STAKE, stake * math.exp(min(gap, 50))), counts)
+        if (alive := shares[shares > -np.inf]).size:
+            sums = [special.logsumexp(power * alive) for power in (1, 2)]
+            self._log_sums = np.logaddexp(self._log_sums, sums)
+        self.samples += len(shares)
+        if self.effective_sample_size:
+            variance = max(self.samples / self.effective_sample_size - 1, 0.0)
+            self.forecast = WeightForecast(self.log_cap - self.estimate, variance)
+
+    def to_arrays(self) -> Arrays:
+        """Give what a checkpoint keeps."""
+        return {
+            **prefixed("weights", self._weights.to_arrays()),
+            **prefixed("shortfalls", self._shortfalls.to_arrays()),
+            "log_cap": np.array(self.log_cap),
+            "forecast": np.array(self.forecast),
+            "log_sums": self._log_sums,
+            "samples": np.array(self.samples),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, radius: float, delta: float) -> "CappedMean":
+        """Go on from `to_arrays`."""
+        mean = cls(float(arrays["log_cap"]), WeightForecast(*arrays["forecast"]), radius, delta)
+        mean._weights.restore(unprefixed("weights", arrays))
+        mean._shortfalls.restore(unprefixed("shortfalls", arrays))
+        mean._log_sums, mean.samples = arrays["log_sums"], int(arrays["samples"])
+        return mean
+
+    @property
+    def estimate(self) -> float:
+        return self.log_cap + float(self._log_sums[0]) - math.log(max(self.samples, 1))
+
+    @property
+    def effective_sample_size(self) -> float:
+        total, squares = self._log_sums
+        return math.exp(2 * total - squares) if total > -math.inf else 0.0
+
+    @property
+    def lower(self) -> float:
+        return self.log_cap + self._weights.log_bound - ROUNDING * abs(self.log_cap)
+
+    @property
+    def upper(self) -> float:
+        return self.log_cap + math.log(-math.expm1(min(self._shortfalls.log_bound, -1e-11)))
+
+
+class BoundedSampler:
+    """Draws from mini-buckets at one beta, and the bounds on their mean weight.
+
+    `mean` is None until there is a proposal, or a checkpoint has been restored.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        beta: float,
+        random: np.random.Generator,
+        radius: float,
+        delta: float,
+        budget: Budget,
+    ) -> None:
+        self._model, self._beta, self._random, self._budget = model, beta, random, budget
+        self._radius, self._delta, self._entries = radius, delta, 0
+        self.mean: CappedMean | None = None
+
+    def choose_proposal(self, radius: float, seconds: float) -> CappedMean:
+        """Build the proposal. After `restore` it is the one that gave the stored weights."""
+        model, beta, deadline = self._model, self._beta, self._budget.deadline
+        if self.mean is not None:
+            self.proposal = mini_buckets(model, beta, self._entries, deadline)
+            # Weights are only bounded by the cap that they were drawn under.
+            if math.isclose(self.proposal.log_bound, self.mean.log_cap, rel_tol=1e-13):
+                return self.mean
+        chosen = choose_proposal(model, beta, self._random, radius, seconds, deadline)
+        self.proposal, forecast, self._entries = chosen
+        self.mean = CappedMean(self.proposal.log_bound, forecast, self._radius, self._delta)
+        return self.mean
+
+    def add_round(
+        self,
+        samples: int,
+        at_once: int,
+        observe: Callable[[np.ndarray, np.ndarray], None] | None = None,
+    ) -> None:
+        """Draw in batches, and show each one's states and log weights to `observe`.
+
+        The bounds are solved for once, at the end. A round that is cut short still counts.
+        """
+        assert self.mean is not None
+        budget, updates, batches = self._budget, max(len(self.proposal.variables), 1), []
+        try:
+            while samples:
+                count = budget.allow(min(samples, at_once), updates)
+                with budget.timing(count * updates):
+                    states, log_weights = self.proposal.draw(self._random, count, budget.deadline)
+                if observe is not None:
+                    observe(states, log_weights)
+                batches.append(log_weights)
+                samples -= count
+        finally:
+            if batches:
+                self.mean.add(np.concatenate(batches))
+
+    def to_arrays(self) -> Arrays:
+        """Give what a checkpoint keeps."""
+        arrays = {"random": generator_state(self._random), "entries": np.array(self._entries)}
+        return arrays | (self.mean.to_arrays() if self.mean else {})
+
+    def restore(self, arrays: Arrays) -> None:
+        """Go on from `to_arrays`."""
+        restore_generator(self._random, arrays["random"])
+        if entries := int(arrays["entries"]):
+            self._entries, self.mean = (
+                entries,
+                CappedMean.from_arrays(arrays, self._radius, self._delta),
+            )

@@ -1,1 +1,0 @@
-"""RelMeanEst: the mean of a function of a Markov chain, to a relative error."""

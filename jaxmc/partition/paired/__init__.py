@@ -1,1 +1,0 @@
-"""Paired-product estimators of log Z over a TPA schedule."""

@@ -1,0 +1,210 @@
+"""What one call may spend, on which devices, and what it has spent.
+
+A verb makes one `Budget` and passes it down. Work is charged to it a chunk at a time, and between
+chunks it enforces the limits, moves the progress bar and saves the checkpoint.
+"""
+
+import contextlib
+import functools
+import math
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+from jax.sharding import Mesh
+from tqdm import tqdm
+
+from jaxmc.runtime.checkpoint import Arrays, Checkpoint, FilePath
+from jaxmc.runtime.sharding import placement_for
+from jaxmc.support import checks
+from jaxmc.support.deadline import Clock, Deadline, OutOfTime
+from jaxmc.support.pytree import is_staged
+
+# Plans leave this much of the time unused, since a batch cut short counts for nothing.
+_TIME_IN_RESERVE = 0.15
+# The bar appears only once a run has proved long.
+_QUIET_SECONDS = 2.0
+_CHUNK_SECONDS = 0.2
+_FIRST_CHUNK_UPDATES = 2e6
+# What a sweep costs besides its updates, in updates.
+_SWEEP_OVERHEAD = 2000
+
+
+class _Spent(Exception):
+    pass
+
+
+class Budget:
+    """A time limit and a cap on work, with the mesh, the progress bar and the checkpoint.
+
+    `ended_by` is None, "time_limit", "interrupt" or the cap's name.
+    """
+
+    def __init__(
+        self,
+        time_limit: float | None = None,
+        cap: float | None = None,
+        cap_name: str = "max_updates",
+        mesh: Mesh | None = None,
+        *,
+        progress: bool | None = None,
+        checkpoint: FilePath | None = None,
+        checkpoint_every: float = 60.0,
+    ) -> None:
+        self.mesh, self.placement = mesh, placement_for(mesh)
+        self.deadline = Deadline(time_limit, self.placement.now)
+        self.checkpoint = Checkpoint(self.placement, checkpoint, checkpoint_every)
+        self.cap = math.inf if cap is None else checks.positive(cap_name, cap)
+        self.spent = 0
+        self.ended_by: str | None = None
+        self._cap_name, self._progress = cap_name, progress
+        self._bar: tqdm | None = None
+        self._timed_work, self._timed_seconds = 0, 0.0
+        self._owes_a_chunk = False
+
+    def refuse_under_trace(self) -> None:
+        """Raise if the call has a time limit or a checkpoint, which need the host."""
+        if self.deadline.is_set or self.checkpoint.path:
+            name = "time_limit" if self.deadline.is_set else "checkpoint"
+            raise ValueError(f"{name} needs the host, so it cannot work under jit or vmap")
+
+    @contextlib.contextmanager
+    def until_spent(self) -> Iterator[None]:
+        """Let a limit or Ctrl-C end this block, and go on after it."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            # Other hosts may be a chunk ahead, and half a trace is no result.
+            if self.placement.spans_hosts or is_staged():
+                raise
+            self.ended_by = "interrupt"
+        except OutOfTime:
+            self.ended_by = self.ended_by or "time_limit"
+        except _Spent:
+            pass
+
+    @contextlib.contextmanager
+    def share(self, part: float) -> Iterator[None]:
+        """Allow this block only this part of what is left. Of its endings, Ctrl-C alone lasts."""
+        whole = self.deadline, self.cap
+        if part < 1:
+            self.deadline = self.deadline.share(part)
+            self.cap = self.spent + part * (self.cap - self.spent)
+        yield
+        self.deadline, self.cap = whole
+        if self.ended_by != "interrupt":
+            self.ended_by = None
+
+    def seconds_left(self) -> float:
+        """Give the time until the limit, which is negative once it has passed."""
+        return self.deadline.left()
+
+    @functools.cached_property
+    def overtime(self) -> Deadline:
+        """Give the one deadline for all that stands in for unfinished work."""
+        if self.ended_by == "interrupt":
+            return self.deadline.after_interrupt()
+        return self.deadline.with_grace()
+
+    def check(self, cost: int = 0) -> None:
+        """Leave `until_spent`, unless there is time left and room for this cost."""
+        if self.ended_by is None and self.deadline.passed():
+            self.ended_by = "time_limit"
+        if self.ended_by is None and self.spent + cost > self.cap:
+            self.ended_by = self._cap_name
+        if self.ended_by:
+            raise _Spent
+
+    def grant_chunk(self) -> None:
+        """Allow the next chunk whatever the time, so that a phase has something to report."""
+        self._owes_a_chunk = True
+
+    def allow(self, steps: int, cost_each: int) -> int:
+        """Charge for as many of `steps` as may run. If none may, leave `until_spent`."""
+        self.checkpoint.save_if_due()
+        if not self._owes_a_chunk:
+            self.check(cost_each)
+        self._owes_a_chunk = False
+        steps = int(min(steps, (self.cap - self.spent) / cost_each))
+        self.spent += steps * cost_each
+        if self._bar is not None:
+            self._bar.update(steps * cost_each)
+        return steps
+
+    @contextlib.contextmanager
+    def timing(self, work: int) -> Iterator[None]:
+        """Record the pace of the work in this block, for `affordable`."""
+        began = self.placement.now()
+        yield
+        self._timed_work += work
+        self._timed_seconds += self.placement.now() - began
+
+    def affordable(self) -> float:
+        """Forecast the work that is left, at the pace so far."""
+        return min(self.cap - self.spent, self._work_in_time())
+
+    def give_up(self) -> None:
+        """End early, because nothing useful is affordable."""
+        capped = self.cap - self.spent <= self._work_in_time()
+        self.ended_by = self._cap_name if capped else "time_limit"
+
+    def to_arrays(self) -> Arrays:
+        """Give what a checkpoint keeps, so that the cap counts the work of all calls."""
+        return {"spent": np.array(self.spent)}
+
+    def restore(self, arrays: Arrays) -> None:
+        """Go on from `to_arrays`."""
+        self.spent = int(arrays["spent"])
+
+    @contextlib.contextmanager
+    def shown(
+        self, description: str, unit: str, total: float | None = None, done: int = 0
+    ) -> Iterator[None]:
+        """Show the work charged in this block as a bar on standard error.
+
+        With `progress=None` it shows in a terminal or a notebook. `True` shows it anywhere, at
+        once.
+        """
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        with tqdm(
+            desc=description,
+            total=total,
+            initial=done,
+            unit=f" {unit}",
+            unit_scale=True,
+            disable=not (watched if self._progress is None else self._progress),
+            delay=0 if self._progress else _QUIET_SECONDS,
+            leave=False,
+            file=sys.stderr,
+        ) as self._bar:
+            yield
+
+    def report(self, text: str) -> None:
+        """Put a few words on the result so far beside the bar."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(text, refresh=False)
+
+    def _work_in_time(self) -> float:
+        if not self._timed_seconds:
+            return math.inf
+        seconds = (1 - _TIME_IN_RESERVE) * self.seconds_left()
+        return seconds * self._timed_work / self._timed_seconds
+
+
+class Pacer:
+    """Sizes chunks to last about 0.2 s, so that progress, deadlines and Ctrl-C respond."""
+
+    def __init__(self, updates_per_step: float, clock: Clock) -> None:
+        self._clock = clock
+        self._steps = max(1.0, _FIRST_CHUNK_UPDATES / (updates_per_step + _SWEEP_OVERHEAD))
+        self._began: tuple[float, int] | None = None
+
+    def next_steps(self, remaining: int) -> int:
+        """Choose how many steps to run now, by how long the last chunk took."""
+        now = self._clock()
+        if self._began is not None:
+            then, steps = self._began
+            affordable = steps * _CHUNK_SECONDS / max(now - then, 1e-6)
+            self._steps = max(1.0, min(affordable, 16 * self._steps))
+        self._began = now, min(remaining, int(self._steps))
+        return self._began[1]

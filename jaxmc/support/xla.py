@@ -1,0 +1,83 @@
+"""What XLA needs for fast code: unchecked indexing, barriers to fusion, and compiler options."""
+
+import functools
+import operator
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.stages import Compiled, Wrapped
+from jaxtyping import Array, Float, Int, UInt32
+
+from jaxmc.support.pytree import AnyArray, Tree
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+_MOST_UNOPTIMISED_ENTRIES = 2**17
+
+
+def on_cpu() -> bool:
+    """Say whether the default device is a CPU."""
+    device = jax.default_device.value
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+
+
+def gather(array: Array, indices: Int[AnyArray, "*shape"]) -> Array:
+    """Index without bounds checks, for indices that are in range by construction."""
+    return array.at[indices].get(**IN_BOUNDS)
+
+
+def compiled(function: Callable[..., Tree], /, *arguments: Tree, **static: Hashable) -> Compiled:
+    """Compile a function for arguments like these, so that any thread can call it.
+
+    Only an outermost `jit` takes compiler options, so this is for concrete arguments alone.
+    """
+    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
+    return _jitted(function, tuple(static), **options).lower(*arguments, **static).compile()
+
+
+def jit_one_pass(
+    function: Callable[..., Tree], entries: int, static: tuple[str, ...] = ()
+) -> Wrapped:
+    """Wrap what runs once in an outermost `jit`. A pass over few `entries` is not optimised."""
+    brief = on_cpu() and entries <= _MOST_UNOPTIMISED_ENTRIES
+    options = {"xla_backend_optimization_level": 0} if brief else {}
+    return _jitted(function, static, **options)
+
+
+@functools.cache
+def _jitted(function: Callable[..., Tree], static: tuple[str, ...], **options: int) -> Wrapped:
+    return jax.jit(function, static_argnames=static, compiler_options=options)
+
+
+def sum_of_terms(terms: Iterable[Float[Array, "..."]], axes: Sequence[int]) -> Float[Array, "..."]:
+    """Add equally shaped terms in one loop, then reduce.
+
+    On a CPU the reduction would swallow the adds, and have every term written to memory first.
+    Rounding to full precision changes nothing, but keeps the two apart.
+    """
+    total = functools.reduce(operator.add, terms)
+    precision = jnp.finfo(total.dtype)
+    return jax.lax.reduce_precision(total, precision.nexp, precision.nmant).sum(axes)
+
+
+def copied(words: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+    """Copy the words to memory of their own, since a loop that reads what it writes is scalar.
+
+    XLA fuses through `optimization_barrier`, but not through a reduction over windows of one.
+    """
+    ones = (1,) * words.ndim
+    return jax.lax.reduce_window(words, np.uint32(0), jax.lax.bitwise_or, ones, ones, "VALID")
+
+
+def stored(arrays: Tree) -> Tree:
+    """Write the arrays to memory before anything reads them.
+
+    Arithmetic that is fused with a roll, a transpose or a gather stays scalar on a CPU. XLA fuses
+    through `optimization_barrier`, but not through a branch whose outcome the barrier hides.
+    """
+    always = lax.optimization_barrier(jnp.asarray(True))
+    return lax.cond(always, lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))

@@ -1,0 +1,79 @@
+"""Bounding chains enclose a chain from any start, so where they meet they hold its state."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.kernels.packed import PackedGibbs
+from jaxmc.kernels.select import select_bounding_kernel
+from tests.kernels.annealing import (
+    QUICKLY,
+    assert_lowers_for_accelerators,
+    keys_at,
+)
+from tests.kernels.harness import FALSE_ALARM_RATE, joint_p_value, random_spins
+from tests.kernels.test_annealing import CASES, frustrated_graph
+
+PAIRS, SWEEPS = 2**13, 40
+every_model = pytest.mark.parametrize(
+    "model", [jaxmc.ising((4, 2), -0.5, 0.5), frustrated_graph()], ids=["packed", "graph"]
+)
+
+
+def history(kernel, model, parameters, state):
+    """Both ends after each sweep."""
+    sweep = kernel.bounding_sweep(model, parameters, PAIRS)
+
+    def step(state, number):
+        state = sweep(keys_at(number, PAIRS), state)
+        return state, kernel.decode_bounds(model, state)
+
+    return jax.lax.scan(step, state, jnp.arange(SWEEPS))[1]
+
+
+_history = jax.jit(history, compiler_options=QUICKLY)
+
+
+@functools.partial(jax.jit, compiler_options=QUICKLY)
+def starts(kernel, model, spins):
+    """The bounds farthest apart, and both at `spins`, which makes them one ordinary chain."""
+    encode = functools.partial(kernel.encode, model)
+    if isinstance(kernel, PackedGibbs):
+        return kernel.widest_bounds(model, PAIRS), encode(jnp.concatenate([spins, spins]))
+    return kernel.widest_bounds(model, PAIRS), encode(spins).repeat(2, axis=0)
+
+
+@every_model
+@pytest.mark.parametrize("beta", [0.5, -0.5])
+def test_bounds_enclose_every_chain_and_meet_at_a_draw(model, beta):
+    kernel = select_bounding_kernel(model)
+    parameters = kernel.bounding_parameters(model, beta)
+    apart, together = starts(kernel, model, random_spins(model, PAIRS))
+    ends, inner = (
+        np.asarray(_history(kernel, model, parameters, state)) for state in (apart, together)
+    )
+    np.testing.assert_array_equal(inner[:, 0], inner[:, 1])
+    inner = inner[:, 0]
+    assert ((ends.min(axis=1) <= inner) & (inner <= ends.max(axis=1))).all()
+    met = (ends[:, 0] == ends[:, 1]).reshape(SWEEPS, -1, model.size).all(axis=2)
+    assert met[0].mean() < 0.5
+    assert met[-1].all()
+    assert joint_p_value(model, beta, ends[-1, 0]) > FALSE_ALARM_RATE
+
+
+@every_model
+def test_bounds_lower_for_accelerators(model):
+    kernel = select_bounding_kernel(model)
+    assert_lowers_for_accelerators(
+        lambda parameters: history(kernel, model, parameters, kernel.widest_bounds(model, PAIRS)),
+        jnp.asarray(kernel.bounding_parameters(model, 0.2)),
+    )
+
+
+def test_only_ising_models_without_evidence_have_bounds():
+    assert select_bounding_kernel(jaxmc.potts((2, 2))) is None
+    assert select_bounding_kernel(CASES["clamped graph"]) is None

@@ -1,0 +1,63 @@
+import inspect
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc.kernels.base import Kernel
+from jaxmc.kernels.metropolis import LatticeMetropolis
+from jaxmc.kernels.select import (
+    KERNELS,
+    check_kernel,
+    select_common_kernel,
+    select_kernel,
+)
+from jaxmc.kernels.swendsen_wang import SwendsenWang
+
+PATH = jaxmc.ising_graph([(0, 1), (1, 2), (2, 3)])
+
+
+@pytest.mark.parametrize("name", ["gibbs", "metropolis"])
+@pytest.mark.parametrize(
+    ("built_for", "model"),
+    [
+        (PATH, jaxmc.ising_graph([(0, 2), (2, 1), (1, 3)])),
+        (PATH, PATH.with_evidence({0: 1})),
+        (jaxmc.ising((4, 4)), jaxmc.ising((4, 4), periodic=False)),
+        (jaxmc.potts((4, 4), 3), jaxmc.potts((4, 4), 4)),
+        (jaxmc.potts_graph([(0, 1), (1, 2)]), jaxmc.potts_graph([(0, 2), (2, 1)])),
+    ],
+)
+def test_a_kernel_built_for_another_model_is_refused(name, built_for, model):
+    kernel = select_kernel(built_for, name)
+    assert check_kernel(kernel, built_for) is kernel
+    with pytest.raises(ValueError, match="kernel must be built for this model"):
+        jaxmc.sample(jax.random.key(0), model, kernel=kernel)
+
+
+def test_a_cluster_kernel_serves_every_pairwise_model_and_no_other():
+    kernel = SwendsenWang.for_model(PATH)
+    assert check_kernel(kernel, jaxmc.potts((4, 4), 3)) is kernel
+    with pytest.raises(ValueError, match="needs an Ising or Potts model"):
+        check_kernel(kernel, jaxmc.factor_graph([2], [([[0]], [[0.0, 1.0]])]))
+
+
+def test_realizations_share_a_metropolis_kernel_that_suits_them_all():
+    couplings = np.ones((2, 4, 4)), np.linspace(0, 1, 32).reshape(2, 4, 4)
+    models = [jaxmc.ising((4, 4), coupling) for coupling in couplings]
+    assert isinstance(select_common_kernel(models, "metropolis"), LatticeMetropolis)
+
+
+def test_every_kernel_that_builds_itself_is_checked():
+    def descendants(parent):
+        for child in parent.__subclasses__():
+            yield from (child, *descendants(child))
+
+    assert {row.kernel for row in KERNELS} == {
+        kernel
+        for kernel in descendants(Kernel)
+        if kernel.__module__.startswith("jaxmc.kernels.")
+        and not inspect.isabstract(kernel)
+        and kernel.for_model.__func__ is not Kernel.for_model.__func__
+    }
