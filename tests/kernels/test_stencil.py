@@ -4,6 +4,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from tests.kernels.test_protocol import assert_uncorrelated
 
 import jaxmc
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
@@ -19,7 +20,6 @@ from tests.kernels.harness import (
     run,
     run_chains,
 )
-from tests.kernels.test_protocol import assert_uncorrelated
 from tests.models.unit_cells import disordered
 
 pytestmark = pytest.mark.slow

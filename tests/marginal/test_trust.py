@@ -138,7 +138,7 @@ def interrupt_after(monkeypatch, chunks):
     def run_chunk(*arguments):
         if next(calls) == chunks:
             raise KeyboardInterrupt
-        return run_chunk(*arguments)
+        return original(*arguments)
 
     monkeypatch.setattr(Pacer, "next_steps", lambda self, remaining: min(remaining, 100))
     monkeypatch.setattr(loop, "map_on_threads", run_chunk)
