@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
 
 from jaxmc.exact.junction_plan import DrawPlan, JunctionTree
-from jaxmc.support.indexing import IN_BOUNDS, gather
+from jaxmc.support.xla import IN_BOUNDS, gather
 
 # Each row's distribution of its variable, or zeros if its separator's assignment is impossible.
 Conditionals = Float[Array, "tiles rows states *batch"]
