@@ -1,8 +1,7 @@
-"""The examples in the help, and the `examples` command, which writes the files that they use.
+"""The `jaxmc` program: its table of commands, its examples, and its exit status.
 
-The command table, and what becomes of errors and warnings.
-
-JAX's persistent cache, so that a repeated command compiles nothing.
+Bad input exits 2 with a message, and warnings go to standard error. As a process of its own the
+program also turns on JAX's persistent cache, so that a repeated command compiles nothing.
 """
 
 import atexit
@@ -13,12 +12,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from jaxmc.cli import commands
-from jaxmc.cli.commands import sweep
 from jaxmc.cli.options import with_model_options
 from jaxmc.examples import EXAMPLES, example_path
 from jaxmc.support.errors import JaxmcWarning
@@ -52,7 +50,7 @@ _MOST_BYTES = 2**29
 
 
 def usage_of(command: str) -> str:
-    """A \\b keeps the lines from being wrapped into one paragraph."""
+    """Format a command's examples. The backspace keeps them from being wrapped together."""
     lines = "".join(f"\n  jaxmc {line}" for line in USAGE[command])
     return f"\b\nExamples (`jaxmc examples .` writes their files):{lines}"
 
@@ -81,7 +79,7 @@ app = typer.Typer(
     epilog=usage_of("jaxmc"),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (commands.logz, commands.marginals, sweep, commands.info):
+for command in (commands.logz, commands.marginals, commands.sweep, commands.info):
     register = app.command(no_args_is_help=True, epilog=usage_of(command.__name__))
     register(with_model_options(command))
 app.command(no_args_is_help=True, epilog=usage_of("examples"))(examples)
@@ -105,7 +103,7 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Without `arguments` it is the process's own program, and may configure JAX."""
+    """Run a command. Without `arguments` this is the process's program, and may configure JAX."""
     if arguments is None:
         keep_compiled_programs()
         _collect_garbage_seldom()
@@ -120,12 +118,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _collect_garbage_seldom() -> None:
-    """Importing and tracing make many objects that live to the end, and scanning them is slow."""
+    """Collect seldom, since importing and tracing make many objects that live to the end."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
 
-def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
@@ -136,7 +134,7 @@ def _in_words(error: Exception) -> str:
 
 
 def keep_compiled_programs() -> None:
-    """Call it before JAX is imported. The user's own settings win."""
+    """Turn on JAX's cache, unless the user has set one. JAX must not be imported yet."""
     if "JAX_COMPILATION_CACHE_DIR" in os.environ or not (folder := _writable_folder()):
         return
     defaults = {
@@ -151,7 +149,7 @@ def keep_compiled_programs() -> None:
 
 
 def _writable_folder() -> Path | None:
-    """One for each host, since machines with different processors may share a home."""
+    """Make a folder for this host, since machines with different processors may share a home."""
     try:
         root = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         folder = Path(root, "jaxmc", platform.node())

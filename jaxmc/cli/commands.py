@@ -1,6 +1,6 @@
-"""The commands. Their docstrings are their help, and each imports JAX only when it runs.
+"""The commands that take a model.
 
-The `sweep` command. Its docstring is its help, and it imports JAX only when it runs.
+Their docstrings are their help. Each imports JAX only when it runs, so that the help is quick.
 """
 
 import sys
@@ -12,7 +12,14 @@ import typer
 from jaxmc.cli import options
 from jaxmc.cli.options import KERNELS, OBSERVERS, ModelWords
 
+if TYPE_CHECKING:
+    from jaxmc.sampling import Run
+
 _ARRAYS_ONLY = ("lowest_energy", "trace")
+
+
+def _option(metavar: str, text: str, **rest: Any) -> Any:
+    return typer.Option(metavar=metavar, help=text, **rest)
 
 
 def logz(
@@ -35,7 +42,7 @@ def logz(
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
-    """The natural log of Z, with an interval and a status."""
+    """Compute the natural log of Z, with an interval and a status."""
     import jax
     import numpy as np
 
@@ -91,7 +98,7 @@ def marginals(
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
-    """Each variable's distribution, with standard errors."""
+    """Find each variable's distribution, with standard errors."""
     import jax
 
     from jaxmc.cli.inputs import ModelSource, given, parse_variables
@@ -120,36 +127,6 @@ def marginals(
             print(marginals_text(found), *map(joint_text, found.joint), sep="\n\n")
 
 
-def info(
-    words: ModelWords,
-    beta: options.OneBeta = 1.0,
-    json: options.Json = False,
-) -> None:
-    """What a model is, and which methods can answer for it."""
-    from jaxmc.cli.info import Fact, model_facts
-    from jaxmc.cli.inputs import ModelSource
-    from jaxmc.cli.outputs import print_json
-
-    source = ModelSource(words)
-    facts = model_facts(source.model(), beta)
-    facts[1:1] = [Fact(f"assumed_{topic}", text) for topic, text in source.assumed().items()]
-    if json:
-        print_json({fact.key: fact.value for fact in facts})
-    else:
-        width = max(len(fact.key) for fact in facts)
-        for key, value, text in facts:
-            print(f"{key.replace('_', ' '):{width}}  {value if text is None else text}")
-
-
-if TYPE_CHECKING:
-    from jaxmc.cli.outputs import Destinations
-    from jaxmc.sampling.run import Run
-
-
-def _option(metavar: str, text: str, **rest: Any) -> Any:
-    return typer.Option(metavar=metavar, help=text, **rest)
-
-
 def sweep(
     words: ModelWords,
     beta: options.Beta = "1",
@@ -176,7 +153,7 @@ def sweep(
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
-    """Energy, |m| and their fluctuations at each beta."""
+    """Measure energy, |m| and their fluctuations at each beta."""
     import jax
 
     from jaxmc.cli.inputs import ModelSource, given, parse_betas
@@ -191,8 +168,12 @@ def sweep(
     destinations = Destinations(output or [], plot, checkpoint)
     destinations.check()
     for name in observe or []:
-        if checks.choice("--observe", name, OBSERVERS) in _ARRAYS_ONLY:
-            _warn_unless_kept(name, destinations)
+        if (
+            checks.choice("--observe", name, OBSERVERS) in _ARRAYS_ONLY
+            and not destinations.keeps_arrays
+        ):
+            message = f"--observe {name} gives arrays, which only --output FILE.npz keeps"
+            print(f"warning: {message}", file=sys.stderr)
     models = ModelSource(words).models(realizations)
     run = sample(
         jax.random.key(seed),
@@ -210,12 +191,6 @@ def sweep(
         destinations.write(run, models[0])
 
 
-def _warn_unless_kept(name: str, destinations: "Destinations") -> None:
-    if not destinations.keeps_arrays:
-        message = f"--observe {name} gives arrays, which only --output FILE.npz keeps"
-        print(f"warning: {message}", file=sys.stderr)
-
-
 def _report(run: "Run", json: bool) -> None:
     from jaxmc.cli.inputs import given
     from jaxmc.cli.outputs import print_json
@@ -229,3 +204,24 @@ def _report(run: "Run", json: bool) -> None:
     print_json({"rows": summary.rows, "sweeps": summary.sweeps, "notes": summary.notes, **extras})
     for note in summary.notes:
         print(f"warning: {note}", file=sys.stderr)
+
+
+def info(
+    words: ModelWords,
+    beta: options.OneBeta = 1.0,
+    json: options.Json = False,
+) -> None:
+    """Say what a model is, and which methods can answer for it."""
+    from jaxmc.cli.info import Fact, model_facts
+    from jaxmc.cli.inputs import ModelSource
+    from jaxmc.cli.outputs import print_json
+
+    source = ModelSource(words)
+    facts = model_facts(source.model(), beta)
+    facts[1:1] = [Fact(f"assumed_{topic}", text) for topic, text in source.assumed().items()]
+    if json:
+        print_json({fact.key: fact.value for fact in facts})
+    else:
+        width = max(len(fact.key) for fact in facts)
+        for key, value, text in facts:
+            print(f"{key.replace('_', ' '):{width}}  {value if text is None else text}")

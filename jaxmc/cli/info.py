@@ -1,6 +1,6 @@
 """What `jaxmc info` reports."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxmc.models.logic.clauses import HARD
 from jaxmc.partition.mixing import dobrushin
 from jaxmc.support import checks
 from jaxmc.support.errors import IntractableError
+from jaxmc.support.results import Json
 from jaxmc.symmetry import describe_symmetry, find_orbits
 from jaxmc.symmetry.verify import with_generic_weights
 
@@ -23,15 +24,16 @@ class Fact(NamedTuple):
     """`value` goes into JSON. People read `words`, if there are any."""
 
     key: str
-    value: Any
+    value: Json
     words: str | None = None
 
 
 def model_facts(model: Model, beta: float) -> list[Fact]:
+    """Gather the facts about a model, in the order in which they are printed."""
     beta = float(checks.betas(beta))
     logic = _logic_facts(model) if isinstance(model, MarkovLogic) else []
     if isinstance(model, MarkovLogic) and np.isnan(model.weights).any():
-        # Unequal stand-ins give the facts that hold for any weights.
+        # Generic weights give the facts that hold for any weights.
         model, factors = with_generic_weights(model), None
     else:
         factors = _tables(model)
@@ -65,7 +67,8 @@ def _tables(model: Model) -> Factors | None:
         return None
 
 
-def _has_hard_groundings(model: Any) -> bool:
+def _has_hard_groundings(model: Model) -> bool:
+    assert isinstance(model, MarkovLogic)  # Any other model has tables to look at.
     return any(HARD in block.sources.array for block in model.structure.blocks)
 
 
@@ -100,8 +103,8 @@ def _orbit_facts(model: Model) -> list[Fact]:
 
 
 def _network_facts(model: BayesianNetwork) -> list[Fact]:
-    held = zip(model.observed.tolist(), model.observed_states.tolist(), strict=True)
-    evidence = {model.variables[each]: model.states(each)[state] for each, state in held}
+    observed = zip(model.observed.tolist(), model.observed_states.tolist(), strict=True)
+    evidence = {model.variables[each]: model.states(each)[state] for each, state in observed}
     states = {name: list(model.states(name)) for name in model.variables}
     first = [f"{name} ({', '.join(states[name])})" for name in model.variables[:_NAMES_SHOWN]]
     rest = f", and {model.size - len(first)} more in --json" if model.size > len(first) else ""

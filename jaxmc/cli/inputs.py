@@ -1,9 +1,4 @@
-"""From MODEL and its options to models.
-
-Markov logic from the words of a command line.
-
-From the words of a command line to betas, variables and evidence.
-"""
+"""From the words of a command line to models, evidence, betas and variables."""
 
 import dataclasses
 import functools
@@ -24,6 +19,14 @@ from jaxmc.formats.uai import read_evidence
 from jaxmc.models import BayesianNetwork, MarkovLogic, Model, ising, potts, spin_glass
 from jaxmc.models.names import Labelled
 
+
+def given(**options: Any) -> dict[str, Any]:
+    """Keep the options that were set, so that the library's own defaults fill the rest."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+# Models
+
 _GLASSES = {"glass": "bimodal", "gaussian-glass": "gaussian"}
 _KINDS = ("ising", "potts", *_GLASSES)
 _LATTICE = re.compile(rf"({'|'.join(_KINDS)}):(.*)", re.IGNORECASE)
@@ -37,38 +40,32 @@ _SCOPES = {
     "states": (("potts",), "Potts lattices"),
 }
 _ATOM_ASSIGNMENT = re.compile(r"(.*)=\s*(\w+)\s*")
-_ASSIGNMENT = re.compile(r"\s*([0-9]{1,18}(?:,[0-9]{1,18})*)\s*=\s*([+-]?[0-9]{1,18})\s*")
-_VARIABLE = re.compile(r'(?:[^,()"]|\((?:[^()"]|"[^"]*")*\))+')
-_INDICES = re.compile(r"\(?(-?[0-9]{1,18}(?:\s*,\s*-?[0-9]{1,18})*)\)?")
-_MOST_BETAS = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
 class ModelSource:
+    """The lattice or the file that MODEL names."""
+
     words: ModelWords
 
     def model(self) -> Model:
         return self.models()[0]
 
     def models(self, realizations: int | None = None) -> list[Model]:
-        """One model, unless `realizations` of a glass are asked for."""
-        kind, evidence = self._kind(), self.words.evidence or []
+        """Build one model, or several `realizations` of a glass."""
+        kind = self._kind()
         chosen = self._chosen(kind, realizations)
         if kind == "logic":
-            return [
-                load_network(
-                    self.words.name, evidence, self.words.closed_world, self.words.split_weights
-                )
-            ]
+            return [_load_network(self.words)]
         if kind in _KINDS:
             models = _lattices(kind, self._shape(), **chosen)
         else:
             models = [self._edge_list.model if kind == "edges" else load(self.words.name)]
-        observed = parse_evidence(evidence, models[0])
+        observed = parse_evidence(self.words.evidence or [], models[0])
         return [with_positions(model, observed) for model in models]
 
     def assumed(self) -> dict[str, str]:
-        """How an edge list was read, by topic. Nothing is assumed of any other model."""
+        """Say how an edge list was read, by topic. Nothing is assumed of any other model."""
         return self._edge_list.assumed if self._kind() == "edges" else {}
 
     @functools.cached_property
@@ -117,19 +114,19 @@ def _lattices(kind: str, shape: list[int], **chosen: Any) -> list[Model]:
     return [*drawn] if isinstance(drawn, list) else [drawn]
 
 
-def load_network(
-    path: str, evidence: list[str], closed_world: str | None, split_weights: bool
-) -> Model:
-    closed = [name.strip() for name in (closed_world or "").split(",") if name.strip()]
-    facts = [_logic_evidence_item(item) for item in evidence]
-    model: Any = load(path, evidence=facts, closed_world=closed, split_weights=split_weights)
+def _load_network(words: ModelWords) -> Model:
+    """Ground a `.mln` file, and note the predicates that have evidence but stay open."""
+    closed = [name.strip() for name in (words.closed_world or "").split(",") if name.strip()]
+    facts = [_logic_evidence_item(item) for item in words.evidence or []]
+    model = load(words.name, evidence=facts, closed_world=closed, split_weights=words.split_weights)
+    assert isinstance(model, MarkovLogic)
     grounding = model.structure
     left_open = [
         predicate.name
         for predicate, rows in zip(grounding.vocabulary.predicates, grounding.facts, strict=True)
         if len(rows.array) and predicate.name not in grounding.closed_world
     ]
-    if left_open and closed_world is None:
+    if left_open and words.closed_world is None:
         print(
             f"note: atoms of {', '.join(left_open)} that the evidence omits are unknown; to make "
             "them false, as Alchemy does, use --closed-world",
@@ -138,14 +135,21 @@ def load_network(
     return model
 
 
-def _logic_evidence_item(item: str) -> Any:
-    """ATOM=true becomes a mapping. Files and lines such as !Smokes(Bob) stay as they are."""
+def _logic_evidence_item(item: str) -> str | dict[str, str]:
+    """Turn ATOM=true into a mapping. Files and lines such as !Smokes(Bob) stay as they are."""
     assignment = None if Path(item).is_file() else _ATOM_ASSIGNMENT.fullmatch(item)
     return {assignment[1]: assignment[2]} if assignment else item
 
 
+# Betas and variables
+
+_VARIABLE = re.compile(r'(?:[^,()"]|\((?:[^()"]|"[^"]*")*\))+')
+_INDICES = re.compile(r"\(?(-?[0-9]{1,18}(?:\s*,\s*-?[0-9]{1,18})*)\)?")
+_MOST_BETAS = 100_000
+
+
 def parse_betas(text: str) -> float | np.ndarray:
-    """One number, or a vector from a list or a range."""
+    """Read one number, or a vector from a list or a range."""
     try:
         if ":" not in text:
             listed = [float(word) for word in text.split(",")]
@@ -163,8 +167,8 @@ def parse_betas(text: str) -> float | np.ndarray:
     )
 
 
-def parse_variables(text: str, model: Model) -> list[Any]:
-    """Indices, sites such as (2,5), and names, split at the commas outside parentheses."""
+def parse_variables(text: str, model: Model) -> list[int | tuple[int, ...] | str]:
+    """Read indices, sites such as (2,5), and names, split at commas outside parentheses."""
     if isinstance(model, BayesianNetwork):  # Every word is a name, even "3".
         return [text] if text in model.names else [word.strip() for word in text.split(",")]
     words = _VARIABLE.findall(text)
@@ -179,35 +183,27 @@ def parse_variables(text: str, model: Model) -> list[Any]:
     return variables
 
 
+def _variable(word: str) -> int | tuple[int, ...] | str:
+    indices = _INDICES.fullmatch(word)
+    if not indices:
+        return word
+    site = tuple(map(int, indices[1].split(",")))
+    return site if len(site) > 1 else site[0]
+
+
+# Evidence
+
+_ASSIGNMENT = re.compile(r"\s*([0-9]{1,18}(?:,[0-9]{1,18})*)\s*=\s*([+-]?[0-9]{1,18})\s*")
+
+
 def parse_evidence(items: list[str], model: Model) -> dict[int, int]:
+    """Merge every `--evidence` into `{position: value}`, and refuse contradictions."""
     merged: dict[int, int] = {}
     for item in items:
         for variable, value in _evidence_item(item, model).items():
             if merged.setdefault(variable, value) != value:
                 raise _contradiction(model, variable, merged[variable], value)
     return merged
-
-
-def given(**options: Any) -> dict[str, Any]:
-    """The options that were set, so that the library's own defaults fill the rest."""
-    return {name: value for name, value in options.items() if value is not None}
-
-
-def _contradiction(model: Model, variable: int, *values: int) -> ValueError:
-    name, words = f"variable {variable}", map(str, values)
-    if isinstance(model, BayesianNetwork):
-        name, words = model.variables[variable], map(model.states(variable).__getitem__, values)
-    elif isinstance(model, Labelled):
-        name = f"node {model.nodes[variable]}"
-    return ValueError(f"--evidence gives {name} both {' and '.join(words)}")
-
-
-def _variable(word: str) -> Any:
-    indices = _INDICES.fullmatch(word)
-    if not indices:
-        return word
-    site = tuple(map(int, indices[1].split(",")))
-    return site if len(site) > 1 else site[0]
 
 
 def _evidence_item(item: str, model: Model) -> dict[int, int]:
@@ -226,7 +222,7 @@ def _evidence_item(item: str, model: Model) -> dict[int, int]:
 
 
 def _named_evidence(item: str, model: BayesianNetwork) -> dict[int, int]:
-    """Either side may hold "=" itself, as in CO2Report=>=7.5."""
+    """Read NAME=STATE. Either side may hold "=" itself, as in CO2Report=>=7.5."""
     splits = [
         (item[: sign.start()].strip(), item[sign.end() :].strip())
         for sign in re.finditer("=", item)
@@ -235,3 +231,12 @@ def _named_evidence(item: str, model: BayesianNetwork) -> dict[int, int]:
     valid = [(name, state) for name, state in known if state in model.states(name)]
     name, state = (valid or known or splits)[0]
     return {model.names.index(name, "--evidence"): model.names.state(name, state)}
+
+
+def _contradiction(model: Model, variable: int, *values: int) -> ValueError:
+    name, words = f"variable {variable}", map(str, values)
+    if isinstance(model, BayesianNetwork):
+        name, words = model.variables[variable], map(model.states(variable).__getitem__, values)
+    elif isinstance(model, Labelled):
+        name = f"node {model.nodes[variable]}"
+    return ValueError(f"--evidence gives {name} both {' and '.join(words)}")

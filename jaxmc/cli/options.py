@@ -1,6 +1,6 @@
-"""The arguments that commands share.
+"""The arguments that commands share, above all MODEL and the options that shape it.
 
-MODEL and the options that shape it, which every command shares.
+The help is built from these, so this module must not import JAX.
 """
 
 import dataclasses
@@ -46,7 +46,7 @@ Model = Annotated[
 ]
 Evidence = Annotated[
     list[str] | None,
-    typer.Option(metavar="FILE|NAME=STATE", help="Hold variables fixed. May be repeated."),
+    typer.Option(metavar="FILE|NAME=STATE", help="Observed variables. May be repeated."),
 ]
 ClosedWorld = Annotated[
     str | None,
@@ -115,6 +115,8 @@ DisorderSeed = Annotated[
 
 @dataclasses.dataclass(frozen=True)
 class ModelWords:
+    """MODEL and its options, as they were typed."""
+
     name: Model
     coupling: Coupling = None
     field: Field = None

@@ -1,8 +1,7 @@
-"""Results as strict JSON.
+"""What commands print, and the files that they write.
 
-Marginals as text, in full.
-
-The files that commands write, checked first so that no run is lost to a mistyped path.
+Paths are checked before a run starts, so that a mistyped one costs no work. Each command imports
+only the packages whose results it shows.
 """
 
 import contextlib
@@ -12,33 +11,35 @@ import json
 import math
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxmc.formats.dispatch import format_suffix, save
-from jaxmc.marginal import Marginals
-from jaxmc.marginal.distribution import Distribution
-from jaxmc.marginal.result import heading
 from jaxmc.models import Model
-from jaxmc.plot import sweep_figure
-from jaxmc.plot.canvas import matplotlib_module
-from jaxmc.sampling.run import Run
 from jaxmc.support.files import atomic_write
-from jaxmc.support.results import for_json
+from jaxmc.support.results import Json, for_json
 from jaxmc.support.table import Table, with_error
 
-_WRITERS: dict[str, Callable[[Run, Path], None]] = {".csv": Run.to_csv, ".npz": Run.to_npz}
+if TYPE_CHECKING:
+    from jaxmc.marginal import Marginals
+    from jaxmc.marginal.distribution import Distribution
+    from jaxmc.sampling import Run
+
+_TABLES = (".csv", ".npz")
 _PICTURES = (".png", ".pdf", ".svg")
 _DOTS_PER_INCH = 150
 
 
-def print_json(payload: dict[str, Any]) -> None:
+def print_json(payload: dict[str, Json]) -> None:
+    """Print one strict JSON object."""
     print(json.dumps(for_json(payload), allow_nan=False))
 
 
-def marginals_text(marginals: Marginals) -> str:
-    """A line for each variable."""
+def marginals_text(marginals: "Marginals") -> str:
+    """Write a line for each variable."""
+    from jaxmc.marginal.result import heading
+
     payload = marginals.to_dict()
     lines = [heading(marginals)]
     if payload["sweeps"]:
@@ -56,8 +57,8 @@ def marginals_text(marginals: Marginals) -> str:
     return "\n".join(lines)
 
 
-def joint_text(joint: Distribution) -> str:
-    """A line for every entry."""
+def joint_text(joint: "Distribution") -> str:
+    """Write a line for every entry."""
     entries = zip(joint.probabilities.ravel(), joint.standard_errors.ravel(), strict=True)
     rows = [
         [*states, with_error(*entry)]
@@ -72,15 +73,19 @@ def _number(value: float | None) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Destinations:
+    """The files that `sweep` writes."""
+
     outputs: Sequence[Path]
     plot: Path | None
     checkpoint: Path | None
 
     def check(self) -> None:
         for path in self.outputs:
-            _check_suffix("--output", path, tuple(_WRITERS))
+            _check_suffix("--output", path, _TABLES)
             _check_writable("--output", path)
         if self.plot is not None:
+            from jaxmc.plot.canvas import matplotlib_module
+
             _check_suffix("--plot", self.plot, _PICTURES)
             _check_writable("--plot", self.plot)
             matplotlib_module("figure")
@@ -94,10 +99,13 @@ class Destinations:
     def keeps_arrays(self) -> bool:
         return any(path.suffix.lower() == ".npz" for path in self.outputs)
 
-    def write(self, run: Run, model: Model) -> None:
+    def write(self, run: "Run", model: Model) -> None:
         for path in self.outputs:
-            _WRITERS[path.suffix.lower()](run, path)
+            (run.to_csv if path.suffix.lower() == ".csv" else run.to_npz)(path)
         if self.plot is not None:
+            from jaxmc.plot import sweep_figure
+            from jaxmc.plot.canvas import matplotlib_module
+
             # Apart from pyplot, which would look for a display.
             figure = sweep_figure(run, model, figure=matplotlib_module("figure").Figure())
             with atomic_write(self.plot) as file:
@@ -105,7 +113,7 @@ class Destinations:
 
 
 def check_solutions(outputs: Sequence[Path], suffix: str) -> None:
-    """For the `.PR` or `.MAR` files of `logz` and `marginals`."""
+    """Check the paths of the `.PR` or `.MAR` files of `logz` and `marginals`."""
     for path in outputs:
         if format_suffix(path) != suffix.lower():
             raise ValueError(f"--output must end in {suffix}; got {path}")
@@ -113,7 +121,7 @@ def check_solutions(outputs: Sequence[Path], suffix: str) -> None:
 
 
 @contextlib.contextmanager
-def saving(result: Any, outputs: Sequence[Path]) -> Iterator[None]:
+def saving(result: object, outputs: Sequence[Path]) -> Iterator[None]:
     """Save after printing, even if a closed pipe ends that."""
     try:
         yield
@@ -128,7 +136,7 @@ def _check_suffix(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
 
 
 def _check_writable(flag: str, path: Path) -> None:
-    """By making a file beside it, as the real write will."""
+    """Check a path by making a file beside it, as the real write will."""
     target, refusal = Path(os.path.realpath(path)), f"{flag} cannot write {path}"
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
         raise ValueError(f"{refusal}: it is {'read-only' if target.is_file() else 'not a file'}")

@@ -1,10 +1,10 @@
-"""A cursor over a BIF file. It never goes back, and counts lines only to report an error.
+"""The Bayesian Interchange Format.
 
-The blocks of a BIF file as they are written, before any name is looked up.
-
-Read a BIF file: look up its names, and put each row where its labels say.
-
-Write a Bayesian network as BIF, with a label on every row.
+A file has a `variable` block that names each variable's states, and a `probability` block that
+gives its table, whole or as rows labelled by the parents' states. Reading has three stages: a
+scanner yields tokens, `_read_blocks` parses the blocks as they are written, and `_Reader` looks up
+their names and fills the tables. The scanner never goes back, and counts lines only to report an
+error.
 """
 
 import contextlib
@@ -19,12 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.formats import limits
-from jaxmc.formats.limits import MOST_VARIABLES
 from jaxmc.formats.text import malformed, read_text
 from jaxmc.models import BayesianNetwork, bayesian_network
 from jaxmc.models.bayesian_network import MOST_PARENTS, ROUNDING, NetworkError
 from jaxmc.support.errors import FormatError
 from jaxmc.support.words import composed, listed, shown, suggestion
+
+# Tokens
 
 _STRING = r'"[^"\n]*+"'
 _WORD = r'[^\s{}();,|"]++'
@@ -46,11 +47,6 @@ _PROPERTY = re.compile(
     re.IGNORECASE,
 )
 _PUNCTUATION = ("", *'{}();,|"')
-_DISCRETE = re.compile(r"discrete\s*+\[\s*+([0-9]{1,18})\s*+\]", re.IGNORECASE)
-_TITLE = re.compile(r'(?:"[^"\n]*+"|[^{}";])*+')
-_FUNCTION = re.compile(r"[\s\"]*+function[\s:=\"]++(max|plus)[\s\"]*+", re.IGNORECASE)
-_MISSING = -1
-_NEEDS_QUOTES = re.compile(r"[\s{}()\[\];,|#]|//|/\*")
 
 
 class Scanner:
@@ -92,7 +88,10 @@ class Scanner:
         return name
 
     def names(self, end: str, expected: str, count: int | None = None) -> list[str]:
-        """Names up to `end`. Commas or spaces part them, or commas alone if that gives `count`."""
+        """Read names up to `end`.
+
+        Commas or spaces part them, or commas alone if that fits `count`.
+        """
         if (plain := _PLAIN_NAMES.match(self._text, self.position)) and plain[2] == end:
             self._move_to(plain.end())
             return plain[1].replace(" ", "").split(",")
@@ -106,7 +105,7 @@ class Scanner:
         return phrases if len(phrases) == count else [word for group in groups for word in group]
 
     def probabilities(self, variable: str) -> list[float]:
-        """Numbers parted by commas or spaces, up to a semicolon."""
+        """Read numbers parted by commas or spaces, up to a semicolon."""
         expected = f"a probability from 0 to 1 or ';' in the table of {variable}"
         run = self.match(_NUMBERS, expected)
         values = _probabilities(run[0])
@@ -119,7 +118,7 @@ class Scanner:
         return values
 
     def property(self) -> str | None:
-        """The text of a property, if one comes next."""
+        """Read the text of a property, if one comes next."""
         if self.token.lower() != "property":
             return None
         text = self.match(_PROPERTY, "a property")[0][len("property") :]
@@ -155,6 +154,13 @@ def _probabilities(text: str) -> list[float] | None:
     return None
 
 
+# Blocks as they are written
+
+_DISCRETE = re.compile(r"discrete\s*+\[\s*+([0-9]{1,18})\s*+\]", re.IGNORECASE)
+_TITLE = re.compile(r'(?:"[^"\n]*+"|[^{}";])*+')
+_FUNCTION = re.compile(r"[\s\"]*+function[\s:=\"]++(max|plus)[\s\"]*+", re.IGNORECASE)
+
+
 class Variable(NamedTuple):
     position: int
     states: list[str]
@@ -175,7 +181,8 @@ class Probability(NamedTuple):
     entries: list[Entry]
 
 
-def read_blocks(scanner: Scanner) -> tuple[dict[str, Variable], dict[str, Probability]]:
+def _read_blocks(scanner: Scanner) -> tuple[dict[str, Variable], dict[str, Probability]]:
+    """Parse every variable and probability block, without looking up any name."""
     variables: dict[str, Variable] = {}
     tables: dict[str, Probability] = {}
     if scanner.token.startswith("<"):
@@ -188,8 +195,8 @@ def read_blocks(scanner: Scanner) -> tuple[dict[str, Variable], dict[str, Probab
             name = scanner.name("the name of a variable")
             if name in variables:
                 raise scanner.error(start, f"one declaration of {name}", "a second")
-            if len(variables) == MOST_VARIABLES:
-                raise scanner.error(start, f"at most {MOST_VARIABLES:,} variables", "more")
+            if len(variables) == (most := limits.MOST_VARIABLES):
+                raise scanner.error(start, f"at most {most:,} variables", "more")
             variables[name] = Variable(start, _variable(scanner, name))
         elif scanner.accept("probability"):
             name, parents = _family(scanner)
@@ -274,7 +281,13 @@ def _require_distinct(scanner: Scanner, position: int, names: list[str], what: s
             raise scanner.error(position, f"distinct {what}", f"{shown(name)} {count} times")
 
 
+# From blocks to a network
+
+_MISSING = -1
+
+
 def read_bif(path: Path) -> BayesianNetwork:
+    """Read a BIF file as a Bayesian network."""
     reader = _Reader(path)
     reader.check_variables()
     reader.check_families()
@@ -295,7 +308,7 @@ def read_bif(path: Path) -> BayesianNetwork:
 class _Reader:
     def __init__(self, path: Path) -> None:
         self.scanner = Scanner(path)
-        self.variables, self.blocks = read_blocks(self.scanner)
+        self.variables, self.blocks = _read_blocks(self.scanner)
         self.states = {
             name: {state: number for number, state in enumerate(variable.states)}
             for name, variable in self.variables.items()
@@ -309,7 +322,7 @@ class _Reader:
                 raise self.scanner.error(position, expected, f"{len(states):,}")
 
     def check_families(self) -> None:
-        """Every name is declared, every variable has a table, and all tables fit in memory."""
+        """Check that names are declared, each variable has a table, and all fit in memory."""
         unwritten = 0
         for name, block in self.blocks.items():
             for member in (name, *block.parents):
@@ -332,7 +345,7 @@ class _Reader:
                 raise self.scanner.error(variable.position, expected, "none")
 
     def fill(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """The table, and where in the file each of its flat rows stands."""
+        """Build a variable's table, and record where in the file each flat row stands."""
         block, shape = self.blocks[name], self._shape(name)
         table = np.zeros((math.prod(shape[:-1]), shape[-1]))
         sources = np.full(len(table), _MISSING)
@@ -385,7 +398,13 @@ class _Reader:
         return self.scanner.error(block.position, f"{expected} in the table of {name}", "neither")
 
 
+# Writing
+
+_NEEDS_QUOTES = re.compile(r"[\s{}()\[\];,|#]|//|/\*")
+
+
 def bif_text(network: BayesianNetwork) -> Iterator[str]:
+    """Write a Bayesian network as BIF, with a label on every row."""
     network.check_tables()
     states = {name: list(map(_spelt, network.states(name))) for name in network.variables}
     yield "network unknown {\n}\n"

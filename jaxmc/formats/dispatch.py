@@ -1,15 +1,16 @@
-"""Choose a format by the file's extension."""
+"""`load` and `save`, which choose a format by the file's extension."""
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxmc.formats.bif import bif_text, read_bif
 from jaxmc.formats.edge_list import Conventions, edges_text, read_edges
 from jaxmc.formats.mln.database import LogicEvidence
-from jaxmc.formats.mln.reader import read_mln
+from jaxmc.formats.mln.reader import read_network
+from jaxmc.formats.mln.syntax import read_document
 from jaxmc.formats.mln.writer import write_mln
 from jaxmc.formats.text import PathLike, checked_path
 from jaxmc.formats.uai import (
@@ -68,7 +69,7 @@ def load(
     if suffix in MODEL_SUFFIXES and conventions != Conventions():
         raise ValueError(f"sign, index_base and binary apply only to edge lists, got {path}")
     if suffix == ".mln":
-        return read_mln(path, evidence, closed_world, split_weights)
+        return read_network(read_document(path), evidence, closed_world, split_weights)
     if closed_world or split_weights:
         raise ValueError(f"closed_world and split_weights apply only to .mln files, got {path}")
     if suffix in MODEL_SUFFIXES:
@@ -133,17 +134,17 @@ def save(model: Any, /, path: PathLike, *, index_base: int | None = None) -> Non
 
 
 def format_suffix(path: PathLike) -> str:
-    """In lower case, and from before any `.gz`."""
+    """Return the extension that names the format, in lower case and from before any `.gz`."""
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix
 
 
 def with_positions(model: Model, values: Mapping[int, int]) -> Model:
-    """Evidence by position, which a model with nodes of its own would not take from a mapping."""
+    """Set evidence by position, which a model with nodes would not take from a mapping."""
     return model.with_evidence((list(values), list(values.values())))
 
 
-def _with_numbers(evidence: Mapping[Any, Any], is_uai: bool) -> dict[Any, Any]:
-    parsed: dict[Any, Any] = {}
+def _with_numbers(evidence: Mapping[Any, object], is_uai: bool) -> dict[Hashable, object]:
+    parsed: dict[Hashable, object] = {}
     for name, state in evidence.items():
         variable = _number("variable", name, is_uai)
         if variable in parsed:
@@ -152,10 +153,10 @@ def _with_numbers(evidence: Mapping[Any, Any], is_uai: bool) -> dict[Any, Any]:
     return parsed
 
 
-def _number(role: str, given: Any, is_uai: bool) -> Any:
+def _number(part: str, given: object, is_uai: bool) -> object:
     if not isinstance(given, str):
         return given
     if not re.fullmatch(r"[0-9]{1,18}" if is_uai else r"[+-]?[0-9]{1,18}", given.strip()):
         kind = "a UAI model as an index from 0" if is_uai else "an edge list as a whole number"
-        raise ValueError(f"evidence must give each {role} of {kind}, got {given!r}")
+        raise ValueError(f"evidence must give each {part} of {kind}, got {given!r}")
     return int(given)

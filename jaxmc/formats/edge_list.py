@@ -1,10 +1,9 @@
-"""What an edge list's comments say of it: dimod's `# vartype=`, and `# offset=` for a constant.
+"""Edge lists: lines of `i j w`, as in Gset, Biq Mac, spin-glass instances and dimod.
 
-Which nodes an edge list has: those that its header declares, or those that its rows imply.
-
-From an edge list to a model, with a record of all that was assumed on the way.
-
-Write a model whose energy is quadratic as an edge list.
+A file means E = sum w x_i x_j + sum h x_i, where a row `i i h` is a field. It leaves much unsaid:
+the sign, the first node's number, and whether variables are spins or bits. The reader settles each
+from the caller, the comments or the rows, and records what it assumed. `edge_syntax` turns the text
+into rows.
 """
 
 import dataclasses
@@ -35,20 +34,120 @@ from jaxmc.models.names import Nodes
 from jaxmc.support.checks import LARGEST_FLOAT32
 from jaxmc.support.words import shown
 
-_SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_ROWS_AT_ONCE = 2**16
+
+@dataclasses.dataclass(frozen=True)
+class Conventions:
+    """What the caller says of a file. None leaves it to the file, or to the default."""
+
+    sign: int | None = None
+    index_base: int | None = None
+    binary: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in ("sign", (1, -1)), ("index_base", (0, 1)), ("binary", (True, False)):
+            if (given := getattr(self, name)) is not None and given not in allowed:
+                raise ValueError(f"{name} must be {allowed[0]} or {allowed[1]}, got {given!r}")
 
 
-def refuse_matrix_market(lines: Lines) -> None:
-    """Its line of three sizes would pass for a row."""
+class EdgeList(NamedTuple):
+    model: Model
+    assumed: dict[str, str]
+    """In words, by topic."""
+
+
+def read_edges(path: Path, asked: Conventions) -> EdgeList:
+    """Read an edge list as a model, with a record of all that was assumed."""
+    lines = Lines(path)
+    _refuse_matrix_market(lines)
+    preamble, vartype = read_preamble(lines), _read_vartype(lines)
+    binary, kind = _is_binary(lines, preamble, vartype, asked.binary)
+    select_columns(lines, preamble)
+    rows, header = read_rows(lines, preamble.end), preamble.header
+    base = None if asked.index_base is None else int(asked.index_base)
+    nodes, ends, numbering = _number_nodes(rows, header, base, only_named=bool(vartype))
+    is_field, sign = ends[:, 0] == ends[:, 1], asked.sign or 1
+    if header:
+        _check_count(lines, header, is_field)
+    weights = sign * rows.numbers[:, 2]
+    rows.refuse(np.abs(weights) > LARGEST_FLOAT32, f"a weight of {WEIGHT_RANGE}")
+    fields = np.bincount(ends[is_field, 0], weights[is_field], len(nodes.labels)).astype(float)
+    overflows = np.abs(fields) > LARGEST_FLOAT32
+    rows.refuse(is_field & overflows[ends[:, 0]], f"a total field of {WEIGHT_RANGE}")
+    offset = sign * _read_offset(lines)
+    energy = Quadratic(nodes, ends[~is_field], weights[~is_field], fields, offset, binary)
+    if not (header or vartype or preamble.titles):
+        _warn_of_column_numbers(rows)
+    _warn_of_mirrored_edges(lines, energy)
+    assumed = {
+        "energy": _formula(energy, sign) + (", as asked" if asked.sign else ", the default sign"),
+        "values": f"{'0 and 1' if binary else '-1 and +1'}, {kind}",
+        "nodes": f"{nodes.describe()}: {numbering}",
+        "header": f"{header.nodes} nodes and {header.rows} rows" if header else "none",
+        "titles": ", ".join(shown(lines.line(place)) for place in preamble.titles) or "none",
+    }
+    return EdgeList(energy.model(), assumed)
+
+
+def _check_count(lines: Lines, header: Header, is_field: np.ndarray) -> None:
+    """Check the header's number of rows, among which only some programs count the fields."""
+    if header.rows not in (len(is_field), np.count_nonzero(~is_field)):
+        cause = "the file may be cut short, or " if header.rows > len(is_field) else ""
+        remark = f"{cause}this is a row without its weight"
+        expected = f"a header `n m` whose m counts the {len(is_field)} rows that follow"
+        raise lines.error(header.place, expected, remark)
+
+
+def _warn_of_column_numbers(rows: Rows) -> None:
+    if re.fullmatch('"?0"?[,;]"?1"?[,;]"?2"?', rows.lines.line(rows.start)):
+        rows.lines.warn(
+            "this is read as an edge of weight 2, though it looks like the names that pandas gives "
+            "to columns; remove it if it is, or else write the weight as 2.0",
+            rows.start,
+        )
+
+
+def _warn_of_mirrored_edges(lines: Lines, energy: Quadratic) -> None:
+    first, second = energy.edges.T.astype(np.int64)
+    size = len(energy.fields)
+    if len(first) and 2 * np.count_nonzero(first < second) == len(first):
+        forward, backward = np.sort(first * size + second), np.sort(second * size + first)
+        if np.array_equal(forward, backward):
+            lines.warn(
+                "every edge is listed in both directions, and both count; if the file holds a "
+                "symmetric matrix, keep only the rows with i <= j"
+            )
+
+
+def _formula(energy: Quadratic, sign: int) -> str:
+    formula = "sum w x x + sum h x" if sign > 0 else "-sum w x x - sum h x"
+    if energy.offset:
+        formula += f" {'+' if energy.offset > 0 else '-'} {abs(energy.offset):.12g}"
+    return f"E = {formula if energy.binary else formula.replace('x', 's')}"
+
+
+# What the comments declare
+
+
+def _refuse_matrix_market(lines: Lines) -> None:
+    """Refuse a Matrix Market file, whose line of three sizes would pass for a row."""
     if market := lines.comments("%++(MatrixMarket)"):
         found = "a Matrix Market file (pass scipy.io.mmread of it to jaxmc.ising_from)"
         raise malformed(lines.path, market[0][0], "an edge list", found)
 
 
-def read_vartype(lines: Lines) -> tuple[int, str] | None:
-    """The line and the word."""
+def _read_vartype(lines: Lines) -> tuple[int, str] | None:
+    """Find the line and the word of dimod's comment `# vartype=`, if there is one."""
     return _declared(lines, "vartype", r"#[^\n]{0,200}?vartype *+[:=] *+(?:Vartype\.)?(\w*)")
+
+
+def _read_offset(lines: Lines) -> float:
+    """Read the energy's constant from the comment `# offset=`, or return 0."""
+    line, word = _declared(lines, "offset", r'# *+offset *+=([^\n"]*)') or (0, "0")
+    word = word.strip(" \t,;|").replace(",", ".")
+    number = re.fullmatch(r"[+-]?[0-9]*+\.?[0-9]*+(?<=[0-9])(?:[eE][+-]?[0-9]++)?", word)
+    if not abs(offset := float(word) if number else math.nan) <= LARGEST_FLOAT32:
+        raise malformed(lines.path, line, f"an offset of {WEIGHT_RANGE}", shown(word))
+    return offset
 
 
 def _declared(lines: Lines, name: str, pattern: str) -> tuple[int, str] | None:
@@ -58,10 +157,10 @@ def _declared(lines: Lines, name: str, pattern: str) -> tuple[int, str] | None:
     return found[0] if found else None
 
 
-def is_binary(
+def _is_binary(
     lines: Lines, preamble: Preamble, vartype: tuple[int, str] | None, asked: bool | None
 ) -> tuple[bool, str]:
-    """Whether the variables are 0 and 1, and why."""
+    """Decide whether the variables are 0 and 1, and why."""
     if vartype:
         line, word = vartype
         allowed = {None: ["SPIN", "BINARY"], False: ["SPIN"], True: ["BINARY"]}[asked]
@@ -81,19 +180,13 @@ def is_binary(
     return False, "the default"
 
 
-def read_offset(lines: Lines) -> float:
-    line, word = _declared(lines, "offset", r'# *+offset *+=([^\n"]*)') or (0, "0")
-    word = word.strip(" \t,;|").replace(",", ".")
-    number = re.fullmatch(r"[+-]?[0-9]*+\.?[0-9]*+(?<=[0-9])(?:[eE][+-]?[0-9]++)?", word)
-    if not abs(offset := float(word) if number else math.nan) <= LARGEST_FLOAT32:
-        raise malformed(lines.path, line, f"an offset of {WEIGHT_RANGE}", shown(word))
-    return offset
+# Which nodes there are
 
 
-def number_nodes(
+def _number_nodes(
     rows: Rows, header: Header | None, index_base: int | None, only_named: bool
 ) -> tuple[Nodes, Int[np.ndarray, "rows 2"], str]:
-    """The nodes, each row's two positions among them, and the reason for that numbering.
+    """Return the nodes, each row's two positions among them, and the reason for that numbering.
 
     Args:
         only_named: whether a number that is in no row is no variable, as in dimod, unless a header
@@ -144,97 +237,14 @@ def _warn_of_gaps(rows: Rows, positions: np.ndarray, nodes: Nodes) -> None:
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class Conventions:
-    """What the caller says of a file. None leaves it to the file, or to the default."""
+# Writing
 
-    sign: int | None = None
-    index_base: int | None = None
-    binary: bool | None = None
-
-    def __post_init__(self) -> None:
-        for name, allowed in ("sign", (1, -1)), ("index_base", (0, 1)), ("binary", (True, False)):
-            if (given := getattr(self, name)) is not None and given not in allowed:
-                raise ValueError(f"{name} must be {allowed[0]} or {allowed[1]}, got {given!r}")
-
-
-class EdgeList(NamedTuple):
-    model: Model
-    assumed: dict[str, str]
-    """In words, by topic."""
-
-
-def read_edges(path: Path, asked: Conventions) -> EdgeList:
-    lines = Lines(path)
-    refuse_matrix_market(lines)
-    preamble, vartype = read_preamble(lines), read_vartype(lines)
-    binary, kind = is_binary(lines, preamble, vartype, asked.binary)
-    select_columns(lines, preamble)
-    rows, header = read_rows(lines, preamble.end), preamble.header
-    base = None if asked.index_base is None else int(asked.index_base)
-    nodes, ends, numbering = number_nodes(rows, header, base, only_named=bool(vartype))
-    is_field, sign = ends[:, 0] == ends[:, 1], asked.sign or 1
-    if header:
-        _check_count(lines, header, is_field)
-    weights = sign * rows.numbers[:, 2]
-    rows.refuse(np.abs(weights) > LARGEST_FLOAT32, f"a weight of {WEIGHT_RANGE}")
-    fields = np.bincount(ends[is_field, 0], weights[is_field], len(nodes.labels)).astype(float)
-    overflows = np.abs(fields) > LARGEST_FLOAT32
-    rows.refuse(is_field & overflows[ends[:, 0]], f"a total field of {WEIGHT_RANGE}")
-    offset = sign * read_offset(lines)
-    energy = Quadratic(nodes, ends[~is_field], weights[~is_field], fields, offset, binary)
-    if not (header or vartype or preamble.titles):
-        _warn_of_column_numbers(rows)
-    _warn_of_mirrored_edges(lines, energy)
-    assumed = {
-        "energy": _formula(energy, sign) + (", as asked" if asked.sign else ", the default sign"),
-        "values": f"{'0 and 1' if binary else '-1 and +1'}, {kind}",
-        "nodes": f"{nodes.describe()}: {numbering}",
-        "header": f"{header.nodes} nodes and {header.rows} rows" if header else "none",
-        "titles": ", ".join(shown(lines.line(place)) for place in preamble.titles) or "none",
-    }
-    return EdgeList(energy.model(), assumed)
-
-
-def _check_count(lines: Lines, header: Header, is_field: np.ndarray) -> None:
-    """Some programs count the fields among the rows, and some do not."""
-    if header.rows not in (len(is_field), np.count_nonzero(~is_field)):
-        cause = "the file may be cut short, or " if header.rows > len(is_field) else ""
-        remark = f"{cause}this is a row without its weight"
-        expected = f"a header `n m` whose m counts the {len(is_field)} rows that follow"
-        raise lines.error(header.place, expected, remark)
-
-
-def _warn_of_column_numbers(rows: Rows) -> None:
-    if re.fullmatch('"?0"?[,;]"?1"?[,;]"?2"?', rows.lines.line(rows.start)):
-        rows.lines.warn(
-            "this is read as an edge of weight 2, though it looks like the names that pandas gives "
-            "to columns; remove it if it is, or else write the weight as 2.0",
-            rows.start,
-        )
-
-
-def _warn_of_mirrored_edges(lines: Lines, energy: Quadratic) -> None:
-    first, second = energy.edges.T.astype(np.int64)
-    size = len(energy.fields)
-    if len(first) and 2 * np.count_nonzero(first < second) == len(first):
-        forward, backward = np.sort(first * size + second), np.sort(second * size + first)
-        if np.array_equal(forward, backward):
-            lines.warn(
-                "every edge is listed in both directions, and both count; if the file holds a "
-                "symmetric matrix, keep only the rows with i <= j"
-            )
-
-
-def _formula(energy: Quadratic, sign: int) -> str:
-    formula = "sum w x x + sum h x" if sign > 0 else "-sum w x x - sum h x"
-    if energy.offset:
-        formula += f" {'+' if energy.offset > 0 else '-'} {abs(energy.offset):.12g}"
-    return f"E = {formula if energy.binary else formula.replace('x', 's')}"
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_ROWS_AT_ONCE = 2**16
 
 
 def edges_text(model: Model, suffix: str, index_base: int | None) -> Iterator[str]:
-    """In Gset's layout, or in dimod's for `.coo` and for node numbers with gaps."""
+    """Write Gset's layout, or dimod's for `.coo` and for node numbers with gaps."""
     energy, separator = Quadratic.of(model), _SEPARATORS.get(suffix, " ")
     numbers = _numbers(energy.nodes.labels, index_base)
     # A row for a variable without edges keeps it, and its number, for any reader.
@@ -256,7 +266,7 @@ def edges_text(model: Model, suffix: str, index_base: int | None) -> Iterator[st
 
 
 def _numbers(labels: Any, index_base: int | None) -> np.ndarray:
-    """The model's own node numbers, if it has such and no base was asked for."""
+    """Number the nodes as the model does, if it has such numbers and no base was asked for."""
     is_numbered = isinstance(labels, range) or all(type(label) is int for label in labels)
     if index_base is None and is_numbered and labels[0] >= 0 and labels[-1] <= MOST_VARIABLES:
         return np.array(labels)
@@ -264,7 +274,7 @@ def _numbers(labels: Any, index_base: int | None) -> np.ndarray:
 
 
 def _decimal(value: float) -> str:
-    """Exact, and without an exponent, since dimod passes over a row that has one."""
+    """Write a number exactly and with no exponent, since dimod skips a row that has one."""
     text = repr(value + 0.0)
     if "e" in text:
         return np.format_float_positional(value, trim="-")

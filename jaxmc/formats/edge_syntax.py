@@ -1,15 +1,8 @@
-"""An edge list's text without its comments, and errors that point into it.
+"""The text of an edge list, as people and spreadsheets write it, turned into rows of numbers.
 
-What comes before an edge list's first row: titles, names of columns, and the header `n m`.
-
-Whether a point or a comma in a number is decimal, or could as well group thousands.
-
-An edge list's rows as numbers, whatever separates them.
-
-One regular expression checks every line and NumPy converts them all, so no row passes through
-Python.
-
-Tables whose row of names puts the weight elsewhere, or adds other columns.
+A file may have comments, titles, a row of column names and a header `n m` before its rows. Cells
+may be quoted, parted by spaces, commas, semicolons or bars, and written with decimal commas. One
+regular expression checks every line and NumPy converts them all, so no row passes through Python.
 """
 
 import itertools
@@ -25,6 +18,12 @@ from jaxmc.support.checks import LARGEST_FLOAT32
 from jaxmc.support.errors import FormatError, warn
 from jaxmc.support.words import shown
 
+ROW = "two nodes and a weight"
+WEIGHT_RANGE = f"at most {LARGEST_FLOAT32:.1e} in magnitude"
+
+
+# Lines without their comments
+
 # What word processors and spreadsheets put in place of spaces, minus signs and quotes.
 _LOOKALIKES = {
     **dict.fromkeys("\f\v\xa0\u2009\u202f\u3000", " "),
@@ -37,28 +36,6 @@ _HASH = r"#(?!N/A|[A-Z/0]{3,8}[!?])"
 _COMMENT_LINE = re.compile(rf'\n[ \t"]*+(?:{_HASH}|%|//|[cC](?![^\s,;"]))(.*)')
 _COMMENT_AT_END = re.compile(rf"(?:{_HASH}|//).*")
 _QUOTED_LINE = re.compile(r'\n"([^"\n]*+)"(?=[ \t,;]*+\n)')
-ROW = "two nodes and a weight"
-_FILLED_LINE = re.compile(r'\n(?=[ \t,;|"]*+[^ \t,;|"\n])')
-_CELL = re.compile(r'[^\s,;|"]+')
-_NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
-_COUNT = re.compile(r"([0-9]{1,30})(?:\.0)?")
-_WORD = re.compile(r"[^\W\d_]{2}")
-_OTHER_FORMATS = re.compile(r"\s*(MARKOV|BAYES)\s*$|\s*(network)\s.*\{", re.IGNORECASE)
-_MOST_TITLES = 100
-_DOUBT = (
-    "every mark has three digits after it, so it could group thousands: remove the marks if they "
-    "do, or else add a 0 to the end of this number"
-)
-WEIGHT_RANGE = f"at most {LARGEST_FLOAT32:.1e} in magnitude"
-_SPACED = re.compile(r'"?[^\s;|"]*[0-9.]"?[ \t]++"?[+-]?[0-9]')
-_QUOTED_COMMA = re.compile(r',(?=[0-9]++(?:[eE][+-]?[0-9]++)? *+")')
-_ROW_START = re.compile(r"\n[^\n0-9]*+[0-9]")
-_WHOLE = r"[+-]?[0-9]++"
-_WEIGHT = re.compile(r"w|weights?|coupling|bias|value|j_?ij")
-_NODE = re.compile(
-    r"[ijuv]|source|target|src|dst|from|to|row|col|column|(?:node|spin)[ _]?[12abij]"
-)
-_MOST_COLUMNS = 100
 
 
 class Lines:
@@ -75,7 +52,7 @@ class Lines:
         self.text = _QUOTED_LINE.sub(r"\n\1", text) if '\n"' in text else text
 
     def comments(self, pattern: str) -> list[tuple[int, str]]:
-        """The line and the pattern's group, for the first two comment lines that match."""
+        """Find the first two comment lines that match, with their numbers and group 1."""
         found: list[tuple[int, str]] = []
         for match in re.finditer(rf'\n[ \t"]*+{pattern}', self._commented, re.IGNORECASE):
             found.append((self._commented.count("\n", 0, match.start() + 1), match[1]))
@@ -84,7 +61,7 @@ class Lines:
         return found
 
     def number(self, place: int) -> int:
-        """The line that holds this place, or that follows it if it is a newline."""
+        """Number the line that holds this place, or that follows it if it is a newline."""
         return self.text.count("\n", 0, place + 1)
 
     def line(self, place: int, padding: str = " \t") -> str:
@@ -98,6 +75,17 @@ class Lines:
     def warn(self, message: str, place: int | None = None) -> None:
         where = self.path if place is None else f"{self.path}, line {self.number(place)}"
         warn(f"{where}: {message}")
+
+
+# Titles and the header
+
+_FILLED_LINE = re.compile(r'\n(?=[ \t,;|"]*+[^ \t,;|"\n])')
+_CELL = re.compile(r'[^\s,;|"]+')
+_NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
+_COUNT = re.compile(r"([0-9]{1,30})(?:\.0)?")
+_WORD = re.compile(r"[^\W\d_]{2}")
+_OTHER_FORMATS = re.compile(r"\s*(MARKOV|BAYES)\s*$|\s*(network)\s.*\{", re.IGNORECASE)
+_MOST_TITLES = 100
 
 
 class Header(NamedTuple):
@@ -114,6 +102,7 @@ class Preamble(NamedTuple):
 
 
 def read_preamble(lines: Lines) -> Preamble:
+    """Read the titles and the header that come before the first row."""
     titles: list[int] = []
     header, end = None, len(lines.text) - 1
     for filled in _FILLED_LINE.finditer(lines.text):
@@ -139,7 +128,7 @@ def read_preamble(lines: Lines) -> Preamble:
 
 
 def _is_title(line: str, cells: list[str]) -> bool:
-    """A damaged first row must not pass for a title."""
+    """Say whether a line is a title. A damaged first row must not pass for one."""
     numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
     if all(numeric[:2]) or sum(numeric) >= max(len(cells) - 1, 2):
         return False
@@ -155,28 +144,48 @@ def _refuse_other_formats(lines: Lines, place: int) -> None:
         )
 
 
-def check_marks(lines: Lines, start: int, body: str) -> None:
-    """`body` is the text from `start` on, with `'` for each comma within a number."""
-    comma, point = body.find("'"), body.find(".")
-    if min(comma, point) >= 0:
-        expected = "decimal points or decimal commas throughout, and no thousands separators"
-        raise lines.error(start + max(comma, point), expected)
-    if comma >= 0 and not _has_decimal("'", body):
-        raise lines.error(start + comma, "a comma that is plainly decimal", _DOUBT)
-    if point >= 0 and _may_group_with_points(body) and not _has_decimal(r"\.", body):
-        lines.warn(f"the point is read as decimal, but {_DOUBT}", start + point)
+# Named columns
+
+_WEIGHT = re.compile(r"w|weights?|coupling|bias|value|j_?ij")
+_NODE = re.compile(
+    r"[ijuv]|source|target|src|dst|from|to|row|col|column|(?:node|spin)[ _]?[12abij]"
+)
+_MOST_COLUMNS = 100
 
 
-def _has_decimal(mark: str, body: str) -> bool:
-    """A group has three digits, and follows one to three that are not just 0."""
-    after = r"(?![0-9]{3}(?![0-9eE]))"
-    before = rf"(?<![0-9]{mark})|(?<=[0-9]{{4}}{mark})|(?<=[^0-9]0{mark})"
-    return bool(re.search(f"{mark}(?:{after}|{before})", body))
+def select_columns(lines: Lines, preamble: Preamble) -> None:
+    """Rewrite the rows as two nodes and a weight, if their names say that they are not."""
+    if not preamble.titles:
+        return
+    heading = lines.line(place := preamble.titles[-1], padding=" ")
+    separator = next((each for each in ";|\t," if each in heading), None)
+    names = [name.strip(' "').lower() for name in heading.split(separator, _MOST_COLUMNS)]
+    weights = [column for column, name in enumerate(names) if _WEIGHT.fullmatch(name)]
+    nodes = [column for column, name in enumerate(names) if _NODE.fullmatch(name)]
+    is_usual = sum(map(bool, names)) == 3 and weights[-1:] == [2]
+    if is_usual or not weights:
+        return
+    if (len(nodes), len(weights)) != (2, 1):
+        if len(names) == 3:
+            raise lines.error(place, "the weight last, or columns named source, target and weight")
+        return
+    gap, stops = (f"[{separator}]", separator) if separator else (" ++", " ")
+    cell = rf'( *+(?:"[^"\n]*+")++ *+|[^{stops}\n]{"*" if separator else "+"}+)'
+    row = f" *+{gap.join([cell] * len(names))} *+"
+    if wrong := re.compile(rf'\n(?!{row}\n|[ \t,;|"]*+(?:\n|\Z))').search(lines.text, preamble.end):
+        expected = f"the {len(names)} columns that line {lines.number(place)} names"
+        raise lines.error(wrong.start(), expected)
+    chosen = stops.join(rf"\g<{column + 1}>" for column in (*nodes, *weights))
+    rows = re.sub(rf"\n{row}(?=\n)", f"\n{chosen}", lines.text[preamble.end :])
+    lines.text = lines.text[: preamble.end] + rows
 
 
-def _may_group_with_points(body: str) -> bool:
-    """Such spreadsheets separate with semicolons, or with tabs, and leave small numbers whole."""
-    return ";" in body or ("\t" in body and bool(re.search(r"\n[^\n.0-9]*+[0-9][^\n.]*+\n", body)))
+# Rows
+
+_SPACED = re.compile(r'"?[^\s;|"]*[0-9.]"?[ \t]++"?[+-]?[0-9]')
+_QUOTED_COMMA = re.compile(r',(?=[0-9]++(?:[eE][+-]?[0-9]++)? *+")')
+_ROW_START = re.compile(r"\n[^\n0-9]*+[0-9]")
+_WHOLE = r"[+-]?[0-9]++"
 
 
 class Rows(NamedTuple):
@@ -193,6 +202,7 @@ class Rows(NamedTuple):
 
 
 def read_rows(lines: Lines, start: int) -> Rows:
+    """Convert every line from `start` on to three numbers."""
     if start == len(lines.text) - 1:
         return Rows(lines, start, np.zeros((0, 3)))
     first = lines.line(start)
@@ -208,13 +218,13 @@ def read_rows(lines: Lines, start: int) -> Rows:
     else:
         # A comma that leads to no digit only pads an empty cell.
         body = re.sub(",(?=[0-9])", "'", body) if "," in body else body
-    check_marks(lines, start, body)
+    _check_marks(lines, start, body)
     spaced = body.translate(str.maketrans("',;|\"", ".    "))
     return Rows(lines, start, np.fromstring(spaced, sep=" ").reshape(-1, 3))
 
 
 def _separator(first: str) -> str:
-    """A semicolon or a bar is never part of a number, as a comma may be."""
+    """Infer the separator. A semicolon or a bar is never part of a number, as a comma may be."""
     inner = first.strip(" \t,;|")
     for separator in ";|":
         if separator in inner:
@@ -256,28 +266,42 @@ def _row_error(lines: Lines, place: int, separator: str, is_first: bool) -> Form
     return lines.error(place, f"{ROW}, separated by {names[separator]}", remark)
 
 
-def select_columns(lines: Lines, preamble: Preamble) -> None:
-    """Rewrite the rows as two nodes and a weight, if their names say that they are not."""
-    if not preamble.titles:
-        return
-    heading = lines.line(place := preamble.titles[-1], padding=" ")
-    separator = next((each for each in ";|\t," if each in heading), None)
-    names = [name.strip(' "').lower() for name in heading.split(separator, _MOST_COLUMNS)]
-    weights = [column for column, name in enumerate(names) if _WEIGHT.fullmatch(name)]
-    nodes = [column for column, name in enumerate(names) if _NODE.fullmatch(name)]
-    is_usual = sum(map(bool, names)) == 3 and weights[-1:] == [2]
-    if is_usual or not weights:
-        return
-    if (len(nodes), len(weights)) != (2, 1):
-        if len(names) == 3:
-            raise lines.error(place, "the weight last, or columns named source, target and weight")
-        return
-    gap, stops = (f"[{separator}]", separator) if separator else (" ++", " ")
-    cell = rf'( *+(?:"[^"\n]*+")++ *+|[^{stops}\n]{"*" if separator else "+"}+)'
-    row = f" *+{gap.join([cell] * len(names))} *+"
-    if wrong := re.compile(rf'\n(?!{row}\n|[ \t,;|"]*+(?:\n|\Z))').search(lines.text, preamble.end):
-        expected = f"the {len(names)} columns that line {lines.number(place)} names"
-        raise lines.error(wrong.start(), expected)
-    chosen = stops.join(rf"\g<{column + 1}>" for column in (*nodes, *weights))
-    rows = re.sub(rf"\n{row}(?=\n)", f"\n{chosen}", lines.text[preamble.end :])
-    lines.text = lines.text[: preamble.end] + rows
+# Decimal marks
+
+_DOUBT = (
+    "every mark has three digits after it, so it could group thousands: remove the marks if they "
+    "do, or else add a 0 to the end of this number"
+)
+
+
+def _check_marks(lines: Lines, start: int, body: str) -> None:
+    """Check that points and commas in numbers are decimal, and do not group thousands.
+
+    `body` is the text from `start` on, with `'` for each comma within a number.
+    """
+    comma, point = body.find("'"), body.find(".")
+    if min(comma, point) >= 0:
+        expected = "decimal points or decimal commas throughout, and no thousands separators"
+        raise lines.error(start + max(comma, point), expected)
+    if comma >= 0 and not _has_decimal("'", body):
+        raise lines.error(start + comma, "a comma that is plainly decimal", _DOUBT)
+    if point >= 0 and _may_group_with_points(body) and not _has_decimal(r"\.", body):
+        lines.warn(f"the point is read as decimal, but {_DOUBT}", start + point)
+
+
+def _has_decimal(mark: str, body: str) -> bool:
+    """Look for a mark that cannot group thousands.
+
+    A group has three digits, and follows one to three digits that are not just 0.
+    """
+    after = r"(?![0-9]{3}(?![0-9eE]))"
+    before = rf"(?<![0-9]{mark})|(?<=[0-9]{{4}}{mark})|(?<=[^0-9]0{mark})"
+    return bool(re.search(f"{mark}(?:{after}|{before})", body))
+
+
+def _may_group_with_points(body: str) -> bool:
+    """Say whether the text could come from a spreadsheet that groups thousands with points.
+
+    Those separate cells with semicolons or tabs, and leave small numbers whole.
+    """
+    return ";" in body or ("\t" in body and bool(re.search(r"\n[^\n.0-9]*+[0-9][^\n.]*+\n", body)))

@@ -1,6 +1,6 @@
 """Sizes past which a file is refused, before its memory is taken.
 
-Those of a Markov logic grounding depend on the evidence too, and are in `models.logic.limits`.
+Those of a Markov logic grounding depend on the evidence too, and are in `models.logic.formulas`.
 """
 
 # Of a file's text, after unpacking.
@@ -29,5 +29,5 @@ MOST_RANGE_CONSTANTS = 2**22
 
 
 def most_states(variables: int) -> int:
-    """Of any one among this many variables."""
+    """Return the most states that any one among this many variables may have."""
     return min(MOST_STATES, MOST_PADDED_STATES // variables)

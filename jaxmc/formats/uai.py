@@ -1,14 +1,11 @@
-"""A UAI file as a stream of tokens. Lines are counted only when there is an error to report.
+"""The formats of the UAI inference competitions.
 
-Decimal weights to logs and back, also where the weight itself does not fit a float64.
+Each is a stream of tokens in which line breaks mean nothing. A model (`.uai`) has a type, the
+cardinalities, every scope and then every table. Evidence (`.evid`) is `k variable state ...`, on
+its own or after a sample count of 1. Answers are `.PR` for log10 Z and `.MAR` for marginals.
 
-Read a UAI model: a type, the cardinalities, every scope, then every table.
-
-Write a Bayesian network as a UAI file of type BAYES, and any other model as MARKOV.
-
-UAI evidence: `k variable state ...`, on its own or after a sample count of 1.
-
-Answers in the layout of the UAI competitions: `.PR` for log Z and `.MAR` for marginals.
+Tables hold weights and models hold their logs, so both directions also handle weights that do not
+fit a float64.
 """
 
 import bisect
@@ -18,9 +15,10 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxmc.formats import limits
 from jaxmc.formats.text import (
@@ -38,23 +36,22 @@ from jaxmc.support.errors import FormatError, warn
 from jaxmc.support.results import require_concrete
 from jaxmc.support.words import shown
 
-_COMMENT = re.compile(r"^[^\S\n]*+(?:[cC](?!\S)|%).*|(?<!\S)(?:#|//).*", re.MULTILINE)
-_COMMENT_MARKS = "cC%#/"
-_MOST_DIGITS = 18
-_NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))(?:[eE]([+-]?[0-9]{1,50}))?")
-_FOREIGN = re.compile(r"[^0-9eE.+-]")
-# Inside this range of logs, a weight is a normal float64 with all of its digits.
-_PLAIN_LOG = 700.0
-# A log weight has up to 39 digits before the point, and 17 more are needed after it.
-_EXACT = decimal.Context(prec=60)
-_LN_10 = _EXACT.ln(10)
-_ENTRIES_AT_ONCE = 2**16
 # The results' classes are in a layer above this one, so an attribute stands for each.
 _RESULTS = {".pr": ("status", "log_partition"), ".mar": ("standard_errors", "marginals")}
 SOLUTION_SUFFIXES = tuple(_RESULTS)
+_Result: TypeAlias = Any
+
+
+# Tokens
+
+_COMMENT = re.compile(r"^[^\S\n]*+(?:[cC](?!\S)|%).*|(?<!\S)(?:#|//).*", re.MULTILINE)
+_COMMENT_MARKS = "cC%#/"
+_MOST_DIGITS = 18
 
 
 class Tokens:
+    """The words of a file. Lines are counted only when there is an error to report."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._text = read_text(path)
@@ -72,7 +69,7 @@ class Tokens:
         return number
 
     def integers(self, positions: np.ndarray) -> np.ndarray:
-        """The whole number at each position; -1 for any other token, and past the end."""
+        """Read the whole number at each position, or -1 for any other token and past the end."""
         inside = positions < len(self.words)
         numbers = np.full(positions.shape, -1, np.int64)
         numbers[inside] = [_whole(self.words[position]) for position in positions[inside].tolist()]
@@ -102,51 +99,7 @@ def _whole(word: str) -> int:
     return int(word) if word.isdigit() and word.isascii() and len(word) <= _MOST_DIGITS else -1
 
 
-def parse_logs(words: list[str]) -> np.ndarray:
-    """The log of each word's number: -inf for zero, and NaN for all but a non-negative decimal."""
-    with np.errstate(all="ignore"):
-        logs = np.log(_plain_floats(words))
-    unsure = np.flatnonzero(~(np.abs(logs) < _PLAIN_LOG))
-    spellings = [words[position] for position in unsure.tolist()]
-    exact = {word: _exact_log(word) for word in set(spellings)}
-    logs[unsure] = [exact[word] for word in spellings]
-    return logs
-
-
-def format_logs(logs: np.ndarray) -> np.ndarray:
-    """The exponential of each log, as an array of Python strings."""
-    distinct, index = np.unique(logs, return_inverse=True)
-    return np.array([_weight(log) for log in distinct.tolist()], object)[index].reshape(logs.shape)
-
-
-def _plain_floats(words: list[str]) -> np.ndarray:
-    # `float` also takes "1_0" and the digits of other scripts.
-    if not _FOREIGN.search("".join(words)):
-        try:
-            return np.array(words, np.float64)
-        except ValueError:
-            pass
-    return np.array([float(word) if _NUMBER.fullmatch(word) else math.nan for word in words])
-
-
-def _exact_log(word: str) -> float:
-    match = _NUMBER.fullmatch(word)
-    if not match or (mantissa := decimal.Decimal(match[1])) < 0:
-        return math.nan
-    if not mantissa:
-        return -math.inf
-    _, digits, _ = mantissa.as_tuple()
-    leading = float(decimal.Decimal((0, digits, 1 - len(digits))))
-    exponent = int(match[2] or 0) + mantissa.adjusted()
-    return float(_EXACT.fma(exponent, _LN_10, decimal.Decimal.from_float(math.log(leading))))
-
-
-def _weight(log: float) -> str:
-    if log == -math.inf or abs(log) < _PLAIN_LOG:
-        return repr(math.exp(log))
-    log10 = _EXACT.divide(decimal.Decimal.from_float(log), _LN_10)
-    exponent = math.floor(log10)
-    return f"{10 ** float(_EXACT.subtract(log10, exponent))!r}e{exponent:+d}"
+# Reading a model
 
 
 class _Scopes(NamedTuple):
@@ -157,6 +110,7 @@ class _Scopes(NamedTuple):
 
 
 def read_uai(path: Path) -> FactorGraph:
+    """Read a MARKOV or BAYES file as a factor graph."""
     tokens = Tokens(path)
     # A BAYES file differs only in promising that the child is last, which changes no product.
     if not tokens.words or tokens.words[0].upper() not in ("MARKOV", "BAYES"):
@@ -179,7 +133,7 @@ def _read_cardinalities(tokens: Tokens) -> np.ndarray:
 
 
 def _read_scopes(tokens: Tokens, position: int, size: int) -> tuple[_Scopes, int]:
-    """The scopes that start at `position` with their number, and the position after them."""
+    """Read the number of factors and their scopes, and return the position after them too."""
     count = tokens.integer(position, "the number of factors")
     position += 1
     most = min(size, limits.MOST_IN_SCOPE)
@@ -208,7 +162,7 @@ def _read_scopes(tokens: Tokens, position: int, size: int) -> tuple[_Scopes, int
 def _read_tables(
     tokens: Tokens, position: int, scopes: _Scopes, cardinalities: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The log of every token from `position` on, and where in them each table's entries start."""
+    """Take the log of every token from `position` on, and find where each table starts."""
     # The scopes fix where every table must lie. Floats, because a false size can pass 2^63.
     products = np.multiply.reduceat(np.r_[cardinalities[scopes.variables], 1.0], scopes.bounds)[:-1]
     sizes = np.where(np.diff(scopes.bounds) > 0, products, 1)
@@ -243,7 +197,7 @@ def _read_tables(
 def _batches(
     scopes: _Scopes, cardinalities: np.ndarray, logs: np.ndarray, starts: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The scopes and the tables of all factors of one shape, for each shape."""
+    """Yield the scopes and the tables of all factors of one shape, for each shape."""
     arities = np.diff(scopes.bounds)
     for arity in np.unique(arities):
         factors = np.flatnonzero(arities == arity)
@@ -258,11 +212,17 @@ def _batches(
 
 
 def _first(mask: np.ndarray) -> list[int]:
-    """The first index where `mask` holds, or nothing."""
+    """List the first index where `mask` holds, or nothing."""
     return np.flatnonzero(mask)[:1].tolist()
 
 
+# Writing a model
+
+_ENTRIES_AT_ONCE = 2**16
+
+
 def uai_text(model: Model) -> Iterator[str]:
+    """Write a Bayesian network as type BAYES, and any other model as MARKOV."""
     blocks = [block for block in model.factor_blocks() if len(block.scopes)]
     kind = "MARKOV"
     if isinstance(model, BayesianNetwork):
@@ -284,7 +244,7 @@ def uai_text(model: Model) -> Iterator[str]:
 
 
 def _by_child(blocks: list[FactorBlock]) -> list[FactorBlock]:
-    """Other programs expect table i to be that of variable i."""
+    """Sort the tables, since other programs expect table i to be that of variable i."""
     singles = (
         FactorBlock(scope[None], table[None])
         for scopes, tables in blocks
@@ -294,11 +254,72 @@ def _by_child(blocks: list[FactorBlock]) -> list[FactorBlock]:
 
 
 def _chunks(array: np.ndarray) -> Iterator[np.ndarray]:
-    """A few flattened rows at a time, so that a large model is never all in memory as text."""
+    """Yield a few flattened rows at a time, so that a large model is never all text at once."""
     step = _ENTRIES_AT_ONCE // max(array[0].size, 1) + 1
     for start in range(0, len(array), step):
         rows = array[start : start + step]
         yield rows.reshape(len(rows), array[0].size)
+
+
+# Weights and their logs
+
+_NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+))(?:[eE]([+-]?[0-9]{1,50}))?")
+_FOREIGN = re.compile(r"[^0-9eE.+-]")
+# Inside this range of logs, a weight is a normal float64 with all of its digits.
+_PLAIN_LOG = 700.0
+# A log weight has up to 39 digits before the point, and 17 more are needed after it.
+_EXACT = decimal.Context(prec=60)
+_LN_10 = _EXACT.ln(10)
+
+
+def parse_logs(words: list[str]) -> np.ndarray:
+    """Take each word's log: -inf for zero, and NaN for all but a non-negative decimal."""
+    with np.errstate(all="ignore"):
+        logs = np.log(_plain_floats(words))
+    unsure = np.flatnonzero(~(np.abs(logs) < _PLAIN_LOG))
+    spellings = [words[position] for position in unsure.tolist()]
+    exact = {word: _exact_log(word) for word in set(spellings)}
+    logs[unsure] = [exact[word] for word in spellings]
+    return logs
+
+
+def _plain_floats(words: list[str]) -> np.ndarray:
+    # `float` also takes "1_0" and the digits of other scripts.
+    if not _FOREIGN.search("".join(words)):
+        try:
+            return np.array(words, np.float64)
+        except ValueError:
+            pass
+    return np.array([float(word) if _NUMBER.fullmatch(word) else math.nan for word in words])
+
+
+def _exact_log(word: str) -> float:
+    match = _NUMBER.fullmatch(word)
+    if not match or (mantissa := decimal.Decimal(match[1])) < 0:
+        return math.nan
+    if not mantissa:
+        return -math.inf
+    _, digits, _ = mantissa.as_tuple()
+    leading = float(decimal.Decimal((0, digits, 1 - len(digits))))
+    exponent = int(match[2] or 0) + mantissa.adjusted()
+    return float(_EXACT.fma(exponent, _LN_10, decimal.Decimal.from_float(math.log(leading))))
+
+
+def format_logs(logs: np.ndarray) -> np.ndarray:
+    """Write the exponential of each log, as an array of Python strings."""
+    distinct, index = np.unique(logs, return_inverse=True)
+    return np.array([_weight(log) for log in distinct.tolist()], object)[index].reshape(logs.shape)
+
+
+def _weight(log: float) -> str:
+    if log == -math.inf or abs(log) < _PLAIN_LOG:
+        return repr(math.exp(log))
+    log10 = _EXACT.divide(decimal.Decimal.from_float(log), _LN_10)
+    exponent = math.floor(log10)
+    return f"{10 ** float(_EXACT.subtract(log10, exponent))!r}e{exponent:+d}"
+
+
+# Evidence
 
 
 def read_evidence(path: PathLike, model: Model) -> dict[int, int]:
@@ -328,19 +349,8 @@ def read_evidence(path: PathLike, model: Model) -> dict[int, int]:
     return dict(zip(variables.tolist(), model.values_of(states).tolist(), strict=True))
 
 
-def write_with_evidence(model: Model, path: Path, text: Iterable[str]) -> None:
-    """Write the model's text, and its evidence, if any, to the same path plus `.evid`."""
-    evidence = None if model.evidence is None else _evidence_text(model)
-    write_with_companion(path, text, path.with_name(f"{path.name}.evid"), evidence)
-
-
-def _evidence_text(model: Model) -> Iterator[str]:
-    pairs = np.stack([model.observed, model.observed_states], axis=1)
-    yield " ".join(map(str, [len(pairs), *pairs.ravel().tolist()])) + "\n"
-
-
 def _read_count(tokens: Tokens) -> tuple[int, int]:
-    """The number of observed variables, and the position of the first."""
+    """Read the number of observed variables, and the position of the first."""
     expected = "the number of observed variables (0 for none)"
     count, start = tokens.integer(0, expected), 1
     # Line breaks mean nothing, so only the parity can tell whether a sample count comes first.
@@ -360,8 +370,22 @@ def _read_count(tokens: Tokens) -> tuple[int, int]:
     return count, start
 
 
-def write_solution(result: Any, path: Path, suffix: str) -> None:
-    """The layout has no place for a verdict, so a doubtful one becomes a warning."""
+def write_with_evidence(model: Model, path: Path, text: Iterable[str]) -> None:
+    """Write the model's text, and its evidence, if any, to the same path plus `.evid`."""
+    evidence = None if model.evidence is None else _evidence_text(model)
+    write_with_companion(path, text, path.with_name(f"{path.name}.evid"), evidence)
+
+
+def _evidence_text(model: Model) -> Iterator[str]:
+    pairs = np.stack([model.observed, model.observed_states], axis=1)
+    yield " ".join(map(str, [len(pairs), *pairs.ravel().tolist()])) + "\n"
+
+
+# Answers
+
+
+def write_solution(result: _Result, path: Path, suffix: str) -> None:
+    """Write a `.PR` or `.MAR` file. It has no place for a verdict, so a doubtful one warns."""
     attribute, function = _RESULTS[suffix]
     kind = f"a {suffix.upper()} file"
     if not (hasattr(result, attribute) and hasattr(result, "beta")):
@@ -376,11 +400,11 @@ def write_solution(result: Any, path: Path, suffix: str) -> None:
         warn(f"{path} holds {doubt}, and the file cannot say so")
 
 
-def _pr_text(result: Any) -> Iterator[str]:
+def _pr_text(result: _Result) -> Iterator[str]:
     yield f"PR\n{_log10(result.log_z):.12g}\n"
 
 
-def _mar_text(result: Any) -> Iterator[str]:
+def _mar_text(result: _Result) -> Iterator[str]:
     cardinalities = result._labels.cardinalities.array
     padded = np.asarray(result.probabilities, np.float64).reshape(len(cardinalities), -1)
     yield f"MAR\n{len(cardinalities)}"
@@ -389,7 +413,7 @@ def _mar_text(result: Any) -> Iterator[str]:
     yield "\n"
 
 
-def _pr_doubt(result: Any) -> str | None:
+def _pr_doubt(result: _Result) -> str | None:
     status = np.asarray(result.status).item()
     if status in ("exact", "certified"):
         return None
@@ -401,11 +425,11 @@ def _pr_doubt(result: Any) -> str | None:
     )
 
 
-def _mar_doubt(result: Any) -> str | None:
+def _mar_doubt(result: _Result) -> str | None:
     if np.all(result.converged):
         return None
     return f"marginals by {result.method} that are neither exact nor converged"
 
 
-def _log10(natural: Any) -> float:
+def _log10(natural: ArrayLike) -> float:
     return np.asarray(natural, np.float64).item() / math.log(10)

@@ -1,6 +1,8 @@
-"""What every model provides.
+"""The interface of every model: p(x) = exp(-beta E(x)) / Z(beta) over discrete variables.
 
-A model's tables at one beta with its evidence sliced out, in a form that JAX can trace.
+A model must give its shape, its cardinalities, its energy, and factor tables that sum to -E. Every
+algorithm can work from those tables. The functions at the end apply beta and the evidence to them
+in a form that JAX can trace.
 """
 
 import abc
@@ -26,7 +28,7 @@ from jaxmc.models.factors import (
     slice_out,
     temper,
 )
-from jaxmc.support.pytree import PyTree, Tree, is_traced
+from jaxmc.support.pytree import AnyArray, PyTree, Tree, is_traced
 
 
 class Model(PyTree, abc.ABC):
@@ -42,27 +44,27 @@ class Model(PyTree, abc.ABC):
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """The shape of one configuration."""
+        """Return the shape of one configuration."""
 
     @property
     @abc.abstractmethod
     def cardinalities(self) -> np.ndarray:
-        """The number of states of each variable, in row-major order."""
+        """Return the number of states of each variable, in row-major order."""
 
     @abc.abstractmethod
     def factor_blocks(self) -> tuple[FactorBlock, ...]:
-        """Tables over states that sum to -E, without the evidence."""
+        """Return tables over states that sum to -E, without the evidence."""
 
     @abc.abstractmethod
     def describe(self) -> str:
-        """One line for people."""
+        """Describe the model in one line."""
 
     @abc.abstractmethod
     def _energy(self, spins: Int[Array, "*shape"]) -> Float[Array, ""]: ...
 
     @property
     def size(self) -> int:
-        """The number of variables, observed ones included."""
+        """Return the number of variables, observed ones included."""
         return math.prod(self.shape)
 
     @property
@@ -71,12 +73,12 @@ class Model(PyTree, abc.ABC):
 
     @property
     def dtype(self) -> np.dtype:
-        """The type of a configuration's entries."""
+        """Return the type of a configuration's entries."""
         return np.dtype(np.int8 if self.max_states <= 128 else np.int32)
 
     @property
     def observed(self) -> np.ndarray:
-        """The sorted flat indices of the variables that have evidence."""
+        """Return the sorted flat indices of the variables that have evidence."""
         return np.zeros(0, np.int32) if self.evidence is None else self.evidence.variables.array
 
     @property
@@ -85,12 +87,12 @@ class Model(PyTree, abc.ABC):
             return np.zeros(0, np.int32)
         return self.states_of(self.evidence.integers())
 
-    def index(self, variable: Any) -> int:
-        """The flat index of a variable, which may be given as a lattice site or by its name."""
+    def index(self, variable: object) -> int:
+        """Find the flat index of a variable, which may be given as a lattice site or by name."""
         return flat_index(variable, self.shape, "a query")
 
     def scopes(self) -> tuple[np.ndarray, ...]:
-        """The variables of every factor, in blocks of shape (factors, arity)."""
+        """List the variables of every factor, in blocks of shape (factors, arity)."""
         return tuple(block.scopes for block in self.factor_blocks())
 
     def require_parameters(self) -> None:
@@ -103,21 +105,21 @@ class Model(PyTree, abc.ABC):
         return values
 
     def energy(self, spins: ArrayLike) -> Float[Array, "*batch"]:
-        """The total energy of each configuration in `spins`, of shape (*batch, *shape)."""
+        """Compute the energy of each configuration in `spins`, of shape (*batch, *shape)."""
         return self._map_configurations(self._energy, spins)
 
     def magnetization(self, spins: ArrayLike) -> Float[Array, "*batch"] | None:
-        """The order parameter per variable, or None for a model that has none."""
+        """Compute the order parameter per variable, or return None if the model has none."""
         return None
 
     def with_evidence(self, evidence: EvidenceLike) -> Self:
-        """The same model with these variables held fixed, in place of any earlier evidence.
+        """Return the same model with these variables observed, in place of earlier evidence.
 
         `evidence` is `{variable: value}` or a pair of arrays `(variables, values)`.
         """
         parsed = parse_evidence(evidence, self.shape)
         if parsed is not None and not is_traced(parsed):
-            self.check_values("evidence", parsed.variables.array, parsed.values)
+            self.check_values("evidence", parsed.variables.array, np.asarray(parsed.values))
         return dataclasses.replace(self, evidence=parsed)
 
     def check_values(self, name: str, variables: np.ndarray, values: np.ndarray) -> None:
@@ -144,7 +146,7 @@ class Model(PyTree, abc.ABC):
         return flat.at[:, self.observed].set(values.astype(flat.dtype)).reshape(spins.shape)
 
     def factors(self) -> Factors:
-        """The model on the host in float64, with the evidence applied."""
+        """Build the model's tables on the host in float64, with the evidence applied."""
         if is_traced(self):
             raise TypeError("model must have concrete parameters here: call this outside jit/vmap")
         blocks = self.factor_blocks()
@@ -217,7 +219,8 @@ class Model(PyTree, abc.ABC):
         return self
 
 
-def check_model(model: Any) -> Model:
+def check_model(model: object) -> Model:
+    """Check that the argument is a model and that all its parameters are known."""
     if not isinstance(model, Model):
         raise TypeError(
             "model must be a jaxmc model such as jaxmc.ising((8, 8)) or jaxmc.load(path), "
@@ -228,7 +231,7 @@ def check_model(model: Any) -> Model:
 
 
 def tempered_blocks(model: Model, beta: ArrayLike) -> tuple[FactorBlock, ...]:
-    """The model's own blocks at this beta, without the evidence."""
+    """Multiply the model's own tables by beta, without applying the evidence."""
     return tuple(FactorBlock(s, temper(tables, beta)) for s, tables in model.factor_blocks())
 
 
@@ -244,11 +247,11 @@ def conditioned(model: Model, blocks: Iterable[FactorBlock]) -> Conditioned:
 
 
 def clamped_states(model: Model) -> Array:
-    """Each variable's observed state, and 0 for the others."""
+    """Return each variable's observed state, and 0 for the others."""
     return jnp.zeros(model.size, jnp.int32).at[model.observed].set(model.observed_states)
 
 
-def with_observed(model: Model, probabilities: Float[Any, "variables max_states"]) -> Array:
+def with_observed(model: Model, probabilities: Float[AnyArray, "variables max_states"]) -> Array:
     """Make the observed variables certain, and give the result the model's shape."""
     certain = jax.nn.one_hot(model.observed_states, model.max_states, dtype=probabilities.dtype)
     rows = jnp.asarray(probabilities).at[model.observed].set(certain)

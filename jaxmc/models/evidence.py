@@ -6,24 +6,24 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxmc.support import checks
-from jaxmc.support.pytree import PyTree, StaticArray, array_module, static
+from jaxmc.support.pytree import AnyArray, PyTree, StaticArray, array_module, static
 
 EvidenceLike: TypeAlias = Mapping[Any, Any] | tuple[Any, Any] | None
 
 
 class Evidence(PyTree):
-    """Sorted flat variable indices and the value each is held at."""
+    """The sorted flat indices of the observed variables, and the value of each."""
 
     variables: StaticArray = static()
     # Floats, so that `jax.grad` accepts a whole model. Their gradient is zero.
-    values: Any
+    values: AnyArray
 
     def integers(self) -> Any:
         return array_module(self.values).asarray(self.values).round().astype(np.int32)
 
 
 def parse_evidence(evidence: EvidenceLike, shape: tuple[int, ...]) -> Evidence | None:
-    """From `{variable: value}` or `(variables, values)`; a lattice site may be a tuple."""
+    """Read `{variable: value}` or `(variables, values)`. A lattice site may be a tuple."""
     if evidence is None:
         return None
     if isinstance(evidence, Mapping):
@@ -53,7 +53,8 @@ def parse_evidence(evidence: EvidenceLike, shape: tuple[int, ...]) -> Evidence |
     return Evidence(StaticArray(variables), values[order])
 
 
-def flat_index(variable: Any, shape: tuple[int, ...], name: str) -> int:
+def flat_index(variable: object, shape: tuple[int, ...], name: str) -> int:
+    """Convert an index or a lattice site to a checked row-major index."""
     if not isinstance(variable, tuple):
         return checks.integer(f"each variable in {name}", variable, 0, int(np.prod(shape)) - 1)
     site = checks.integer_array(f"each site in {name}", variable)

@@ -1,6 +1,6 @@
-"""Factor graphs with any cardinalities, any arity and exact zeros.
+"""Factor graphs with any cardinalities, any arity and exact zeros: -E = sum of log tables.
 
-The logical voting model of De Sa, Zhang, Olukotun and Ré.
+The voting model of De Sa, Zhang, Olukotun and Ré is built here too, as one such graph.
 """
 
 import dataclasses
@@ -78,14 +78,14 @@ def factor_graph(
     *,
     evidence: EvidenceLike = None,
 ) -> FactorGraph:
-    """The model whose probability at beta = 1 is proportional to the product of its factors.
+    """Build the model whose probability at beta = 1 is proportional to its factors' product.
 
     Args:
         cardinalities: the number of states of each variable.
         factors: `(scope, log_table)` pairs. The table has one axis for each variable of the scope,
             in that order, and -inf for an exact zero. One pair can stand for many factors: scopes
             of shape (factors, arity), with one shared table or a stack of tables.
-        evidence: variables held fixed, as `{variable: state}`.
+        evidence: the observed variables, as `{variable: state}`.
 
     >>> clause = np.array([[-np.inf, 0.0], [0.0, 0.0]])
     >>> factor_graph([2, 2], [((0, 1), clause)]).energy([[0, 0], [0, 1]]).tolist()
@@ -104,7 +104,7 @@ def factor_graph(
     return model.with_evidence(evidence)
 
 
-def _checked_block(name: str, factor: Any, cardinalities: np.ndarray) -> FactorBlock:
+def _checked_block(name: str, factor: object, cardinalities: np.ndarray) -> FactorBlock:
     if not isinstance(factor, tuple | list) or len(factor) != 2:
         raise TypeError(f"{name} must be a (scope, log_table) pair, got {type(factor).__name__}")
     given = checks.index_array(f"the scope of {name}", factor[0], len(cardinalities))
@@ -139,22 +139,22 @@ def voting(
     *,
     evidence: EvidenceLike = None,
 ) -> FactorGraph:
-    """E = w Q (max T - max F) + sum w_T T + sum w_F F, for voters T and F in {0, 1}.
+    """Build the model E = w Q (max T - max F) + sum w_T T + sum w_F F, for voters in {0, 1}.
 
     Variable 0 is the query Q, whose states 0 and 1 stand for -1 and +1. The voters T follow it,
     then the voters F. Each side is one table, so it may have at most 20 voters.
 
     Args:
-        weight: w, the pull of any one vote on the query.
+        weight: w, the effect of any one vote on the query.
         true_weights: one weight for each voter T.
         false_weights: one weight for each voter F.
-        evidence: variables held fixed, as `{variable: state}`.
+        evidence: the observed variables, as `{variable: state}`.
 
     >>> float(voting(2.0, [0.5], [0.25]).energy([0, 1, 0]))
     -1.5
     """
-    pull = checks.real_array("weight", weight)
-    checks.shape_among("weight", pull, {(): "one number"})
+    vote_weight = checks.real_array("weight", weight)
+    checks.shape_among("weight", vote_weight, {(): "one number"})
     factors: list[tuple[Any, Any]] = []
     first = 1
     for name, given, sign in (
@@ -168,7 +168,9 @@ def voting(
             )
         voters = first + np.arange(len(weights))
         any_vote = (np.arange(2 ** len(voters)) > 0).reshape((2,) * len(voters))
-        factors.append(([0, *voters], -sign * pull * np.multiply.outer([-1.0, 1.0], any_vote)))
+        factors.append(
+            ([0, *voters], -sign * vote_weight * np.multiply.outer([-1.0, 1.0], any_vote))
+        )
         factors.append((voters[:, None], -weights[:, None] * np.array([[0.0, 1.0]])))
         first += len(voters)
     return factor_graph(np.full(first, 2), factors, evidence=evidence)

@@ -1,4 +1,9 @@
-"""Factors as arrays: the common form that every model can be written in."""
+"""Factors as arrays of log tables, the form in which every model can be written.
+
+Factors of one shape are stacked in a block, so that no Python object stands for a single factor. An
+entry of -inf is an exact zero. This module tempers blocks and conditions them on evidence, both on
+the host and under a trace.
+"""
 
 import dataclasses
 from collections import defaultdict
@@ -21,13 +26,53 @@ class FactorBlock(NamedTuple):
 
 
 def merge_blocks(blocks: Iterable[FactorBlock]) -> tuple[FactorBlock, ...]:
-    """One block for each table shape, in order of arity."""
+    """Merge the blocks into one for each table shape, in order of arity."""
     by_shape = defaultdict(list)
     for block in blocks:
         if len(block.scopes):
             by_shape[block.log_tables.shape[1:]].append(block)
     shapes = sorted(by_shape, key=lambda shape: (len(shape), shape))
     return tuple(_concatenate(by_shape[shape]) for shape in shapes)
+
+
+def _concatenate(blocks: list[FactorBlock]) -> FactorBlock:
+    if len(blocks) == 1:
+        return blocks[0]
+    tables = [block.log_tables for block in blocks]
+    scopes = np.concatenate([block.scopes for block in blocks])
+    return FactorBlock(scopes, array_module(tables).concatenate(tables))
+
+
+def strides(shape: Sequence[int] | np.ndarray) -> Int[np.ndarray, "*tables axes"]:
+    """Compute the row-major strides of one table shape, or of each row of an array of shapes."""
+    sides = np.asarray(shape, np.int64)
+    steps = np.ones_like(sides)
+    steps[..., :-1] = np.cumprod(sides[..., :0:-1], axis=-1)[..., ::-1]
+    return steps
+
+
+def flat_tables(blocks: Iterable[FactorBlock]) -> Float[AnyArray, " entries"]:
+    """Join all the tables into one vector. It ends in a spare 0, so it is never empty."""
+    flat = [tables.reshape(-1) for _, tables in blocks]
+    return array_module(flat).concatenate([*flat, np.zeros(1)])
+
+
+class WeightedEvents(NamedTuple):
+    """Parameter entries that each weigh one event: that these variables are in these states."""
+
+    entries: Int[np.ndarray, " terms"]
+    variables: Int[np.ndarray, "terms arity"]
+    states: Int[np.ndarray, "terms arity"]
+
+    @classmethod
+    def of_tables(cls, scopes: np.ndarray, entries: Int[np.ndarray, " factors *shape"]) -> Self:
+        """List the event of each entry of a block of tables."""
+        factors, *states = (each.ravel() for each in np.indices(entries.shape))
+        by_entry = np.array(states, int).reshape(len(states), entries.size).T
+        return cls(entries.ravel(), scopes[factors], by_entry)
+
+
+# Tempering and conditioning
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,11 +93,11 @@ class Factors:
 
     @property
     def log_configurations(self) -> float:
-        """log Z at beta = 0, provided that no table has a zero."""
+        """Return log Z at beta = 0, provided that no table has a zero."""
         return float(np.log(self.cardinalities).sum())
 
     def energy_bounds(self) -> tuple[float, float]:
-        """Bounds on the energy of any configuration, from each factor's own extremes."""
+        """Bound the energy of any configuration by summing each factor's own extremes."""
         tables = [block.log_tables.reshape(len(block.scopes), -1) for block in self.blocks]
         return (
             -self.constant - sum(float(table.max(axis=1).sum()) for table in tables),
@@ -75,35 +120,6 @@ class Conditioned(NamedTuple):
     cardinalities: np.ndarray
     blocks: tuple[FactorBlock, ...]
     constant: Float[Array, ""]
-
-
-class WeightedEvents(NamedTuple):
-    """Parameter entries that each weigh one event: that these variables are in these states."""
-
-    entries: Int[np.ndarray, " terms"]
-    variables: Int[np.ndarray, "terms arity"]
-    states: Int[np.ndarray, "terms arity"]
-
-    @classmethod
-    def of_tables(cls, scopes: np.ndarray, entries: Int[np.ndarray, " factors *shape"]) -> Self:
-        """List the event of each entry of a block of tables."""
-        factors, *states = (each.ravel() for each in np.indices(entries.shape))
-        by_entry = np.array(states, int).reshape(len(states), entries.size).T
-        return cls(entries.ravel(), scopes[factors], by_entry)
-
-
-def strides(shape: Sequence[int] | np.ndarray) -> Int[np.ndarray, "*tables axes"]:
-    """Compute the row-major strides of one table shape, or of each row of an array of shapes."""
-    sides = np.asarray(shape, np.int64)
-    steps = np.ones_like(sides)
-    steps[..., :-1] = np.cumprod(sides[..., :0:-1], axis=-1)[..., ::-1]
-    return steps
-
-
-def flat_tables(blocks: Iterable[FactorBlock]) -> Float[AnyArray, " entries"]:
-    """Join all the tables into one vector. It ends in a spare 0, so it is never empty."""
-    flat = [tables.reshape(-1) for _, tables in blocks]
-    return array_module(flat).concatenate([*flat, np.zeros(1)])
 
 
 def temper(log_values: ArrayLike, beta: ArrayLike, xp: ModuleType = jnp) -> Array:
@@ -143,8 +159,8 @@ def slice_out(
     return tuple(block for block in merged if block.scopes.shape[1]), constants
 
 
-def restrict(block: FactorBlock, clamped: np.ndarray, states: Any) -> Iterator[FactorBlock]:
-    """The block with held variables at their `states`, in one part for each pattern of them."""
+def restrict(block: FactorBlock, clamped: np.ndarray, states: AnyArray) -> Iterator[FactorBlock]:
+    """Slice a block at the clamped variables' states, with one part for each pattern of them."""
     if not clamped[block.scopes].any():
         yield block
         return
@@ -155,11 +171,3 @@ def restrict(block: FactorBlock, clamped: np.ndarray, states: Any) -> Iterator[F
         clamped_first = block.log_tables.transpose(0, *positions + 1, *np.flatnonzero(~pattern) + 1)
         picked = clamped_first[(rows, *states[scopes[:, positions].T])]
         yield FactorBlock(scopes[:, ~pattern], picked)
-
-
-def _concatenate(blocks: list[FactorBlock]) -> FactorBlock:
-    if len(blocks) == 1:
-        return blocks[0]
-    tables = [block.log_tables for block in blocks]
-    scopes = np.concatenate([block.scopes for block in blocks])
-    return FactorBlock(scopes, array_module(tables).concatenate(tables))

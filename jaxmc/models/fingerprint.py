@@ -3,21 +3,24 @@
 import hashlib
 import json
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxmc.models.base import Model
 
 
 def fingerprint(model: Model) -> str:
-    """Parameters count at float32's precision, so a model is the same after passing a device."""
+    """Hash the model's energy and evidence.
+
+    Parameters count at float32's precision, so a model is the same after it has been on a device.
+    """
     evidence = model.observed, np.asarray(model.observed_states, np.int32)
     return digest([*model._fingerprint_terms(), *evidence])
 
 
-def digest(parts: Iterable[Any]) -> str:
-    """SHA-256 over words and arrays, with the arrays' shapes."""
+def digest(parts: Iterable[str | ArrayLike]) -> str:
+    """Compute the SHA-256 of strings and arrays, including the arrays' shapes."""
     running = hashlib.sha256()
     for part in parts:
         if isinstance(part, str):

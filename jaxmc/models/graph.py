@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmc.support import checks
 from jaxmc.support.pytree import AnyArray, StaticArray
@@ -39,9 +39,9 @@ class Graph:
         return per_bond
 
     def bond_sum(
-        self, coupling: Any, pair: Callable[[Array, Array], Array], spins: Array
+        self, coupling: AnyArray, pair: Callable[[Array, Array], Array], spins: Array
     ) -> Float[Array, ""]:
-        """The sum over edges of coupling times `pair(one end, other end)`."""
+        """Compute the sum over edges of coupling times `pair(one end, other end)`."""
         coupling = jnp.asarray(coupling)
         first, second = self.edges.array.T
         return jnp.sum(coupling * pair(spins[first], spins[second]).astype(coupling.dtype))
@@ -59,8 +59,8 @@ class Graph:
         return f"graph of {self.size} vertices and {self.bond_count} edges"
 
 
-def checked_graph(edges: Any, size: int | None) -> Graph:
-    """Without a `size`, the largest index in `edges` is the last vertex."""
+def checked_graph(edges: ArrayLike, size: int | None) -> Graph:
+    """Build a checked graph. Without a `size`, its last vertex is the largest in `edges`."""
     pairs = checks.integer_array("edges", edges)
     if pairs.shape == (0,):
         pairs = pairs.reshape(0, 2)

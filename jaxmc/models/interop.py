@@ -1,11 +1,11 @@
-"""Energies that are quadratic in spins or bits, as edge lists and dimod write them.
+"""Quadratic energies, and models from other libraries' objects.
 
-A dense or sparse matrix of couplings as a list of edges.
-
-Models from other libraries' objects, which are known by their attributes and never imported.
+Coupling matrices, NetworkX graphs, dimod models and edge lists all describe E = offset + sum w x x
++ sum h x. `Quadratic` holds that form and converts between it and a model. Other libraries' objects
+are recognised by their attributes, and those libraries are never imported.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +19,6 @@ from jaxmc.models.ising import Ising, ising_graph
 from jaxmc.models.names import Labelled, Nodes
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_traced
-
-# The asymmetry that float32 arithmetic leaves, as a share of the strongest coupling of a spin.
-_ROUNDING = 1e-6
 
 
 class LabelledIsing(Labelled, Ising):
@@ -57,7 +54,7 @@ class Quadratic(NamedTuple):
     binary: bool = False
 
     def model(self) -> Model:
-        """The fastest kind of model that has exactly this energy."""
+        """Build the fastest kind of model that has exactly this energy."""
         if not (self.binary or self.offset):
             spins = ising_graph(self.edges, 0.0 - self.weights, 0.0 - self.fields)
             if self.nodes.are_positions:
@@ -77,7 +74,7 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Quadratic":
-        """The energy of any model that has such a form, in the model's own values."""
+        """Express a model's energy in this form, in its own values, or raise if it has none."""
         size, binary = model.size, model.values_of(0) == 0
         nodes = model.labels if isinstance(model, Labelled) else Nodes(range(size))
         if (model.cardinalities != 2).any():
@@ -108,62 +105,17 @@ def _not_quadratic(reason: str) -> ValueError:
     return ValueError(f"model cannot be an edge list, since it has {reason}; save it as .uai")
 
 
-def matrix_couplings(matrix: Any) -> tuple[int, np.ndarray, np.ndarray]:
-    """The number of spins, each coupled pair once, and its coupling."""
-    square = _sparse(matrix)
-    if (diagonal := square.diagonal()).any():
-        first = int(np.flatnonzero(diagonal)[0])
-        raise ValueError(
-            f"source must have zeros on its diagonal, got {diagonal[first]:g} at {[first, first]}, "
-            "which could be a field, a constant or a QUBO's linear term; clear it, and pass any "
-            "fields in fields"
-        )
-    upper, lower = (
-        scipy.sparse.triu(square, format="csr"),
-        scipy.sparse.triu(square.T, format="csr"),
-    )
-    if upper.nnz and lower.nnz:
-        _check_symmetric(upper, lower)
-        pairs = ((upper + lower) / 2).tocoo()
-    else:
-        pairs = (upper + lower).tocoo()
-    return square.shape[0], np.stack([pairs.row, pairs.col], axis=1), pairs.data
-
-
-def _sparse(matrix: Any) -> Any:
-    """A copy in float64, with repeated entries summed and no stored zeros."""
-    if not scipy.sparse.issparse(matrix):
-        matrix = checks.real_array("source", matrix)
-    if len(matrix.shape) != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
-        raise ValueError(
-            f"source must be a square matrix, got shape {matrix.shape}; ising_graph takes edges"
-        )
-    checks.integer("the side of source", matrix.shape[0])
-    entries = scipy.sparse.coo_array(matrix)
-    values = checks.real_array("the entries of source", entries.data).copy()
-    square = scipy.sparse.csr_array((values, entries.coords), entries.shape)
-    square.eliminate_zeros()
-    return square
-
-
-def _check_symmetric(upper: Any, lower: Any) -> None:
-    # Each pair is held to its own spins' scale, which a strong bond elsewhere must not loosen.
-    gaps, magnitudes = abs(upper - lower).tocoo(), abs(upper) + abs(lower)
-    scales = (magnitudes + magnitudes.T).max(axis=1).toarray().ravel()
-    beyond = gaps.data > _ROUNDING * np.minimum(scales[gaps.row], scales[gaps.col])
-    if beyond.any():
-        row, column = int(gaps.row[beyond][0]), int(gaps.col[beyond][0])
-        raise ValueError(
-            f"source must be symmetric or triangular, got {upper[row, column]:.9g} at "
-            f"{[row, column]} and {lower[row, column]:.9g} at {[column, row]}; pass J + J.T if "
-            "both entries count, or (J + J.T) / 2 for their mean"
-        )
+# Other libraries' objects
 
 
 def ising_from(
-    source: Any, fields: Any = None, *, weight: str | None = "weight", evidence: EvidenceLike = None
+    source: Any,
+    fields: Any = None,
+    *,
+    weight: str | None = "weight",
+    evidence: EvidenceLike = None,
 ) -> Model:
-    """The model of a coupling matrix, a NetworkX graph or a dimod model.
+    """Build the model of a coupling matrix, a NetworkX graph or a dimod model.
 
     A matrix or a graph gives the J of E = -sum J s s - sum h s, with one term for each pair, as in
     `ising_graph`. A dimod model keeps its own energy: its sign, its offset and its 0/1 or -1/+1.
@@ -174,7 +126,7 @@ def ising_from(
             zeros on its diagonal; an undirected NetworkX graph; or a `BinaryQuadraticModel`.
         fields: one h, one for each spin, or `{node: h}`; by default 0.
         weight: the attribute of a graph's edges that holds J, or None for 1 on every edge.
-        evidence: variables held fixed, as `{node: value}`.
+        evidence: the observed variables, as `{node: value}`.
 
     >>> float(ising_from([[0, 2], [2, 0]], [0.5, 0]).energy([1, -1]))
     1.5
@@ -203,7 +155,7 @@ def ising_from(
                 "since an array could follow the graph's order or the ascending one"
             )
     elif scipy.sparse.issparse(source) or isinstance(source, list | tuple) or np.ndim(source):
-        size, edges, couplings = matrix_couplings(source)
+        size, edges, couplings = _matrix_couplings(source)
         nodes = Nodes(range(size))
     else:
         raise TypeError(
@@ -253,25 +205,25 @@ def _of_dimod(source: Any) -> Quadratic:
     )
 
 
-def _nodes(labels: Any) -> Nodes:
+def _nodes(labels: Iterable[Hashable]) -> Nodes:
     nodes = Nodes.of(labels)
     if not nodes.labels:
         raise ValueError("source must have at least one variable")
     return nodes
 
 
-def _positions(nodes: Nodes, pairs: Any) -> np.ndarray:
+def _positions(nodes: Nodes, pairs: Iterable[Iterable[Hashable]]) -> np.ndarray:
     ends = [nodes.position(end, "each edge") for pair in pairs for end in pair]
     return np.array(ends, np.int64).reshape(-1, 2)
 
 
-def _vector(name: str, values: list[Any]) -> np.ndarray:
+def _vector(name: str, values: Sequence[object]) -> np.ndarray:
     array = checks.real_array(name, values)
     checks.shape_among(name, array, {(len(values),): "one number each"})
     return array
 
 
-def _fields(fields: Any, nodes: Nodes) -> np.ndarray:
+def _fields(fields: object, nodes: Nodes) -> np.ndarray:
     size = len(nodes.labels)
     if isinstance(fields, Mapping):
         positions = np.array([nodes.position(node, "fields") for node in fields], np.int64)
@@ -279,3 +231,61 @@ def _fields(fields: Any, nodes: Nodes) -> np.ndarray:
     array = checks.real_array("fields", 0.0 if fields is None else fields)
     checks.shape_among("fields", array, {(): "uniform", (size,): "one for each spin"})
     return np.broadcast_to(array, size)
+
+
+# Coupling matrices
+
+# The asymmetry that float32 arithmetic leaves, as a share of the strongest coupling of a spin.
+_ROUNDING = 1e-6
+
+
+def _matrix_couplings(matrix: Any) -> tuple[int, np.ndarray, np.ndarray]:
+    """Read a matrix as the number of spins, each coupled pair once, and its coupling."""
+    square = _sparse(matrix)
+    if (diagonal := square.diagonal()).any():
+        first = int(np.flatnonzero(diagonal)[0])
+        raise ValueError(
+            f"source must have zeros on its diagonal, got {diagonal[first]:g} at {[first, first]}, "
+            "which could be a field, a constant or a QUBO's linear term; clear it, and pass any "
+            "fields in fields"
+        )
+    upper, lower = (
+        scipy.sparse.triu(square, format="csr"),
+        scipy.sparse.triu(square.T, format="csr"),
+    )
+    if upper.nnz and lower.nnz:
+        _check_symmetric(upper, lower)
+        pairs = ((upper + lower) / 2).tocoo()
+    else:
+        pairs = (upper + lower).tocoo()
+    return square.shape[0], np.stack([pairs.row, pairs.col], axis=1), pairs.data
+
+
+def _sparse(matrix: Any) -> scipy.sparse.csr_array:
+    """Copy a square matrix to float64, with repeated entries summed and no stored zeros."""
+    if not scipy.sparse.issparse(matrix):
+        matrix = checks.real_array("source", matrix)
+    if len(matrix.shape) != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
+        raise ValueError(
+            f"source must be a square matrix, got shape {matrix.shape}; ising_graph takes edges"
+        )
+    checks.integer("the side of source", matrix.shape[0])
+    entries = scipy.sparse.coo_array(matrix)
+    values = checks.real_array("the entries of source", entries.data).copy()
+    square = scipy.sparse.csr_array((values, entries.coords), entries.shape)
+    square.eliminate_zeros()
+    return square
+
+
+def _check_symmetric(upper: scipy.sparse.csr_array, lower: scipy.sparse.csr_array) -> None:
+    # Each pair is judged on its own spins' scale, which a strong bond elsewhere must not loosen.
+    gaps, magnitudes = abs(upper - lower).tocoo(), abs(upper) + abs(lower)
+    scales = (magnitudes + magnitudes.T).max(axis=1).toarray().ravel()
+    beyond = gaps.data > _ROUNDING * np.minimum(scales[gaps.row], scales[gaps.col])
+    if beyond.any():
+        row, column = int(gaps.row[beyond][0]), int(gaps.col[beyond][0])
+        raise ValueError(
+            f"source must be symmetric or triangular, got {upper[row, column]:.9g} at "
+            f"{[row, column]} and {lower[row, column]:.9g} at {[column, row]}; pass J + J.T if "
+            "both entries count, or (J + J.T) / 2 for their mean"
+        )

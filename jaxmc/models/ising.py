@@ -1,6 +1,6 @@
-"""The Ising model on a lattice or a graph.
+"""The Ising model E = -sum J s s - sum h s, on a lattice or a graph.
 
-The Edwards-Anderson spin glass: an Ising lattice with independent random couplings.
+With independent random couplings on a lattice it is the Edwards-Anderson spin glass.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from jaxmc.models.graph import checked_graph
 from jaxmc.models.lattice import hypercubic
 from jaxmc.models.pairwise import Pairwise, checked_coupling, coupled_lattice
 from jaxmc.support import checks
-from jaxmc.support.pytree import array_module, is_traced
+from jaxmc.support.pytree import AnyArray, array_module, is_traced
 
 DISTRIBUTIONS = ("bimodal", "gaussian")
 
@@ -36,7 +36,7 @@ class Ising(Pairwise):
         return (values + 1) // 2
 
     def order_parameter(self, counts: Int[Array, "2 ..."]) -> Float[Array, "..."]:
-        """The mean spin, with its sign."""
+        """Compute the mean spin, with its sign."""
         return (counts[1] - counts[0]) / self.size
 
     def site_tables(self) -> Any:
@@ -62,7 +62,7 @@ def ising(
     next_nearest: ArrayLike | None = None,
     evidence: EvidenceLike = None,
 ) -> Ising:
-    """The Ising model E = -sum J s s - sum h s on a lattice.
+    """Build the Ising model E = -sum J s s - sum h s on a lattice.
 
     Args:
         shape: the sides, in unit cells. A square lattice may have any number of them.
@@ -75,7 +75,7 @@ def ising(
             its configurations have the shape (*shape, 2).
         next_nearest: the coupling between second neighbours: one J2, or an array of shape
             (kinds, *shape). docs/models.md lists the kinds of bond.
-        evidence: spins held fixed, as `{site: -1 or +1}`.
+        evidence: the observed spins, as `{site: -1 or +1}`.
 
     >>> float(ising((4, 4)).energy(jnp.ones((4, 4), int)))
     -32.0
@@ -96,14 +96,14 @@ def ising_graph(
     size: int | None = None,
     evidence: EvidenceLike = None,
 ) -> Ising:
-    """The Ising model E = -sum J s s - sum h s on any graph.
+    """Build the Ising model E = -sum J s s - sum h s on any graph.
 
     Args:
         edges: integers of shape (edges, 2). A repeated edge counts each time.
         couplings: one J, or one for each edge.
         fields: one h, or one for each spin.
         size: the number of spins; by default the length of `fields`, or the largest index plus 1.
-        evidence: spins held fixed, as `{index: -1 or +1}`.
+        evidence: the observed spins, as `{index: -1 or +1}`.
 
     >>> float(ising_graph([[0, 1]], [2.0], [0.5, 0.0]).energy([1, -1]))
     1.5
@@ -138,7 +138,7 @@ def spin_glass(
     realizations: int | None = None,
     evidence: EvidenceLike = None,
 ) -> Ising | list[Ising]:
-    """The Edwards-Anderson model E = -sum J s s - sum h s, with couplings drawn from `key`.
+    """Draw an Edwards-Anderson model E = -sum J s s - sum h s, with couplings from `key`.
 
     Args:
         key: a typed or legacy JAX key, which decides the couplings.
@@ -151,7 +151,7 @@ def spin_glass(
         periodic: whether the lattice wraps, for all axes or for each.
         realizations: return a list of this many models, one for each of the keys that `key` splits
             into. `sample` takes the list as a disorder axis.
-        evidence: spins to hold fixed, as in `ising`.
+        evidence: the observed spins, as in `ising`.
 
     >>> model = spin_glass(jax.random.key(0), (4, 4, 4), coupling=2.0)
     >>> model.coupling.shape, sorted(set(model.coupling.ravel().tolist()))
@@ -185,7 +185,9 @@ def spin_glass(
     return [draw(each).with_evidence(evidence) for each in jax.random.split(key, count)]
 
 
-def _scalar(name: str, value: Any, lowest: float = -jnp.inf, highest: float = jnp.inf) -> Any:
+def _scalar(
+    name: str, value: ArrayLike, lowest: float = -jnp.inf, highest: float = jnp.inf
+) -> AnyArray:
     number = checks.real_array(name, value)
     checks.shape_among(name, number, {(): "one number"})
     if not is_traced(number) and not lowest <= number <= highest:

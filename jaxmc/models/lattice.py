@@ -29,7 +29,7 @@ class Lattice:
 
     @property
     def cells(self) -> tuple[int, ...]:
-        """The number of unit cells along each axis. Each holds one site."""
+        """Return the number of unit cells along each axis. Each holds one site."""
         return self.shape
 
     @property
@@ -47,28 +47,28 @@ class Lattice:
         )
 
     def has_bond(self, axis: int) -> np.ndarray:
-        """Which sites have a bond forward along `axis`; it broadcasts against `shape`."""
+        """Mark the sites with a bond forward along `axis`. It broadcasts against `shape`."""
         exists = np.arange(self.shape[axis]) < self._bonds_along(axis)
         return exists.reshape([-1 if other == axis else 1 for other in range(len(self.shape))])
 
     def edge_list(self) -> np.ndarray:
-        """Every bond as a pair of row-major site indices."""
+        """List every bond as a pair of row-major site indices."""
         sites = np.arange(self.size, dtype=np.int32).reshape(self.shape)
         forward = np.stack([np.roll(sites, -1, axis) for axis in range(len(self.shape))])
         starts = np.broadcast_to(sites, self.bond_shape)
         return np.stack([self.per_edge(starts), self.per_edge(forward)], axis=1)
 
     def per_edge(self, per_bond: Any) -> Any:
-        """The entries of an array of `bond_shape` whose bonds exist, in `edge_list`'s order."""
+        """Pick the existing bonds from an array of `bond_shape`, in `edge_list`'s order."""
         exists = [
             np.broadcast_to(self.has_bond(axis), self.shape) for axis in range(len(self.shape))
         ]
         return per_bond[np.stack(exists)]
 
     def bond_sum(
-        self, coupling: Any, pair: Callable[[Array, Array], Array], spins: Array
+        self, coupling: AnyArray, pair: Callable[[Array, Array], Array], spins: Array
     ) -> Float[Array, ""]:
-        """The sum over bonds of coupling times `pair(one end, other end)`."""
+        """Compute the sum over bonds of coupling times `pair(one end, other end)`."""
         coupling = jnp.broadcast_to(coupling, self.bond_shape)
         total = jnp.zeros((), coupling.dtype)
         for axis in self.bonded_axes:
@@ -87,15 +87,15 @@ class Lattice:
         return total
 
     def primitive_vectors(self) -> Float[np.ndarray, "dimensions dimensions"]:
-        """Row `axis` is the step in space from a cell to the next along that axis."""
+        """Return, in row `axis`, the step in space from a cell to the next along that axis."""
         return np.eye(len(self.shape))
 
     def positions(self) -> Float[np.ndarray, "*shape dimensions"]:
-        """Where each site lies, with nearest neighbours at distance 1."""
+        """Locate each site in space, with nearest neighbours at distance 1."""
         return np.moveaxis(np.indices(self.shape, float), 0, -1)
 
     def sublattice_signs(self) -> np.ndarray:
-        """+1 and -1, opposite on nearest neighbours; it broadcasts against `shape`."""
+        """Give nearest neighbours opposite signs, in an array that broadcasts against `shape`."""
         signs = np.ones((), np.int8)
         for side, wraps in zip(self.shape, self.periodic, strict=True):
             if wraps and side % 2:
@@ -113,12 +113,14 @@ class Lattice:
 
 
 def describe_box(sides: tuple[int, ...], periodic: tuple[bool, ...]) -> str:
+    """Describe the sides and the boundaries, as in "8x8 periodic"."""
     words = ["periodic" if wraps else "open" for wraps in periodic]
     boundary = words[0] if len(set(words)) == 1 else "/".join(words)
     return f"{'x'.join(map(str, sides))} {boundary}"
 
 
 def hypercubic(shape: int | Sequence[int], periodic: bool | Sequence[bool]) -> Lattice:
+    """Build a lattice from the checked arguments `shape` and `periodic`."""
     given = list(shape) if isinstance(shape, Sequence | np.ndarray) else [shape]
     if not given:
         raise ValueError("shape must have at least one side, such as (64, 64); got ()")

@@ -1,6 +1,7 @@
-"""What variables and their states are called. A string is a name, and an integer a position.
+"""What variables and their states are called.
 
-Variables that keep the labels they had in a file or a graph.
+A Bayesian network has `Names`, in which a string is always a name and an integer a position. A
+model from a graph or an edge list has `Nodes`, the labels that its variables had there.
 """
 
 import dataclasses
@@ -19,6 +20,8 @@ from jaxmc.support.words import composed, listed, shown, suggestion
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Names:
+    """The names of a network's variables, and of each one's states."""
+
     variables: tuple[str, ...]
     states: tuple[tuple[str, ...], ...]
 
@@ -29,7 +32,7 @@ class Names:
     def __contains__(self, name: str) -> bool:
         return composed(name) in self._indices
 
-    def index(self, variable: Any, argument: str = "a query") -> int:
+    def index(self, variable: object, argument: str = "a query") -> int:
         if not isinstance(variable, str):
             return flat_index(variable, (len(self.variables),), argument)
         if variable not in self:
@@ -39,8 +42,8 @@ class Names:
             )
         return self._indices[composed(variable)]
 
-    def state(self, variable: Any, state: Any) -> Any:
-        """The position of a state in evidence. A position, which may be traced, stays as it is."""
+    def state(self, variable: object, state: object) -> Any:
+        """Find the position of a state in evidence. A position, even a traced one, is kept."""
         index = self.index(variable, "evidence")
         states = self.states[index]
         wanted = f"evidence must give {self.variables[index]} one of its states"
@@ -74,15 +77,15 @@ class Names:
         return f"Names({listed(self.variables)})"
 
 
-def truth_name(truth: Any, states: Sequence[str]) -> str:
-    """The one state that spells this boolean, in whatever letter case."""
+def truth_name(truth: object, states: Sequence[str]) -> str:
+    """Find the one state that spells this boolean, in whatever letter case."""
     word = str(bool(truth)).lower()
     matches = [state for state in states if state.lower() == word]
     return matches[0] if len(matches) == 1 else str(bool(truth))
 
 
 def checked_names(argument: str, given: Any) -> tuple[str, ...]:
-    """Distinct printable strings. One string stands for a list of itself."""
+    """Check for distinct printable strings. One string stands for a list of itself."""
     if isinstance(given, set | frozenset) or not np.iterable(given):
         raise TypeError(f"{argument} must be a sequence of names, got {type(given).__name__}")
     names: dict[str, str] = {}
@@ -105,7 +108,7 @@ class Nodes:
 
     @classmethod
     def of(cls, labels: Iterable[Hashable]) -> "Nodes":
-        """Integers go in ascending order, so that 0 to n - 1 are their own positions."""
+        """Order the labels. Integers ascend, so that 0 to n - 1 are their own positions."""
         given: tuple[Any, ...] = tuple(labels)
         if not all(map(_is_integer, given)):
             return cls(given)._checked()
@@ -122,7 +125,7 @@ class Nodes:
         return text if text.isprintable() and text else repr(text)
 
     def position(self, node: Any, argument: str = "a query") -> int:
-        """From a label, or from the string that results print for it."""
+        """Find a node by its label, or by the string that results print for it."""
         if getattr(node, "shape", None) == ():
             node = node.item()
         if isinstance(self.labels, range) and _is_integer(node):
@@ -164,29 +167,29 @@ class Labelled(Model):
 
     @property
     def nodes(self) -> range | tuple[Hashable, ...]:
-        """The labels, in the order of a configuration's entries."""
+        """Return the labels, in the order of a configuration's entries."""
         return self.labels.labels
 
-    def index(self, variable: Any) -> int:
+    def index(self, variable: object) -> int:
         return self.labels.position(variable)
 
     def with_evidence(self, evidence: EvidenceLike) -> Self:
-        """The same model with these variables held, in place of any earlier evidence.
+        """Return the same model with these variables observed, in place of earlier evidence.
 
         `evidence` is `{node: value}`, or a pair of arrays `(positions, values)`.
         """
         if not isinstance(evidence, Mapping):
             return super().with_evidence(evidence)
-        allowed, held = (self.values_of(0), self.values_of(1)), {}
+        allowed, observed = (self.values_of(0), self.values_of(1)), {}
         for node, value in evidence.items():
             position = self.labels.position(node, "evidence")
-            if position in held:
+            if position in observed:
                 raise ValueError(f"evidence must name each node once, got {node} twice")
             if isinstance(value, numbers.Real) and value not in allowed:
                 raise ValueError(f"evidence must give node {node} {allowed[0]} or 1, got {value}")
-            held[position] = value
-        return super().with_evidence(held)
+            observed[position] = value
+        return super().with_evidence(observed)
 
 
-def _is_integer(label: Any) -> bool:
+def _is_integer(label: object) -> bool:
     return isinstance(label, int | np.integer) and not isinstance(label, bool)

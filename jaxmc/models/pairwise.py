@@ -1,6 +1,7 @@
-"""What the Ising and Potts models share: one coupling a bond, and a field.
+"""What the Ising and Potts models share: a coupling on each bond and a field on each site.
 
-From the lattice arguments of `ising` and `potts` to a structure and its couplings.
+Both have -E = sum_ij J_ij b(x_i, x_j) + sum_i h_i(x_i), where b is 1 for equal states and
+`unlike_bond` for different ones. The bonds come from a lattice or a graph.
 """
 
 import abc
@@ -21,7 +22,7 @@ from jaxmc.models.graph import Graph
 from jaxmc.models.lattice import Lattice, hypercubic
 from jaxmc.models.unit_cell import LATTICES, UnitCellLattice
 from jaxmc.support import checks
-from jaxmc.support.pytree import Tree, array_module, static
+from jaxmc.support.pytree import AnyArray, Tree, array_module, static
 
 
 class Pairwise(Model):
@@ -43,7 +44,7 @@ class Pairwise(Model):
         return np.broadcast_to(np.int32(self.max_states), self.size)
 
     def edge_couplings(self) -> Any:
-        """One coupling for each row of `structure.edge_list()`."""
+        """Return one coupling for each row of `structure.edge_list()`."""
         xp = array_module(self.coupling)
         if np.ndim(self.coupling) == 0:
             return xp.broadcast_to(xp.asarray(self.coupling), (self.structure.bond_count,))
@@ -51,11 +52,11 @@ class Pairwise(Model):
 
     @abc.abstractmethod
     def site_tables(self) -> Any:
-        """Each state's contribution to -E, of shape (states,) or (*shape, states)."""
+        """Return each state's contribution to -E, of shape (states,) or (*shape, states)."""
 
     @abc.abstractmethod
     def order_parameter(self, counts: Int[Array, "states ..."]) -> Float[Array, "..."]:
-        """The magnetisation, from the number of sites in each state."""
+        """Compute the magnetisation, from the number of sites in each state."""
 
     def magnetization(self, spins: ArrayLike) -> Float[Array, "*batch"]:
         def of_one(one: Array) -> Array:
@@ -150,13 +151,15 @@ class PairwiseConditionals(LocalConditionals):
         return (fields + (1 - model.unlike_bond) * agreeing).reshape(states, model.size)
 
 
-def checked_coupling(name: str, coupling: Any, bond_shape: tuple[int, ...]) -> Any:
+def checked_coupling(name: str, coupling: ArrayLike, bond_shape: tuple[int, ...]) -> AnyArray:
+    """Check that a coupling is one number, or one for each bond."""
     array = checks.real_array(name, coupling)
     checks.shape_among(name, array, {(): "uniform", bond_shape: "one for each bond"})
     return array
 
 
 def is_on_lattice(model: Model) -> bool:
+    """Say whether this is an Ising or Potts model on any kind of lattice."""
     return isinstance(model, Pairwise) and not isinstance(model.structure, Graph)
 
 
@@ -164,10 +167,10 @@ def coupled_lattice(
     name: str,
     shape: int | Sequence[int],
     periodic: bool | Sequence[bool],
-    coupling: Any,
-    next_nearest: Any,
-) -> tuple[Lattice | UnitCellLattice, Any]:
-    """The structure, and one array that holds the couplings of all its bonds."""
+    coupling: ArrayLike,
+    next_nearest: ArrayLike | None,
+) -> tuple[Lattice | UnitCellLattice, AnyArray]:
+    """Build a named lattice, and one array that holds the couplings of all its bonds."""
     name, grid = checks.choice("lattice", name, LATTICES), hypercubic(shape, periodic)
     if name == "square" and next_nearest is None:
         return grid, checked_coupling("coupling", coupling, grid.bond_shape)

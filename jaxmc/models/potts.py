@@ -1,4 +1,4 @@
-"""The Potts model on a lattice or a graph."""
+"""The Potts model E = -sum J [x_i == x_j] - sum h_i(x_i), on a lattice or a graph."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from jaxmc.models.evidence import EvidenceLike
 from jaxmc.models.graph import checked_graph
 from jaxmc.models.pairwise import Pairwise, checked_coupling, coupled_lattice
 from jaxmc.support import checks
-from jaxmc.support.pytree import array_module, static
+from jaxmc.support.pytree import AnyArray, array_module, static
 
 
 class Potts(Pairwise):
@@ -27,7 +27,7 @@ class Potts(Pairwise):
         return self.states
 
     def order_parameter(self, counts: Int[Array, "states ..."]) -> Float[Array, "..."]:
-        """(q f - 1) / (q - 1) for the share f of the commonest state; it is |m| when q = 2."""
+        """Compute (q f - 1) / (q - 1), where f is the share of the commonest state."""
         return (self.states * (counts.max(axis=0) / self.size) - 1) / (self.states - 1)
 
     def site_tables(self) -> Any:
@@ -56,7 +56,7 @@ def potts(
     next_nearest: ArrayLike | None = None,
     evidence: EvidenceLike = None,
 ) -> Potts:
-    """The Potts model E = -sum J [x_i == x_j] - sum h_i(x_i) on a lattice.
+    """Build the Potts model E = -sum J [x_i == x_j] - sum h_i(x_i) on a lattice.
 
     Args:
         shape: the sides, in unit cells. A square lattice may have any number of them.
@@ -67,7 +67,7 @@ def potts(
         periodic: whether the lattice wraps, for all axes or for each.
         lattice: "square", "triangular" or "honeycomb", as for `ising`.
         next_nearest: the coupling between second neighbours, as for `ising`.
-        evidence: sites held fixed, as `{site: state}`.
+        evidence: the observed sites, as `{site: state}`.
 
     >>> float(potts((2, 2), states=3, periodic=False).energy([[0, 0], [0, 2]]))
     -2.0
@@ -87,7 +87,7 @@ def potts_graph(
     size: int | None = None,
     evidence: EvidenceLike = None,
 ) -> Potts:
-    """The Potts model E = -sum J [x_i == x_j] - sum h_i(x_i) on any graph.
+    """Build the Potts model E = -sum J [x_i == x_j] - sum h_i(x_i) on any graph.
 
     Args:
         edges: integers of shape (edges, 2). A repeated edge counts each time.
@@ -97,7 +97,7 @@ def potts_graph(
             number, or one for each spin, for a field on state 0 alone.
         size: the number of spins; by default the number that `fields` has a row or an entry for,
             or the largest index plus 1.
-        evidence: spins held fixed, as `{index: state}`.
+        evidence: the observed spins, as `{index: state}`.
 
     >>> float(potts_graph([[0, 1], [1, 2]], 4, [2.0, 0.5]).energy([3, 3, 0]))
     -2.0
@@ -112,8 +112,8 @@ def potts_graph(
     return Potts(None, graph, coupling, field, states).with_evidence(evidence)
 
 
-def _state_fields(name: str, fields: Any, sites: tuple[int, ...], states: int) -> Any:
-    """The field on each state, of shape (states,) or (*sites, states)."""
+def _state_fields(name: str, fields: AnyArray, sites: tuple[int, ...], states: int) -> AnyArray:
+    """Return the field on each state, of shape (states,) or (*sites, states)."""
     meanings = {
         (): "uniform, on state 0",
         sites: "one for each site, on state 0",

@@ -1,12 +1,14 @@
-"""The unit cell of each named lattice: where its sites lie, and which bonds start in it.
+"""Lattices with a basis: a unit cell of sites and bonds, repeated along primitive vectors.
 
-Lattices that repeat a unit cell. Nothing is stored per site, so any size is built at once.
+They are the triangular and honeycomb lattices, and any lattice with next-nearest bonds. Nothing is
+stored per site, so any size is built at once.
 """
 
 import dataclasses
 import itertools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -42,6 +44,7 @@ class UnitCell(NamedTuple):
 
 
 def unit_cell(name: str, dimensions: int) -> UnitCell:
+    """Build the unit cell of a named lattice."""
     if name == "square":
         return _hypercubic(dimensions)
     if name == "triangular":
@@ -87,7 +90,7 @@ class UnitCellLattice:
 
     @property
     def bonds(self) -> tuple[Bond, ...]:
-        """The kinds of bond, the nearest first."""
+        """Return the kinds of bond, the nearest first."""
         cell = self.unit_cell
         return cell.nearest + cell.next_nearest if self.next_nearest else cell.nearest
 
@@ -112,12 +115,12 @@ class UnitCellLattice:
         return sum(map(self.count_of, self.bonds))
 
     def count_of(self, bond: Bond) -> int:
-        """How many bonds of this kind there are."""
+        """Count the bonds of this kind."""
         along = zip(self.cells, self.periodic, bond.offset, strict=True)
         return math.prod(side if wraps else max(side - abs(step), 0) for side, wraps, step in along)
 
-    def has_bond(self, bond: Bond, xp: Any = np) -> Any:
-        """In which cells a bond of this kind starts; it broadcasts against `cells`."""
+    def has_bond(self, bond: Bond, xp: ModuleType = np) -> Any:
+        """Mark the cells in which a bond of this kind starts. It broadcasts against `cells`."""
         exists = xp.ones((1,) * len(self.cells), bool)
         for axis, (side, step) in enumerate(zip(self.cells, bond.offset, strict=True)):
             if step and not self.periodic[axis]:
@@ -126,27 +129,27 @@ class UnitCellLattice:
         return exists
 
     def ends(self, bond: Bond, per_site: Any) -> tuple[Any, Any]:
-        """From an array of `shape`, its entries at the two ends of each cell's bond."""
+        """Take the entries of an array of `shape` at the two ends of each cell's bond."""
         by_cell, back = per_site.reshape(*self.cells, -1), bond.reversed().offset
         xp = np if isinstance(per_site, np.ndarray) else jnp
         far = xp.roll(by_cell[..., bond.end], back, tuple(range(len(self.cells))))
         return by_cell[..., bond.start], far
 
     def edge_list(self) -> np.ndarray:
-        """Every bond as a pair of row-major site indices."""
+        """List every bond as a pair of row-major site indices."""
         sites = np.arange(self.size, dtype=np.int32)
         ends = zip(*(self.ends(bond, sites) for bond in self.bonds), strict=True)
         return np.stack([self.per_edge(np.stack(end)) for end in ends], axis=1)
 
     def per_edge(self, per_bond: Any) -> Any:
-        """The entries of an array over the bonds whose bonds exist, in `edge_list`'s order."""
+        """Pick the existing bonds from an array over the bonds, in `edge_list`'s order."""
         exists = np.stack([np.broadcast_to(self.has_bond(bond), self.cells) for bond in self.bonds])
         return array_module(per_bond).broadcast_to(per_bond, self.bond_shape)[exists]
 
     def bond_sum(
-        self, coupling: Any, pair: Callable[[Array, Array], Array], spins: Array
+        self, coupling: AnyArray, pair: Callable[[Array, Array], Array], spins: Array
     ) -> Float[Array, ""]:
-        """The sum over bonds of coupling times `pair(one end, other end)`."""
+        """Compute the sum over bonds of coupling times `pair(one end, other end)`."""
         coupling = jnp.asarray(coupling)
         total = jnp.zeros((), coupling.dtype)
         for kind, bond in enumerate(self.bonds):
@@ -169,17 +172,17 @@ class UnitCellLattice:
         return jnp.stack(totals, axis=-1).reshape(values.shape)
 
     def primitive_vectors(self) -> Float[np.ndarray, "dimensions dimensions"]:
-        """Row `axis` is the step in space from a cell to the next along that axis."""
+        """Return, in row `axis`, the step in space from a cell to the next along that axis."""
         return self.unit_cell.vectors
 
     def positions(self) -> Float[np.ndarray, "*shape dimensions"]:
-        """Where each site lies, with nearest neighbours at distance 1."""
+        """Locate each site in space, with nearest neighbours at distance 1."""
         corners = self._grid.positions() @ self.primitive_vectors()
         within = self.unit_cell.sites
         return (corners[..., None, :] + within).reshape(*self.shape, len(self.cells))
 
     def sublattice_signs(self) -> np.ndarray:
-        """+1 and -1, opposite on nearest neighbours; it broadcasts against `shape`."""
+        """Give nearest neighbours opposite signs, in an array that broadcasts against `shape`."""
         if self.name == "honeycomb":
             return np.array([[[1, -1]]], np.int8)
         if self.name == "triangular" and min(self.cells) > 1:

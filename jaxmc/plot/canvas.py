@@ -1,13 +1,16 @@
 """Axes to draw on. matplotlib is imported here, and only when something is drawn."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def matplotlib_module(name: str) -> Any:
+def matplotlib_module(name: str) -> ModuleType:
+    """Import a part of matplotlib, or say how to install it."""
     try:
         return importlib.import_module(f"matplotlib.{name}")
     except ModuleNotFoundError as error:
@@ -16,8 +19,8 @@ def matplotlib_module(name: str) -> Any:
         ) from error
 
 
-def figure_or_new(figure: Any, width: float, height: float) -> Any:
-    """A new one is pyplot's, so that a notebook or `plt.show()` shows it."""
+def figure_or_new(figure: "Figure | None", width: float, height: float) -> "Figure":
+    """Size the figure. A new one is pyplot's, so that a notebook or `plt.show()` shows it."""
     if figure is None:
         figure = matplotlib_module("pyplot").figure()
     if not isinstance(figure, matplotlib_module("figure").Figure):
@@ -27,7 +30,8 @@ def figure_or_new(figure: Any, width: float, height: float) -> Any:
     return figure
 
 
-def axes_or_new(ax: Any) -> "Axes":
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    """Check the axes, or make new ones."""
     if ax is None:
         return figure_or_new(None, 5.6, 4.0).add_subplot()
     if not isinstance(ax, matplotlib_module("axes").Axes):

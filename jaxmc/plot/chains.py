@@ -3,12 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxmc.models.base import Model, check_model
 from jaxmc.plot.canvas import axes_or_new
+from jaxmc.sampling import Run
 from jaxmc.sampling.correlation import Correlation
 from jaxmc.sampling.crossing import check_betas_only
-from jaxmc.sampling.run import Run
+from jaxmc.sampling.run import DisorderAverage
 from jaxmc.sampling.summary import series_of
 from jaxmc.support import checks
 from jaxmc.support.table import with_error
@@ -25,7 +27,7 @@ def trace(
     index: int | tuple[int, ...] = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A line for each chain, from the "trace" observer, or from draws and their `model`.
+    """Draw a line for each chain, from the "trace" observer, or from draws and their `model`.
 
     `quantity` is "energy" or "magnetization". `index` picks the beta, or (realization, beta).
     """
@@ -50,9 +52,13 @@ def trace(
 
 
 def correlation(
-    run: Any, model: Model | None = None, *, axis: int = 0, ax: "Axes | None" = None
+    run: Run | DisorderAverage,
+    model: Model | None = None,
+    *,
+    axis: int = 0,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """The "correlation" observer's function along one axis, at each beta.
+    """Draw the "correlation" observer's function along one axis, at each beta.
 
     With the `model`, distance is in bond lengths and not cells, and stops half way round a torus.
     """
@@ -87,7 +93,7 @@ def correlation(
     return ax
 
 
-def _checked_index(index: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+def _checked_index(index: int | tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
     place = index if isinstance(index, tuple) else (index,)
     if not place and np.prod(shape) == 1:
         return (0,) * len(shape)
@@ -96,5 +102,5 @@ def _checked_index(index: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(checks.integer("index", i, -n, n - 1) for i, n in zip(place, shape, strict=True))
 
 
-def _describe(beta: Any, converged: Any) -> str:
+def _describe(beta: ArrayLike, converged: ArrayLike) -> str:
     return rf"$\beta$ = {beta:.4g}" + ("" if converged else " (not converged)")

@@ -11,6 +11,7 @@ from jaxmc.models.base import Model, check_model
 from jaxmc.models.unit_cell import UnitCellLattice
 from jaxmc.plot.canvas import axes_or_new, matplotlib_module
 from jaxmc.support import checks
+from jaxmc.support.pytree import AnyArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +24,7 @@ _DOWN_AND_UP = ("#1f3b73", "#f2d479")
 def configuration(
     spins: ArrayLike, model: Model | None = None, *, layer: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
-    """A colour for each state. A side longer than 2048 is thinned.
+    """Draw a colour for each state. A side longer than 2048 is thinned.
 
     Args:
         spins: one configuration, such as `run.spins[0]`.
@@ -87,7 +88,7 @@ def _draw_unit_cells(
 
 
 def _tiles(lattice: UnitCellLattice) -> np.ndarray:
-    """The corners of the region nearest each site: a hexagon, or a honeycomb's triangle."""
+    """Return the corners of the region nearest each site: a hexagon, or a honeycomb's triangle."""
     if lattice.name == "triangular":
         corners = np.exp(1j * np.radians(np.arange(30, 390, 60))) / math.sqrt(3)
     else:
@@ -95,7 +96,7 @@ def _tiles(lattice: UnitCellLattice) -> np.ndarray:
     return lattice.positions()[..., None, :] + np.stack([corners.real, corners.imag], axis=-1)
 
 
-def _thinned(image: Any) -> np.ndarray:
+def _thinned(image: AnyArray) -> np.ndarray:
     rows, columns = (math.ceil(side / _MOST_PIXELS_A_SIDE) for side in image.shape)
     return np.asarray(image[::rows, ::columns])
 

@@ -1,6 +1,7 @@
-"""Observables against beta.
+"""Observables against beta, beside the exact curve of a model that has one.
 
-The exact curve of an observable, for the models that have one.
+Exact curves come from enumeration, from the transfer matrix of a ring, or from the solution of the
+square Ising lattice.
 """
 
 import math
@@ -10,16 +11,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxmc.exact import enumerate_configurations, ising_torus
-from jaxmc.exact.ordering import is_free
 from jaxmc.models import Ising, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.lattice import Lattice
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.plot.canvas import axes_or_new, figure_or_new
+from jaxmc.sampling import Run
 from jaxmc.sampling.crossing import Curve, binder_crossing, curve_of, curves_of
 from jaxmc.sampling.run import DisorderAverage
 from jaxmc.support.errors import warn
 from jaxmc.support.table import printable, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _BETA = r"inverse temperature $\beta$"
 _DOUBT = "not converged"
@@ -32,18 +38,16 @@ _LABELS = {
     "mean_square": "$q^2$",
     "mean_fourth": "$q^4$",
 }
-_MOST_BITS, _MOST_VARIABLES = 16, 256
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def observable(
-    run: Any, quantity: str = "energy", model: Model | None = None, *, ax: "Axes | None" = None
+    run: Run | DisorderAverage,
+    quantity: str = "energy",
+    model: Model | None = None,
+    *,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """One quantity with its error bars. Points that did not converge are crossed.
+    """Draw one quantity with its error bars. Points that did not converge are crossed.
 
     Args:
         run: a run or a disorder average.
@@ -67,17 +71,20 @@ def observable(
 
 
 def sweep_figure(
-    run: Any, model: Model | None = None, *, figure: "Figure | None" = None
+    run: Run | DisorderAverage, model: Model | None = None, *, figure: "Figure | None" = None
 ) -> "Figure":
-    """A panel for each observable, on an empty `figure` or a new one. Realizations are averaged."""
-    if getattr(run, "realizations", None) is not None:
+    """Draw a panel for each observable, on an empty `figure` or a new one.
+
+    Realizations are averaged.
+    """
+    if isinstance(run, Run) and run.realizations is not None:
         run = run.disorder_average()
     shown = [q for q, curve in curves_of("run", run).items() if np.isfinite(curve.value).any()]
     shown = shown or ["energy"]
     columns = min(len(shown), 3)
     rows = math.ceil(len(shown) / columns)
     figure = figure_or_new(figure, 4.2 * columns, 3.2 * rows)
-    keys: dict[str, Any] = {}
+    keys: dict[str, Artist] = {}
     for place, quantity in enumerate(shown, start=1):
         ax = observable(run, quantity, model, ax=figure.add_subplot(rows, columns, place))
         keys |= {
@@ -91,9 +98,9 @@ def sweep_figure(
 
 
 def binder(
-    runs: Mapping[Any, Any], quantity: str = "binder", *, ax: "Axes | None" = None
+    runs: Mapping[Any, Run | DisorderAverage], quantity: str = "binder", *, ax: "Axes | None" = None
 ) -> "Axes":
-    """The Binder cumulant of each of `{size: run}`, and where the two largest sizes cross."""
+    """Draw the Binder cumulant of each of `{size: run}`, and where the two largest sizes cross."""
     if not isinstance(runs, Mapping) or not runs:
         raise TypeError(f"runs must be a mapping {{size: run}}, got {type(runs).__name__}")
     sizes = sorted(runs)
@@ -108,7 +115,9 @@ def binder(
     return ax
 
 
-def _mark_crossing(ax: "Axes", smaller: Any, larger: Any, quantity: str) -> None:
+def _mark_crossing(
+    ax: "Axes", smaller: Run | DisorderAverage, larger: Run | DisorderAverage, quantity: str
+) -> None:
     try:
         beta, error, *_ = binder_crossing(smaller, larger, quantity)
     except ValueError as reason:
@@ -116,17 +125,6 @@ def _mark_crossing(ax: "Axes", smaller: Any, larger: Any, quantity: str) -> None
         return
     ax.axvspan(beta - error, beta + error, color="0.85", zorder=0)
     ax.axvline(beta, color="0.4", linewidth=0.8, label=f"crossing {with_error(beta, error)}")
-
-
-def _label(quantity: str) -> str:
-    observer, _, name = quantity.rpartition(".")
-    words = _LABELS.get(name, _literal(name))
-    return (f"{_literal(observer)}: {words}" if observer else words).replace("_", " ")
-
-
-def _literal(text: str) -> str:
-    """matplotlib would take whatever lies between two dollar signs for mathematics."""
-    return printable(text).replace("$", r"\$")
 
 
 def _draw(ax: "Axes", curve: Curve, label: str, style: str) -> None:
@@ -140,13 +138,29 @@ def _draw(ax: "Axes", curve: Curve, label: str, style: str) -> None:
         ax.plot(doubtful.beta, doubtful.value, "x", color="red", ms=9, zorder=3, label=label)
 
 
+def _label(quantity: str) -> str:
+    observer, _, name = quantity.rpartition(".")
+    words = _LABELS.get(name, _literal(name))
+    return (f"{_literal(observer)}: {words}" if observer else words).replace("_", " ")
+
+
+def _literal(text: str) -> str:
+    """Escape dollar signs, between which matplotlib would read mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+# Exact curves
+
+_MOST_BITS, _MOST_VARIABLES = 16, 256
+
+
 class Reference(NamedTuple):
     label: str
     values: np.ndarray
 
 
 def exact_curve(model: Model, quantity: str, betas: np.ndarray) -> Reference | None:
-    """The model's own curve if it is known, and else the infinite lattice's."""
+    """Compute the model's own curve if it is known, and else the infinite lattice's."""
     for solve in (_enumerated, _ring, _torus):
         if quantity in (curves := solve(model, betas)):
             return Reference("exact", curves[quantity])
@@ -157,7 +171,7 @@ def exact_curve(model: Model, quantity: str, betas: np.ndarray) -> Reference | N
 
 def _enumerated(model: Model, betas: np.ndarray) -> dict[str, np.ndarray]:
     size = model.size
-    if size > _MOST_VARIABLES or np.log2(model.cardinalities[is_free(model)]).sum() > _MOST_BITS:
+    if size > _MOST_VARIABLES or np.log2(model.cardinalities[~model._clamped]).sum() > _MOST_BITS:
         return {}
     states = enumerate_configurations(model, 0.0)
     allowed = np.isfinite(states.energies)
@@ -187,17 +201,17 @@ def _enumerated(model: Model, betas: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _ring(model: Model, betas: np.ndarray) -> dict[str, np.ndarray]:
-    """By differences of log Z, which is the trace of a power of the transfer matrix."""
+    """Solve a uniform ring by differences of log Z = log trace(T^n), for the transfer matrix T."""
     if not (isinstance(model, Pairwise) and _is_uniform(model, dimensions=1)):
         return {}
     if not all(model.structure.periodic):  # type: ignore[union-attr]
         return {}
     site = model.site_tables()
     bond = np.where(np.eye(model.max_states, dtype=bool), 1.0, model.unlike_bond) * model.coupling
-    gain = bond + (site[:, None] + site[None]) / 2
+    log_transfer = bond + (site[:, None] + site[None]) / 2
 
     def log_z_per_site(beta: np.ndarray) -> np.ndarray:
-        logs = beta[:, None, None] * gain
+        logs = beta[:, None, None] * log_transfer
         peak = logs.max(axis=(1, 2))
         roots = np.linalg.eigvalsh(np.exp(logs - peak[:, None, None]))
         total = np.sum((roots / roots[:, -1:]) ** model.size, axis=1)
@@ -205,7 +219,7 @@ def _ring(model: Model, betas: np.ndarray) -> dict[str, np.ndarray]:
         total = np.where(total > 1e-5, total, np.nan)
         return peak + np.log(roots[:, -1]) + np.log(total) / model.size
 
-    step = 1e-3 / (np.abs(gain).max() or 1)
+    step = 1e-3 / (np.abs(log_transfer).max() or 1)
     below, at, above = (log_z_per_site(betas + shift) for shift in (-step, 0, step))
     return {
         "energy": (below - above) / (2 * step),
@@ -228,12 +242,13 @@ def _torus(model: Model, betas: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _spontaneous(strength: np.ndarray) -> np.ndarray:
+    """Compute the spontaneous magnetisation (1 - sinh(2 beta J)^-4)^(1/8), or 0 when hot."""
     sinh = np.sinh(2 * np.clip(strength, 0, 20))
     return (1 - np.maximum(sinh, 1) ** -4) ** (1 / 8)
 
 
 def _square_coupling(model: Model) -> float | None:
-    """J, for the uniform zero-field Ising model on a square lattice."""
+    """Return J if this is the uniform zero-field Ising model on a square lattice."""
     if isinstance(model, Ising) and _is_uniform(model, dimensions=2) and not model.field:
         return float(model.coupling)
     return None

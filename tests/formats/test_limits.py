@@ -87,7 +87,7 @@ def test_a_formula_at_the_limits_is_answered(formula, true_worlds):
     [
         ("limits.MOST_STATES", "states of B within the limit of 1"),
         ("limits.MOST_TABLE_ENTRIES", "a table of B within the limit of 1 "),
-        ("bif.syntax.MOST_VARIABLES", "at most 1 variables"),
+        ("limits.MOST_VARIABLES", "at most 1 variables"),
     ],
 )
 def test_a_network_has_the_same_limits(write, monkeypatch, limit, message):

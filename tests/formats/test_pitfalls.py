@@ -36,7 +36,7 @@ def test_the_default_methods_are_right_before_and_after_a_write(write, case):
 
 
 def test_sampling_with_new_weights_and_evidence_values_compiles_nothing(write):
-    def held_states(table, state):
+    def clamped_states(table, state):
         model = jaxmc.load(write(f"MARKOV 2 2 3 1 2 0 1 6 {table}"), evidence={1: state})
         run = jaxmc.sample(key, model, chains=4, sweeps=10, warmup=0)
         return np.unique(np.asarray(run.spins), axis=0).tolist()
@@ -47,9 +47,9 @@ def test_sampling_with_new_weights_and_evidence_values_compiles_nothing(write):
     key, compilations = jax.random.key(0), []
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        assert held_states("1e20 1 1 1 1 1", 0) == [[0, 0]]
+        assert clamped_states("1e20 1 1 1 1 1", 0) == [[0, 0]]
         first = sum(compilations)
-        assert held_states("1 1 1 1 1 1e20", 2) == [[1, 2]]
+        assert clamped_states("1 1 1 1 1 1e20", 2) == [[1, 2]]
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert 0 < first == sum(compilations)

@@ -57,7 +57,7 @@ def test_a_bad_archive_is_located(write, content, message):
         jaxmc.load(write(content))
 
 
-def test_too_much_text_is_refused_without_being_held(write):
+def test_too_much_text_is_refused_without_being_clamped(write):
     packed = write(gzip.compress(b" " * 2**20) * (limits.MOST_BYTES // 2**20 + 1))
     sparse = write("", "sparse.uai")
     os.truncate(sparse, limits.MOST_BYTES + 1)
@@ -72,7 +72,7 @@ def test_too_much_text_is_refused_without_being_held(write):
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
-def test_a_pipe_is_held_to_the_limit_too(tmp_path, monkeypatch):
+def test_a_pipe_is_clamped_to_the_limit_too(tmp_path, monkeypatch):
     monkeypatch.setattr(unpacking, "MOST_BYTES", len(TEXT) - 1)
     os.mkfifo(pipe := tmp_path / "pipe.uai")
     threading.Thread(target=pipe.write_bytes, args=[TEXT], daemon=True).start()

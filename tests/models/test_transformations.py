@@ -8,11 +8,11 @@ import pytest
 import jaxmc
 
 BUILDERS = {
-    "ising": lambda x, held: jaxmc.ising(3, x, 2 * x, evidence={0: held}),
-    "potts": lambda x, held: jaxmc.potts(3, 2, x, x * np.arange(2), evidence={0: held}),
-    "graph": lambda x, held: jaxmc.ising_graph([[0, 2]], [x], [x, 0, 0], evidence={0: held}),
-    "factors": lambda x, held: jaxmc.factor_graph(
-        [2] * 3, [((2, 0), x * np.eye(2))], evidence={0: held}
+    "ising": lambda x, clamped: jaxmc.ising(3, x, 2 * x, evidence={0: clamped}),
+    "potts": lambda x, clamped: jaxmc.potts(3, 2, x, x * np.arange(2), evidence={0: clamped}),
+    "graph": lambda x, clamped: jaxmc.ising_graph([[0, 2]], [x], [x, 0, 0], evidence={0: clamped}),
+    "factors": lambda x, clamped: jaxmc.factor_graph(
+        [2] * 3, [((2, 0), x * np.eye(2))], evidence={0: clamped}
     ),
 }
 ONES = np.ones(3, np.int8)
@@ -29,9 +29,9 @@ def test_only_new_structure_is_traced_again(kind, other_value):
         traces.append(model)
         return model.energy(model.clamp(ONES))
 
-    for weight, held in [(0.5, 1), (-2, other_value)]:
-        model = BUILDERS[kind](weight, held)
-        assert energy(model) == model.energy([held, 1, 1])
+    for weight, clamped in [(0.5, 1), (-2, other_value)]:
+        model = BUILDERS[kind](weight, clamped)
+        assert energy(model) == model.energy([clamped, 1, 1])
     assert len(traces) == 1
     energy(model.with_evidence({1: 1}))
     assert len(traces) == 2

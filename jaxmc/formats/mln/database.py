@@ -1,6 +1,7 @@
-"""The declared predicates, and their domains as they grow.
+"""The signature of a Markov logic program, and the evidence that extends its domains.
 
-Evidence, from `.db` files, their text and mappings, as a table for each predicate.
+Evidence comes from `.db` files, their text or mappings. Each line is an atom, with `!` before it if
+it is false and `?` if it is unknown. It is gathered into one table for each predicate.
 """
 
 import array
@@ -11,26 +12,22 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import lark
 import numpy as np
 
 from jaxmc.formats import limits
-from jaxmc.formats.mln.syntax import Document, is_variable, read_document
+from jaxmc.formats.mln.syntax import Document, Node, is_variable, read_document
 from jaxmc.formats.text import PathLike
 from jaxmc.models.logic.network import UNKNOWN
 from jaxmc.models.logic.vocabulary import Domain, Predicate, Vocabulary, atom_name
 from jaxmc.support.errors import FormatError, IntractableError
 
+# Predicates and domains
+
 _MOST_DIGITS = 18
 _MOST_LISTED = 30
-LogicEvidence: TypeAlias = PathLike | Mapping[str, Any] | Sequence["LogicEvidence"] | None
-# A shortcut past the parser, for the lines that make up nearly all of a large file.
-_CONSTANT = r'(?:[A-ZÀ-ÖØ-Þ][\w\'-]*|-?[0-9]+|"[^"\n,]*")'
-_PLAIN_FACT = re.compile(rf"\s*([!?]?)(\w+)\s*\(\s*({_CONSTANT}(?:\s*,\s*{_CONSTANT})*)\s*\)\s*")
-_VALUES = {"!": 0, "": 1, "?": UNKNOWN}
-_SIGNS = {"false": "!", "0": "!", "true": "", "1": "", "none": "?", "unknown": "?"}
 
 
 class Signature:
@@ -48,7 +45,7 @@ class Signature:
         return [self.constants[domain][constant] for constant in constants]
 
     def declare_domain(self, statement: lark.Tree, document: Document) -> None:
-        parts: list[Any] = [part for part in statement.children if part is not None]
+        parts: list[Node] = [part for part in statement.children if part is not None]
         domain = self._domain(parts[0], document)
         for before, member in itertools.pairwise(parts):
             if isinstance(member, lark.Tree):
@@ -56,11 +53,11 @@ class Signature:
                 self._count_range(len(integers), member.children[0], document)
                 self.numbers(domain, map(str, integers))
             elif is_variable(member):
-                raise document.error(member, not_a_constant(member))
+                raise document.error(member, _not_a_constant(member))
             else:
                 self.numbers(domain, [str(member)])
 
-    def declare_predicate(self, atom: Any, document: Document) -> None:
+    def declare_predicate(self, atom: Node, document: Document) -> None:
         star, name, *arguments = atom.children
         document.require(name, len(self.predicates) + 1, limits.MOST_PREDICATES, "predicates")
         document.require(name, len(arguments), limits.MOST_ARGUMENTS, "arguments")
@@ -76,7 +73,7 @@ class Signature:
             self.starred.add(str(name))
 
     def misuse(self, name: str, arity: int) -> str | None:
-        """What is wrong with an atom of this name and number of arguments, if anything."""
+        """Say what is wrong with an atom of this name and number of arguments, if anything."""
         if name not in self.predicates:
             declared = ", ".join(itertools.islice(self.predicates, _MOST_LISTED)) or "none"
             declared += ", ..." * (len(self.predicates) > _MOST_LISTED)
@@ -97,7 +94,7 @@ class Signature:
     def _is_only_a_constant(self, name: str) -> bool:
         return name not in self._domain_numbers and any(name in known for known in self.constants)
 
-    def _count_range(self, count: int, at: Any, document: Document) -> None:
+    def _count_range(self, count: int, at: Node, document: Document) -> None:
         self._in_ranges += count
         if self._in_ranges > limits.MOST_RANGE_CONSTANTS:
             raise IntractableError(
@@ -117,11 +114,12 @@ class Signature:
         return self._domain_numbers[str(name)]
 
 
-def not_a_constant(term: str) -> str:
+def _not_a_constant(term: str) -> str:
+    """Explain that a variable stands where a constant must."""
     return f"expected a constant, got the variable {term}; start it in upper case or quote it"
 
 
-def _integers(before: Any, member: Any, document: Document) -> range:
+def _integers(before: Node, member: Node, document: Document) -> range:
     first, last = member.children
     are_integers = {first.type, last.type} == {"INTEGER"}
     if are_integers and max(len(first), len(last)) > _MOST_DIGITS:
@@ -131,6 +129,16 @@ def _integers(before: Any, member: Any, document: Document) -> range:
     if getattr(before, "type", None) == "INTEGER" and float(before) + 1 != float(first):
         raise document.error(before, "jaxmc does not support ranges with a step")
     return range(int(first), int(last) + 1)
+
+
+# Evidence
+
+LogicEvidence: TypeAlias = PathLike | Mapping[str, object] | Sequence["LogicEvidence"] | None
+# A shortcut past the parser, for the lines that make up nearly all of a large file.
+_CONSTANT = r'(?:[A-ZÀ-ÖØ-Þ][\w\'-]*|-?[0-9]+|"[^"\n,]*")'
+_PLAIN_FACT = re.compile(rf"\s*([!?]?)(\w+)\s*\(\s*({_CONSTANT}(?:\s*,\s*{_CONSTANT})*)\s*\)\s*")
+_VALUES = {"!": 0, "": 1, "?": UNKNOWN}
+_SIGNS = {"false": "!", "0": "!", "true": "", "1": "", "none": "?", "unknown": "?"}
 
 
 class Database:
@@ -147,7 +155,7 @@ class Database:
             self._read(number, document.without_comments())
 
     def facts(self, predicate: Predicate, closed: bool) -> np.ndarray:
-        """Sorted distinct rows of constants and a value, but none that repeats the default."""
+        """List sorted distinct rows of constants and a value, but none with the default."""
         arity = len(predicate.domains)
         rows = np.array(self._cells[predicate.name], np.int32).reshape(-1, arity + 3)
         rows = rows[np.lexsort(rows.T[: arity + 1][::-1])]
@@ -189,12 +197,12 @@ class Database:
             cells.extend((_VALUES[sign], number, line))
 
     def _parse(self, line: Document) -> tuple[str, str, list[str]]:
-        tokens: list[Any] = line.parse("fact").children
+        tokens: list[Node] = line.parse("fact").children
         sign, name, *terms = tokens
         if problem := self._signature.misuse(str(name), len(terms)):
             raise line.error(name, problem)
         for term in filter(is_variable, terms):
-            raise line.error(term, not_a_constant(term))
+            raise line.error(term, _not_a_constant(term))
         return str(sign or ""), str(name), [str(term) for term in terms]
 
     def _quote(self, predicate: Predicate, row: np.ndarray) -> str:
@@ -222,11 +230,11 @@ def _documents(evidence: LogicEvidence, name: str) -> Iterator[Document]:
 
 
 def _is_path(text: str) -> bool:
-    """No fact ends in an extension, so a missing file is reported as missing."""
+    """Say whether the text names a file, even a missing one. No fact ends in an extension."""
     return os.path.isfile(text) or bool(re.fullmatch(r"(?!.*[)\s]//).*\.\w+", text))
 
 
-def _line(atom: Any, value: Any) -> str:
+def _line(atom: object, value: object) -> str:
     if not isinstance(atom, str) or "\n" in atom or not atom.strip()[:1].isalpha():
         raise ValueError(f"evidence must name atoms such as 'Smokes(Anna)', got {atom!r}")
     if (word := str(value).strip().lower()) not in _SIGNS:

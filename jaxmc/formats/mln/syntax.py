@@ -1,14 +1,16 @@
-"""Text to syntax trees, with errors that name the place and what is wrong there.
+"""Alchemy's syntax: from text to the trees of `grammar.lark`, and the values of weights.
 
-The value of a weight such as `log(0.9/0.1)`.
+An error names the line and column. Where the text is something that other Markov logic programs
+accept, it names that feature.
 """
 
 import functools
 import math
 import operator
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import lark
 
@@ -61,7 +63,16 @@ _WORDS = {
     "SIGN": "'!', '?'",
 }
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-_FUNCTIONS: dict[str, Any] = {"log": math.log, "ln": math.log, "exp": math.exp, "sqrt": math.sqrt}
+_FUNCTIONS: dict[str, Callable[[float], float]] = {
+    "log": math.log,
+    "ln": math.log,
+    "exp": math.exp,
+    "sqrt": math.sqrt,
+}
+
+
+Node: TypeAlias = Any
+"""A `lark.Tree` or a `lark.Token`. The grammar fixes which, but lark's types cannot say so."""
 
 
 class Document(NamedTuple):
@@ -81,8 +92,8 @@ class Document(NamedTuple):
         if count > most:
             raise self.error(at, f"expected at most {most:,} {things}, which is the limit")
 
-    def require_shallow(self, tree: Any, at: lark.Token) -> None:
-        """Without recursion, so that whatever walks the tree afterwards may use it."""
+    def require_shallow(self, tree: Node, at: lark.Token) -> None:
+        """Refuse deep nesting, without recursion, so that later walks of the tree may recurse."""
         pending = [(tree, 0)]
         while pending:
             node, depth = pending.pop()
@@ -93,7 +104,7 @@ class Document(NamedTuple):
                 pending += [(child, depth) for child in node.children]
 
     def without_comments(self) -> "Document":
-        """Blanks take their place. Quoted strings are checked on the way."""
+        """Replace the comments by blanks, and check the quoted strings on the way."""
         text = tidied(self.text)
 
         def kept(match: re.Match[str]) -> str:
@@ -114,7 +125,7 @@ class Document(NamedTuple):
         return FormatError(f"{self.place(line)}, column {column}: {problem}")
 
     def parse(self, start: str) -> lark.Tree:
-        """`start` is a rule of the grammar. The text must be without comments."""
+        """Parse a text without comments, from the grammar's rule `start`."""
         try:
             return parser().parse(self.text + "\n", start)
         except lark.UnexpectedInput as failure:
@@ -143,15 +154,18 @@ class Document(NamedTuple):
 
 
 def read_document(path: Path) -> Document:
+    """Read a `.mln` or `.db` file."""
     return Document(str(path), read_text(path, _STRING_OR_COMMENT))
 
 
 def is_variable(term: str) -> bool:
+    """Say whether a term is a variable, which starts in lower case."""
     return term[0].islower()
 
 
 @functools.cache
 def parser() -> lark.Lark:
+    """Build the LALR parser, once."""
     starts = ["program", "fact", "arithmetic"]
     return lark.Lark.open("grammar.lark", rel_to=__file__, parser="lalr", start=starts)
 
@@ -161,6 +175,7 @@ def _spelling(terminal: str) -> str:
 
 
 def weight_of(token: lark.Token, document: Document) -> float:
+    """Evaluate a weight such as `1.5` or `log(0.9/0.1)`."""
     try:
         tree = parser().parse(token.value, "arithmetic").children[0]
         document.require_shallow(tree, token)
@@ -175,7 +190,7 @@ def weight_of(token: lark.Token, document: Document) -> float:
     return weight
 
 
-def _value(node: Any) -> float:
+def _value(node: Node) -> float:
     if isinstance(node, lark.Token):
         return float(node)
     if node.data == "call":

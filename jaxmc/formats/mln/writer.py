@@ -1,6 +1,6 @@
-"""Write a Markov logic network as a `.mln` program, with its evidence in a `.db` file beside it.
+"""Writing Markov logic: a `.mln` program, with its evidence in a `.db` file beside it.
 
-A network's evidence as the lines of a `.db` file.
+Reading the two back gives the same variables in the same order, and the same distribution.
 """
 
 import math
@@ -23,7 +23,7 @@ _Atom = tuple[Predicate, tuple[int, ...]]
 
 
 def write_mln(model: Model, path: Path) -> None:
-    """The program keeps only its own constants, so that it serves other databases too."""
+    """Write both files. The program keeps only its own constants, so it serves other data too."""
     if not isinstance(model, MarkovLogic):
         raise TypeError(
             f"model must be Markov logic to be saved as .mln, got {type(model).__name__}"
@@ -32,13 +32,13 @@ def write_mln(model: Model, path: Path) -> None:
     declared = _declared_counts(grounding)
     program = "".join([*_declarations(grounding, declared), "\n", *_formulas(model)])
     _require_readable(program)
-    facts = database_lines(model, declared)
+    facts = _database_lines(model, declared)
     remark = f"// The evidence and the constants that came with it are in {beside.name!r}.\n\n"
     write_with_companion(path, [remark, program] if facts else [program], beside, facts or None)
 
 
 def _declared_counts(grounding: Grounding) -> list[int]:
-    """A `+` makes formulas name the evidence's constants, and declaring those keeps their order."""
+    """Count the constants to declare. Those that a `+` put in formulas must keep their order."""
     pairs = zip(grounding.own_constants, grounding.named, strict=True)
     return [max(own, int(named.array.max(initial=-1)) + 1) for own, named in pairs]
 
@@ -80,12 +80,12 @@ def _formulas(model: MarkovLogic) -> Iterator[str]:
 
 
 def _enclosed(source: Source) -> str:
-    """A leading minus would continue the weight, and a leading `v` the line before."""
+    """Bracket a formula whose leading `-` or `v` would continue the text before it."""
     return f"({source.text})" if re.match(r"-|v\s", source.text) else source.text
 
 
 def _require_readable(program: str) -> None:
-    """Writing out a `+`, or splitting a formula, can part a variable from what gave it a type."""
+    """Read the program back, since expanding or splitting can leave a variable with no type."""
     try:
         Program(Document("the program", program))
     except FormatError as error:
@@ -98,8 +98,8 @@ def _require_readable(program: str) -> None:
         ) from None
 
 
-def database_lines(model: MarkovLogic, declared: Sequence[int]) -> list[str]:
-    """Every fact, after lines that bring in the constants past the `declared` ones in order."""
+def _database_lines(model: MarkovLogic, declared: Sequence[int]) -> list[str]:
+    """Write every fact, after lines that introduce the undeclared constants in order."""
     grounding, vocabulary = model.structure, model.structure.vocabulary
     values: dict[_Atom, int] = {
         (predicate, tuple(numbers)): value
@@ -121,7 +121,7 @@ def database_lines(model: MarkovLogic, declared: Sequence[int]) -> list[str]:
 
 
 def _introductions(vocabulary: Vocabulary, declared: Sequence[int]) -> Iterator[_Atom]:
-    """An atom for each undeclared constant, with the first constant of any other domain."""
+    """Yield an atom for each undeclared constant, with the first constant of any other domain."""
     usable = [each for each in vocabulary.predicates if all(vocabulary.sides(each))]
     usable.sort(key=lambda predicate: len(predicate.domains))
     for domain, count in enumerate(declared):
@@ -131,7 +131,7 @@ def _introductions(vocabulary: Vocabulary, declared: Sequence[int]) -> Iterator[
 
 
 def _later_evidence(model: MarkovLogic) -> Iterator[tuple[_Atom, int]]:
-    """What `with_evidence` added to the evidence that the network was grounded with."""
+    """Yield what `with_evidence` added to the evidence that the network was grounded with."""
     vocabulary = model.structure.vocabulary
     later = ~np.isin(model.observed, model.structure.fixed.array[:, 0])
     states = np.asarray(model.observed_states)[later]

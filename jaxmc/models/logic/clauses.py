@@ -1,13 +1,11 @@
 """Ground formulas as arrays of literals.
 
-An *indicator* says that one variable is in one state. They are numbered from 1, by variable
-and then by state; number 0 never holds. A *literal* is twice an indicator, plus 1 if negated.
+An *indicator* says that one variable is in one state. Indicators are numbered from 1, by variable
+and then by state, and number 0 never holds. A *literal* is twice an indicator, plus 1 if it is
+negated. A ground formula is a conjunction of clauses, or the negation of one.
 
-Simplify ground formulas, and gather them into a few blocks of equal shape.
-
-Ground formulas as dense factor tables, for the methods that work on those.
-
-Refuse hard formulas that no configuration satisfies, where that is quick to prove.
+This module simplifies such formulas, packs them into a few blocks of equal shape, writes them as
+dense tables, and refuses hard ones that can quickly be proved unsatisfiable.
 """
 
 import dataclasses
@@ -23,15 +21,10 @@ from scipy import sparse
 from jaxmc.models.factors import FactorBlock, strides
 from jaxmc.models.logic.vocabulary import Vocabulary
 from jaxmc.support.errors import IntractableError
-from jaxmc.support.pytree import StaticArray, array_module
+from jaxmc.support.pytree import AnyArray, StaticArray, array_module
 
 FALSE, TRUE = 0, 1
 HARD = -1
-MOST_TABLE_ENTRIES = 2**26
-SOLVER_SECONDS = 2.0
-MOST_SOLVER_LITERALS = 50_000
-_PROPAGATION_BUDGET = 2**27
-_INFEASIBLE = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +43,7 @@ class GroundFormulas:
 
 
 class Indicators:
-    """Between (variable, state) pairs and literals."""
+    """The numbering that turns (variable, state) pairs into literals, and back."""
 
     def __init__(self, cardinalities: np.ndarray) -> None:
         self.first = 1 + np.cumsum(cardinalities, dtype=np.int64) - cardinalities
@@ -60,25 +53,30 @@ class Indicators:
         self.variable = np.r_[np.int32(-1), variables]
         self.state = np.r_[-1, states].astype(np.int32)
 
-    def literal(self, variables: Any, states: Any, negated: Any = False) -> np.ndarray:
+    def literal(
+        self,
+        variables: np.ndarray | int,
+        states: np.ndarray | int,
+        negated: np.ndarray | bool = False,
+    ) -> np.ndarray:
         return (2 * (self.first[variables] + states) + negated).astype(np.int32)
 
     def variables_in(self, literals: np.ndarray) -> np.ndarray:
-        """The variable of each literal, and -1 for FALSE and TRUE."""
+        """Return the variable of each literal, and -1 for FALSE and TRUE."""
         return self.variable[literals >> 1]
 
     def truths(self, states: Int[Any, " variables"]) -> Bool[Any, " literals"]:
-        """The value of every literal in one configuration, on the host or under `jit`."""
+        """Evaluate every literal in one configuration, on the host or under `jit`."""
         holds = states[np.maximum(self.variable, 0)] == self.state
         return (holds[:, None] ^ np.array([[False, True]])).reshape(-1)
 
     def certain(self, possible: Bool[np.ndarray, " indicators"]) -> np.ndarray:
-        """The indicators that must hold, being the only possible ones of their variables."""
+        """Mark the indicators that must hold, being their variables' only possible ones."""
         choices = np.add.reduceat(possible, self.first, dtype=np.int32)
         return possible & (choices[self.variable] == 1)
 
     def sure_literals(self, possible: np.ndarray) -> Bool[np.ndarray, " literals"]:
-        """The literals that hold in all of their variable's possible states."""
+        """Mark the literals that hold in all of their variable's possible states."""
         return np.c_[self.certain(possible), ~possible].reshape(-1)
 
     def enforce(self, literals: Bool[np.ndarray, " literals"], possible: np.ndarray) -> None:
@@ -88,11 +86,11 @@ class Indicators:
         possible &= ~unwanted & (demands == wanted)
 
     def without_state(self, possible: np.ndarray) -> Int[np.ndarray, " variables"]:
-        """The variables that have no possible state."""
+        """List the variables that have no possible state."""
         return np.flatnonzero(~np.logical_or.reduceat(possible, self.first))
 
     def scopes(self, literals: np.ndarray) -> Int[np.ndarray, "formulas places"]:
-        """Each formula's distinct variables in falling order, padded with -1."""
+        """List each formula's distinct variables in falling order, padded with -1."""
         variables = -np.sort(-self.variables_in(literals).reshape(len(literals), -1), axis=1)
         repeated = variables[:, 1:] == variables[:, :-1]
         if repeated.any():
@@ -102,13 +100,14 @@ class Indicators:
 
 
 def holds(formulas: GroundFormulas, truths: Bool[Any, " literals"]) -> Bool[Any, " formulas"]:
+    """Evaluate each ground formula, given the value of every literal."""
     return truths[formulas.literals.array].any(axis=2).all(axis=1) ^ formulas.negated
 
 
 def satisfying_states(
     literals: Int[np.ndarray, "*clauses width"], cardinalities: np.ndarray
 ) -> tuple[Int[np.ndarray, "*clauses width"], Bool[np.ndarray, "*clauses width states"]]:
-    """Each clause's distinct variables, padded with -1, and which of their states satisfy it."""
+    """List each clause's distinct variables, padded with -1, and the states that satisfy it."""
     indicators, literals = Indicators(cardinalities), np.sort(literals, axis=-1)
     variables = indicators.variables_in(literals)
     states = np.arange(cardinalities[variables[variables >= 0]].max(initial=1))
@@ -121,18 +120,7 @@ def satisfying_states(
     return variables, satisfies
 
 
-def rule_out_by_unit_clauses(
-    block: GroundFormulas, cardinalities: np.ndarray, possible: np.ndarray
-) -> None:
-    """A hard clause about one variable allows only the states that satisfy it."""
-    hard = block.sources.array == HARD
-    if block.negated or not hard.any():
-        return
-    variables, satisfies = satisfying_states(block.literals.array[hard], cardinalities)
-    named = variables >= 0
-    holds_anyway = (satisfies[..., 0] & ~named).any(axis=-1, keepdims=True)
-    unit = named & (named.sum(axis=-1, keepdims=True) == 1) & ~holds_anyway
-    np.logical_and.at(possible[:, : satisfies.shape[-1]], variables[unit], satisfies[unit])
+# Simplifying and packing
 
 
 class Piece(NamedTuple):
@@ -145,7 +133,7 @@ class Piece(NamedTuple):
 
 
 def simplify(literals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The conjunctions that are still open, and masks of those that always and never hold.
+    """Return the conjunctions that are still open, and masks of those always and never true.
 
     Literals are not repeated within a clause, and padding and spare clauses come last.
     """
@@ -166,12 +154,12 @@ def simplify(literals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def separate_clauses(literals: np.ndarray) -> np.ndarray:
-    """Each clause as a formula of its own, which means the same if the conjunction is hard."""
+    """Make each clause a formula of its own, which means the same if the conjunction is hard."""
     return literals[literals[..., 0] != TRUE][:, None]
 
 
 def by_size(literals: np.ndarray) -> Iterator[np.ndarray]:
-    """Groups of simplified formulas of similar size, each cut to what it needs."""
+    """Group simplified formulas of similar size, and cut each group to the size it needs."""
     clauses = (literals[..., 0] != TRUE).sum(axis=1)
     widths = (literals != FALSE).sum(axis=2).max(axis=1)
     classes = _size_class(clauses, widths)
@@ -181,6 +169,7 @@ def by_size(literals: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def pack(pieces: list[Piece]) -> tuple[GroundFormulas, ...]:
+    """Gather the pieces into one padded block for each sign and size class."""
     groups = defaultdict(list)
     for piece in pieces:
         groups[piece.negated, int(_size_class(*np.array(piece.literals.shape[1:])))].append(piece)
@@ -188,7 +177,7 @@ def pack(pieces: list[Piece]) -> tuple[GroundFormulas, ...]:
 
 
 def _size_class(clauses: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Sizes within a factor of two share a block, but short single clauses are not padded."""
+    """Give sizes within a factor of two one class, but leave short single clauses unpadded."""
     height, breadth = np.frexp(clauses - 1)[1], np.frexp(widths - 1)[1]
     return 64 * height + breadth + ((clauses == 1) & (widths > 3))
 
@@ -204,10 +193,15 @@ def _block(pieces: list[Piece]) -> GroundFormulas:
     return GroundFormulas(StaticArray(literals), StaticArray(sources), pieces[0].negated)
 
 
+# Dense tables
+
+MOST_TABLE_ENTRIES = 2**26
+
+
 def scope_groups(
     formulas: GroundFormulas, cardinalities: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The rows and scopes of each group of formulas whose tables would have one shape."""
+    """Yield the rows and scopes of each group of formulas whose tables would have one shape."""
     scopes = Indicators(cardinalities).scopes(formulas.literals.array)
     shapes = np.append(cardinalities, 0)[scopes]
     order = np.lexsort(shapes.T)
@@ -217,14 +211,15 @@ def scope_groups(
 
 
 def table_entries(scopes: Iterable[np.ndarray], cardinalities: np.ndarray) -> float:
-    """The size of dense tables over these blocks of scopes, without making them."""
+    """Count the entries of dense tables over these blocks of scopes, without making them."""
     bits = (np.log2(cardinalities[block]).sum(axis=1) for block in scopes)
     return float(sum(np.exp2(np.minimum(each, 64)).sum() for each in bits))
 
 
 def dense_blocks(
-    blocks: tuple[GroundFormulas, ...], cardinalities: np.ndarray, weights: Any
+    blocks: tuple[GroundFormulas, ...], cardinalities: np.ndarray, weights: AnyArray
 ) -> list[FactorBlock]:
+    """Tabulate each ground formula: its weight if true, and if false 0, or -inf if it is hard."""
     groups = [(each, *group) for each in blocks for group in scope_groups(each, cardinalities)]
     shapes = [cardinalities[scopes[0]].tolist() for *_, scopes in groups]
     entries = sum(len(g[1]) * math.prod(shape) for g, shape in zip(groups, shapes, strict=True))
@@ -248,7 +243,7 @@ def dense_blocks(
 def _truth_tables(
     literals: np.ndarray, scopes: np.ndarray, shape: list[int], indicators: Indicators
 ) -> np.ndarray:
-    """(formulas, assignments of the scope): whether every clause holds."""
+    """Evaluate each conjunction at every assignment of its scope."""
     steps = strides(shape).astype(np.int32)
     sizes, assignments = np.array(shape, np.int32), np.arange(math.prod(shape), dtype=np.int32)
     every = np.ones((len(literals), len(assignments)), bool)
@@ -262,8 +257,34 @@ def _truth_tables(
     return every
 
 
+# Hard formulas
+
+SOLVER_SECONDS = 2.0
+MOST_SOLVER_LITERALS = 50_000
+_PROPAGATION_BUDGET = 2**27
+_INFEASIBLE = 2
+
+
+def rule_out_by_unit_clauses(
+    block: GroundFormulas, cardinalities: np.ndarray, possible: np.ndarray
+) -> None:
+    """Clear from `possible` the states that break a hard clause about one variable."""
+    hard = block.sources.array == HARD
+    if block.negated or not hard.any():
+        return
+    variables, satisfies = satisfying_states(block.literals.array[hard], cardinalities)
+    named = variables >= 0
+    holds_anyway = (satisfies[..., 0] & ~named).any(axis=-1, keepdims=True)
+    unit = named & (named.sum(axis=-1, keepdims=True) == 1) & ~holds_anyway
+    np.logical_and.at(possible[:, : satisfies.shape[-1]], variables[unit], satisfies[unit])
+
+
 def require_satisfiable(hard: Sequence[Piece], vocabulary: Vocabulary) -> None:
-    """Unit propagation, then two easy guesses, then an integer program if what is left is small."""
+    """Raise if the hard formulas can quickly be proved unsatisfiable.
+
+    This tries unit propagation, then two easy guesses, then an integer program if what is left is
+    small.
+    """
     if not hard:
         return
     clauses, origins, indicators = _incidence(hard, vocabulary.cardinalities)
@@ -276,8 +297,8 @@ def require_satisfiable(hard: Sequence[Piece], vocabulary: Vocabulary) -> None:
     for _ in range(1 + _PROPAGATION_BUDGET // (clauses.nnz + len(possible) + 2**14)):
         true = indicators.sure_literals(possible)
         may_hold = ~true.reshape(-1, 2)[:, ::-1].reshape(-1)
-        waiting = clauses @ true == 0
-        clauses, origins = clauses[waiting], origins[waiting]
+        unsatisfied = clauses @ true == 0
+        clauses, origins = clauses[unsatisfied], origins[unsatisfied]
         choices = clauses @ may_hold
         if (choices == 0).any():
             reason = "this one fails given the evidence and what the others force"
@@ -287,8 +308,8 @@ def require_satisfiable(hard: Sequence[Piece], vocabulary: Vocabulary) -> None:
             break
         forced = (clauses[units].sum(axis=0) > 0) & may_hold
         indicators.enforce(forced, possible)
-        if len(stuck := indicators.without_state(possible)):
-            variable = stuck[0]
+        if len(infeasible := indicators.without_state(possible)):
+            variable = infeasible[0]
             own = np.repeat(indicators.variable == variable, 2) & forced
             known = variable < len(vocabulary.cardinalities)
             name = vocabulary.variable_name(variable) if known else "one of their parts"
@@ -302,7 +323,7 @@ def require_satisfiable(hard: Sequence[Piece], vocabulary: Vocabulary) -> None:
 def _incidence(
     hard: Sequence[Piece], cardinalities: np.ndarray
 ) -> tuple[sparse.csr_array, np.ndarray, Indicators]:
-    """A (clauses, literals) matrix, and each clause's piece.
+    """Build a (clauses, literals) matrix, and list each clause's piece.
 
     A negated conjunction needs one of its clauses to fail. Each gets a new Boolean variable that
     says that it does (Tseitin's encoding).
@@ -329,7 +350,7 @@ def _incidence(
 
 
 def _guess_works(clauses: sparse.csr_array, possible: np.ndarray, indicators: Indicators) -> bool:
-    """Whether every variable can take its first possible state, or every one its last."""
+    """Say whether every variable can take its first possible state, or every one its last."""
     lowest = np.minimum.reduceat(np.where(possible, indicators.state, 2**30), indicators.first)
     highest = np.maximum.reduceat(np.where(possible, indicators.state, 0), indicators.first)
     return any((clauses @ indicators.truths(states)).all() for states in (lowest, highest))

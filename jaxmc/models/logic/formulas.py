@@ -1,8 +1,8 @@
-"""First-order formulas as trees.
+"""First-order formulas as trees, and their normal forms.
 
-Normal forms of a formula, and how large its clauses will be once it is ground.
-
-Sizes past which a network is refused, before its memory is taken.
+Grounding works on the negation normal form, in which `!` stands only before atoms. Its size as
+clauses is predicted from the tree, so that a network that is too large is refused before its memory
+is taken.
 """
 
 import dataclasses
@@ -15,15 +15,6 @@ from jaxmc.models.logic.vocabulary import Vocabulary, atom_name
 from jaxmc.support.errors import IntractableError
 
 NOT, AND, OR, IMPLIES, IFF, EXIST, FORALL = "!", "^", "v", "=>", "<=>", "EXIST", "FORALL"
-# Sizes stop growing here, since quantifiers could stack them into towers of powers.
-COUNTLESS = 10**30
-MOST_SPLIT_CLAUSES = 2**12
-_DUAL = {AND: OR, OR: AND, EXIST: FORALL, FORALL: EXIST}
-MOST_ATOMS = 2**24
-MOST_LITERALS = 2**27
-# One grounding is built whole, with several working copies.
-MOST_LITERALS_IN_ONE = 2**24
-_ADVICE = "use smaller domains, or name the predicates that are fully observed in closed_world"
 
 
 class Variable(NamedTuple):
@@ -85,10 +76,12 @@ class Rule(NamedTuple):
 
 
 def negation(formula: Formula) -> Compound:
+    """Put `!` before a formula."""
     return Compound(NOT, (formula,))
 
 
 def atoms_in(formula: Formula) -> Iterator[Atom]:
+    """Yield the atoms from left to right."""
     if isinstance(formula, Atom):
         yield formula
     else:
@@ -97,7 +90,7 @@ def atoms_in(formula: Formula) -> Iterator[Atom]:
 
 
 def free_variables(formula: Formula) -> list[Variable]:
-    """In order of first appearance."""
+    """List the free variables in order of first appearance."""
     if isinstance(formula, Atom):
         found = [term for term in formula.terms if isinstance(term, Variable)]
     else:
@@ -114,19 +107,14 @@ def map_atoms(formula: Formula, replace: Callable[[Atom], Formula]) -> Formula:
     return dataclasses.replace(formula, parts=parts)
 
 
-class Shape(NamedTuple):
-    """One grounding as clauses, and the literals visited to build it.
+# Normal forms
 
-    A formula of no width is decided by the evidence alone.
-    """
-
-    clauses: int
-    width: int
-    work: int
+MOST_SPLIT_CLAUSES = 2**12
+_DUAL = {AND: OR, OR: AND, EXIST: FORALL, FORALL: EXIST}
 
 
 def negations_inward(formula: Formula, negated: bool = False) -> Formula:
-    """The formula, or its opposite, with no `=>` or `<=>` and with `!` only before atoms."""
+    """Convert the formula, or its opposite, to negation normal form."""
     if isinstance(formula, Atom):
         return negation(formula) if negated else formula
     if formula.operator == NOT:
@@ -144,29 +132,8 @@ def negations_inward(formula: Formula, negated: bool = False) -> Formula:
     return Compound(operator, parts, formula.variable)
 
 
-def ground_shape(
-    formula: Formula, sizes: Mapping[Variable, int], is_decided: Callable[[Atom], bool]
-) -> Shape:
-    """For a formula whose negations are inward."""
-    if isinstance(formula, Atom):
-        return Shape(1, 0 if is_decided(formula) else 1, 1)
-    shapes = [ground_shape(part, sizes, is_decided) for part in formula.parts]
-    copies = 1 if formula.variable is None else sizes[formula.variable]
-    work = copies * sum(shape.work for shape in shapes)
-    shapes = [shape for shape in shapes if shape.width]
-    if not shapes or not copies:
-        return Shape(1, 0, max(work, 1))
-    if formula.operator in (AND, FORALL):
-        clauses = copies * sum(shape.clauses for shape in shapes)
-        width = max(shape.width for shape in shapes)
-    else:
-        clauses = math.prod(shape.clauses for shape in shapes) ** min(copies, 128)
-        width = copies * sum(shape.width for shape in shapes)
-    return Shape(min(clauses, COUNTLESS), width, min(max(work, clauses * width), COUNTLESS))
-
-
 def split_among_clauses(rule: Rule) -> list[Rule]:
-    """Alchemy's reading: each clause is a formula, with an equal share of the weight."""
+    """Make each clause a formula with an equal share of the weight, as Alchemy does."""
     if rule.weight is None:
         return [rule]
     distinct: dict[frozenset[Formula], Formula] = {}
@@ -179,28 +146,8 @@ def split_among_clauses(rule: Rule) -> list[Rule]:
     return [_with_distinct_names(each) for each in clauses] or [rule]
 
 
-def _with_distinct_names(rule: Rule) -> Rule:
-    """Prime a freed variable that shares its name, so that the clause can be written down."""
-    terms = {term for atom in atoms_in(rule.formula) for term in atom.terms}
-    names = [term.name for term in terms if isinstance(term, Variable)]
-    renamed: dict[Term, Variable] = {}
-    for variable in free_variables(rule.formula):
-        if variable.scope and names.count(variable.name) > 1:
-            names.remove(name := variable.name)
-            while name in names:
-                name += "'"
-            names.append(name)
-            renamed[variable] = variable._replace(name=name)
-
-    def rename(atom: Atom) -> Atom:
-        return Atom(atom.predicate, tuple(renamed.get(term, term) for term in atom.terms))
-
-    domains = {renamed.get(variable, variable): each for variable, each in rule.domains.items()}
-    return rule._replace(formula=map_atoms(rule.formula, rename), domains=domains)
-
-
 def _clauses(formula: Formula, rule: Rule, existential: bool = False) -> list[tuple[Formula, ...]]:
-    """A universal variable becomes free, and an existential clause counts as one literal."""
+    """Convert to clauses. A universal variable becomes free; an existential is one literal."""
     if isinstance(formula, Atom) or formula.operator == NOT:
         return [(formula,)]
     existential |= formula.operator == EXIST
@@ -222,8 +169,71 @@ def _clauses(formula: Formula, rule: Rule, existential: bool = False) -> list[tu
     return [sum(choice, ()) for choice in itertools.product(*parts)]
 
 
+def _with_distinct_names(rule: Rule) -> Rule:
+    """Add primes to a freed variable that shares its name, so that the clause can be written."""
+    terms = {term for atom in atoms_in(rule.formula) for term in atom.terms}
+    names = [term.name for term in terms if isinstance(term, Variable)]
+    renamed: dict[Term, Variable] = {}
+    for variable in free_variables(rule.formula):
+        if variable.scope and names.count(variable.name) > 1:
+            names.remove(name := variable.name)
+            while name in names:
+                name += "'"
+            names.append(name)
+            renamed[variable] = variable._replace(name=name)
+
+    def rename(atom: Atom) -> Atom:
+        return Atom(atom.predicate, tuple(renamed.get(term, term) for term in atom.terms))
+
+    domains = {renamed.get(variable, variable): each for variable, each in rule.domains.items()}
+    return rule._replace(formula=map_atoms(rule.formula, rename), domains=domains)
+
+
+# The size of a grounding
+
+# Sizes stop growing here, since quantifiers could stack them into towers of powers.
+COUNTLESS = 10**30
+MOST_ATOMS = 2**24
+MOST_LITERALS = 2**27
+# One grounding is built whole, with several working copies.
+MOST_LITERALS_IN_ONE = 2**24
+_ADVICE = "use smaller domains, or name the predicates that are fully observed in closed_world"
+
+
+class Shape(NamedTuple):
+    """One grounding as clauses, and the literals visited to build it.
+
+    A formula of no width is decided by the evidence alone.
+    """
+
+    clauses: int
+    width: int
+    work: int
+
+
+def ground_shape(
+    formula: Formula, sizes: Mapping[Variable, int], is_decided: Callable[[Atom], bool]
+) -> Shape:
+    """Predict the size of one grounding of a formula in negation normal form."""
+    if isinstance(formula, Atom):
+        return Shape(1, 0 if is_decided(formula) else 1, 1)
+    shapes = [ground_shape(part, sizes, is_decided) for part in formula.parts]
+    copies = 1 if formula.variable is None else sizes[formula.variable]
+    work = copies * sum(shape.work for shape in shapes)
+    shapes = [shape for shape in shapes if shape.width]
+    if not shapes or not copies:
+        return Shape(1, 0, max(work, 1))
+    if formula.operator in (AND, FORALL):
+        clauses = copies * sum(shape.clauses for shape in shapes)
+        width = max(shape.width for shape in shapes)
+    else:
+        clauses = math.prod(shape.clauses for shape in shapes) ** min(copies, 128)
+        width = copies * sum(shape.width for shape in shapes)
+    return Shape(min(clauses, COUNTLESS), width, min(max(work, clauses * width), COUNTLESS))
+
+
 def require_few_atoms(vocabulary: Vocabulary) -> None:
-    """A decided predicate takes no memory beyond its facts, so its atoms need only have numbers."""
+    """Refuse too many atoms. Those of a decided predicate take no memory, but need numbers."""
     atoms = {each: math.prod(vocabulary.sides(each)) for each in vocabulary.predicates}
     for predicate, count in atoms.items():
         if count >= 2**63:
@@ -239,7 +249,7 @@ def require_few_atoms(vocabulary: Vocabulary) -> None:
 
 
 def require_few_literals(sizes: Sequence[tuple[Rule, int, int]]) -> None:
-    """Each rule comes with its number of groundings, and the literals in one of them."""
+    """Refuse too many literals, given each rule, its groundings, and the literals in one."""
     for rule, count, work in sizes:
         if count and work > MOST_LITERALS_IN_ONE:
             raise IntractableError(

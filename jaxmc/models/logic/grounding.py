@@ -1,13 +1,9 @@
-"""What the evidence says about each ground atom.
+"""Grounding: from first-order formulas and evidence to the ground network.
 
-Which groundings of a formula are worth visiting: a join over the closed predicates' facts.
-
-Many groundings of one formula at once, as an array of clauses.
-
-A part that the evidence decides is a Boolean for each grounding. Any other is an array of literals,
-(groundings, clauses, width), of the shape that `ground_shape` predicts.
-
-From formulas and evidence to the ground network.
+`Knowledge` records what the evidence says of each ground atom. For each formula, `bind` joins the
+facts of its closed predicates to find the groundings that are worth visiting, and `Instantiator`
+writes those as arrays of clauses. `ground` counts the groundings that the evidence decides and
+keeps the rest.
 """
 
 import dataclasses
@@ -53,11 +49,10 @@ from jaxmc.models.logic.vocabulary import Predicate, Vocabulary
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import StaticArray
 
-MOST_JOINED_ROWS = 2**24
 Columns: TypeAlias = dict[Variable, np.ndarray]
-_LITERALS_AT_ONCE = 2**19
-# Samplers and unit propagation do best with hard formulas as plain clauses.
-_HARD_PREFERENCE = 8
+
+
+# What the evidence says
 
 
 class Knowledge:
@@ -89,7 +84,7 @@ class Knowledge:
         return atom.predicate is None or self.predicates[atom.predicate].decided
 
     def look_up(self, predicate: Predicate, arguments: Sequence[np.ndarray]) -> np.ndarray:
-        """The truth of each atom of a decided predicate, and otherwise its literal."""
+        """Look up the truth of each atom of a decided predicate, and otherwise its literal."""
         if predicate.decided:
             flat, true = self._flat(predicate, arguments), self._true_atoms[predicate.name]
             return true[np.searchsorted(true, flat)] == flat
@@ -97,11 +92,11 @@ class Knowledge:
         return self._literals[self.indicators.first[variables] + states]
 
     def fixed(self) -> np.ndarray:
-        """Rows of a variable and the only state left to it."""
+        """List the variables that have only one state left, each with that state."""
         return np.c_[self.indicators.variable[self._certain], self.indicators.state[self._certain]]
 
     def exclusions(self) -> np.ndarray:
-        """Literals that keep variables which are not fixed out of the states ruled out."""
+        """List literals that keep the other variables out of the states that are ruled out."""
         ruled_out = np.flatnonzero(~self.possible)[1:]
         loose = ~np.isin(self.indicators.variable[ruled_out], self.fixed()[:, 0])
         return (2 * ruled_out[loose] + 1).astype(np.int32)
@@ -125,23 +120,28 @@ class Knowledge:
         possible[variable[value == 1], state[value == 1]] = True
 
     def _require_a_value(self, predicate: Predicate) -> None:
-        """Each variable of a predicate with a `!` needs a state that the evidence allows."""
+        """Raise unless each variable of a predicate with a `!` has a state left."""
         facts, closed = self.facts[predicate.name], predicate.name in self.closed
         sides = self.vocabulary.sides(predicate, predicate.keys)
         keys = self.vocabulary.ravel(predicate, list(facts.T), predicate.keys)
         keys = np.broadcast_to(keys, len(facts))
         states = self.vocabulary.states_of(predicate)
         if closed or not states:
-            stuck = np.setdiff1d(np.arange(min(math.prod(sides), len(keys) + 1)), keys)
+            empty = np.setdiff1d(np.arange(min(math.prod(sides), len(keys) + 1)), keys)
         else:
             denied, denials = np.unique(keys[facts[:, -1] == 0], return_counts=True)
-            stuck = denied[denials == states]
-        if len(stuck):
+            empty = denied[denials == states]
+        if len(empty):
             cause = "the closed world" if closed else "the evidence"
             raise ValueError(
-                f"contradictory evidence: {self.vocabulary.key_name(predicate, stuck[0])} needs "
+                f"contradictory evidence: {self.vocabulary.key_name(predicate, empty[0])} needs "
                 f"exactly one value, but {cause if states else 'an empty domain'} leaves it none"
             )
+
+
+# Which groundings to visit
+
+MOST_JOINED_ROWS = 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,7 +172,10 @@ class Bindings:
 def bind(
     formula: Formula, sizes: Mapping[Variable, int], knowledge: Knowledge, location: str
 ) -> Bindings:
-    """A *guard* is a closed atom that settles the formula when it is false, as most are."""
+    """Find the groundings in which every guard may be true.
+
+    A *guard* is a closed atom that settles the formula when it is false, as most closed atoms are.
+    """
     free = free_variables(formula)
     guards = {
         atom: value
@@ -184,7 +187,7 @@ def bind(
     tables = [_matches(atom, knowledge) for atom in guards]
     rows, joined = 1, Columns()
     while tables:
-        tables.sort(key=functools.partial(_promise, set(joined)))
+        tables.sort(key=functools.partial(_join_priority, set(joined)))
         rows, joined = _join((rows, joined), tables.pop(), sizes, location)
     loose = {variable: sizes[variable] for variable in free if variable not in joined}
     skipped = math.prod(sizes[each] for each in free) - rows * math.prod(loose.values())
@@ -192,7 +195,7 @@ def bind(
 
 
 def _value_without(false: Atom, formula: Formula, sizes: Mapping[Variable, int]) -> bool | None:
-    """The value, if one atom's falsehood settles it. The formula's negations are inward."""
+    """Evaluate a formula in negation normal form, if one atom's being false settles it."""
     if isinstance(formula, Atom):
         return False if formula == false else None
     values = [_value_without(false, part, sizes) for part in formula.parts]
@@ -205,7 +208,7 @@ def _value_without(false: Atom, formula: Formula, sizes: Mapping[Variable, int])
 
 
 def _matches(atom: Atom, knowledge: Knowledge) -> tuple[int, Columns]:
-    """The values of the atom's variables at which it may be true."""
+    """List the values of the atom's variables at which it may be true."""
     predicate = knowledge.predicates[str(atom.predicate)]
     facts = knowledge.facts[predicate.name]
     keep, columns = np.ones(len(facts), bool), Columns()
@@ -217,8 +220,8 @@ def _matches(atom: Atom, knowledge: Knowledge) -> tuple[int, Columns]:
     return int(keep.sum()), {variable: column[keep] for variable, column in columns.items()}
 
 
-def _promise(bound: set[Variable], table: tuple[int, Columns]) -> tuple[bool, bool, int]:
-    """Filters shrink the rows most, then joins. Among equals, a short table does."""
+def _join_priority(bound: set[Variable], table: tuple[int, Columns]) -> tuple[bool, bool, int]:
+    """Rank a table for joining: filters first, then overlapping tables, then short ones."""
     rows, columns = table
     return bound.issuperset(columns), not bound.isdisjoint(columns), -rows
 
@@ -249,12 +252,21 @@ def _join(
     return rows, {variable: column[partners] for variable, column in right[1].items()} | joined
 
 
+# Groundings as clauses
+
+
 class Instantiator(NamedTuple):
+    """Writes many groundings of one formula at once.
+
+    A part that the evidence decides is a Boolean for each grounding. Any other is an array of
+    literals, (groundings, clauses, width), of the shape that `ground_shape` predicts.
+    """
+
     knowledge: Knowledge
     domains: dict[Variable, int]
 
     def clauses(self, formula: Formula, rows: int, columns: Columns) -> np.ndarray:
-        """For a formula whose negations are inward."""
+        """Ground a formula in negation normal form, once for each row of `columns`."""
         ground = self._ground(formula, rows, columns)
         return ground.astype(np.int32)[:, None, None] if ground.dtype == bool else ground
 
@@ -327,6 +339,13 @@ def _any_of(parts: list[np.ndarray]) -> np.ndarray:
     return functools.reduce(distribute, parts)
 
 
+# The whole network
+
+_LITERALS_AT_ONCE = 2**19
+# Samplers and unit propagation do best with hard formulas as plain clauses.
+_HARD_PREFERENCE = 8
+
+
 class _Plan(NamedTuple):
     """`formula` is the rule's or, if `negated`, its opposite. `work` is for one grounding."""
 
@@ -344,7 +363,7 @@ def ground(
     closed: tuple[str, ...],
     own_constants: tuple[int, ...],
 ) -> MarkovLogic:
-    """`facts`, `closed` and `own_constants` are as in `Grounding`."""
+    """Ground the rules. `facts`, `closed` and `own_constants` are as in `Grounding`."""
     require_few_atoms(vocabulary)
     knowledge = Knowledge(vocabulary, facts, closed)
     soft = [_plan(rule, knowledge) for rule in rules if rule.weight is not None]
@@ -355,9 +374,9 @@ def ground(
     if len(excluded := knowledge.exclusions()):
         pieces.append(Piece(excluded[:, None, None], False, HARD, "the evidence"))
     for plan in hard:
-        _carry_out(plan, HARD, knowledge, pieces)
+        _ground_rule(plan, HARD, knowledge, pieces)
     require_satisfiable(pieces, vocabulary)
-    satisfied = [_carry_out(plan, source, knowledge, pieces) for source, plan in enumerate(soft)]
+    satisfied = [_ground_rule(plan, source, knowledge, pieces) for source, plan in enumerate(soft)]
 
     grounding = Grounding(
         vocabulary,
@@ -389,7 +408,7 @@ def _plan(rule: Rule, knowledge: Knowledge) -> _Plan:
     return _Plan(rule, forms[negated], negated, works[negated], bindings)
 
 
-def _carry_out(plan: _Plan, source: int, knowledge: Knowledge, pieces: list[Piece]) -> int:
+def _ground_rule(plan: _Plan, source: int, knowledge: Knowledge, pieces: list[Piece]) -> int:
     """Add the open groundings to `pieces`, and count those that hold whatever the variables are."""
     rule, bindings = plan.rule, plan.bindings
     if source == HARD and bindings.skipped and not bindings.elsewhere:

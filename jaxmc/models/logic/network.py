@@ -1,8 +1,12 @@
-"""The ground Markov logic network, as a model."""
+"""The ground Markov logic network as a model: -E(x) = sum over formulas f of w_f n_f(x).
+
+Here n_f counts the true groundings of f. The grounding is static structure, and the weights are the
+only parameters.
+"""
 
 import dataclasses
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -92,22 +96,22 @@ class MarkovLogic(Model):
 
     @property
     def formulas(self) -> tuple[str, ...]:
-        """The formulas that have a weight."""
+        """Return the formulas that have a weight."""
         return tuple(source.text for source in self.structure.soft)
 
-    def index(self, variable: Any) -> int:
+    def index(self, variable: object) -> int:
         if isinstance(variable, str):
             return self.structure.vocabulary.find(variable)[0]
         return super().index(variable)
 
     def with_weights(self, weights: ArrayLike) -> Self:
-        """The same grounding with other weights, which may be traced."""
+        """Return the same grounding with other weights, which may be traced."""
         weights = checks.real_array("weights", weights)
         checks.shape_among("weights", weights, {(len(self.formulas),): "one for each formula"})
         return dataclasses.replace(self, weights=weights)
 
     def with_evidence(self, evidence: EvidenceLike) -> Self:
-        """The same grounding with these variables held too, as in `{"Smokes(Anna)": True}`.
+        """Return the same grounding with more atoms observed, as in `{"Smokes(Anna)": True}`.
 
         The evidence that the network was grounded with always stays.
         """
@@ -130,7 +134,7 @@ class MarkovLogic(Model):
         return super().with_evidence((variables, values))
 
     def true_groundings(self, spins: ArrayLike) -> Float[Array, "*batch formulas"]:
-        """How many groundings of each formula hold in each configuration."""
+        """Count the groundings of each formula that hold in each configuration."""
         settled = np.array(self.structure.satisfied, float)
         return self._map_configurations(lambda one: self._tally(one)[:-1] + settled, spins)
 
@@ -154,7 +158,7 @@ class MarkovLogic(Model):
         return merge_blocks([constant, *dense])
 
     def constant(self) -> Any:
-        """The part of -E from groundings that hold whatever the variables are."""
+        """Compute the part of -E from groundings that hold whatever the variables are."""
         weights = array_module(self.weights).asarray(self.weights)
         return (weights * np.array(self.structure.satisfied, float)).sum()
 
@@ -172,7 +176,7 @@ class MarkovLogic(Model):
         return jnp.where(tally[HARD] > 0, jnp.inf, energy)
 
     def _tally(self, spins: Int[Array, " variables"]) -> Int[Array, " formulas+1"]:
-        """The open groundings of each formula that hold, and then the hard ones that do not."""
+        """Count the true open groundings of each formula, and then the false hard ones."""
         truths = Indicators(self.cardinalities).truths(spins.astype(jnp.int32))
         tally = jnp.zeros(len(self.formulas) + 1, jnp.int32)
         for block in self.structure.blocks:
@@ -182,9 +186,9 @@ class MarkovLogic(Model):
             tally = tally.at[sources].add(counted.astype(jnp.int32))
         return tally
 
-    def _by_variable(self, evidence: Mapping[Any, Any]) -> dict[int, Any]:
+    def _by_variable(self, evidence: Mapping[Hashable, object]) -> dict[int, object]:
         vocabulary = self.structure.vocabulary
-        states: dict[int, Any] = {}
+        states: dict[int, object] = {}
         for atom, value in evidence.items():
             variable = self.index(atom)
             name = vocabulary.variable_name(variable)

@@ -28,7 +28,7 @@ class Predicate(NamedTuple):
 
     @property
     def keys(self) -> tuple[int, ...]:
-        """The arguments that pick a variable. The exclusive ones pick its state."""
+        """Return the arguments that pick a variable. The exclusive ones pick its state."""
         return tuple(place for place in range(len(self.domains)) if place not in self.exclusive)
 
 
@@ -56,7 +56,7 @@ class Vocabulary:
         return [predicate for predicate in self.predicates if not predicate.decided]
 
     def sides(self, predicate: Predicate, places: Sequence[int] | None = None) -> tuple[int, ...]:
-        """The number of constants that each of these arguments can take."""
+        """Count the constants that each of these arguments can take."""
         places = range(len(predicate.domains)) if places is None else places
         return tuple(len(self.domains[predicate.domains[place]].constants) for place in places)
 
@@ -75,7 +75,7 @@ class Vocabulary:
         return sizes
 
     def locate(self, predicate: Predicate, arguments: Sequence[Any]) -> tuple[Any, Any]:
-        """The variable and state of atoms, from each argument's array of constants' numbers."""
+        """Find the variable and state of atoms, from each argument's constants by number."""
         variables = self.variables_of(predicate).start + self.ravel(
             predicate, arguments, predicate.keys
         )
@@ -84,7 +84,7 @@ class Vocabulary:
         return variables, self.ravel(predicate, arguments, predicate.exclusive)
 
     def ravel(self, predicate: Predicate, arguments: Sequence[Any], places: Sequence[int]) -> Any:
-        """The row-major number of the constants at these places."""
+        """Compute the row-major number of the constants at these places."""
         flat = np.int64(0)
         for place, side in zip(places, self.sides(predicate, places), strict=True):
             flat = flat * side + arguments[place]
@@ -94,7 +94,7 @@ class Vocabulary:
         return self._numbers[domain][constant]
 
     def arguments(self, predicate: Predicate) -> np.ndarray:
-        """(arguments, atoms): the constants' numbers in every atom, in row-major order."""
+        """List the constants' numbers as (arguments, atoms), with the atoms in row-major order."""
         sides = self.sides(predicate)
         return np.indices(sides, np.int32).reshape(len(sides), math.prod(sides))
 
@@ -104,7 +104,7 @@ class Vocabulary:
         return Atoms(names, *(np.broadcast_to(part, len(names)) for part in located))
 
     def find(self, atom: str) -> tuple[int, int]:
-        """The variable and state of an atom such as "Friends(Anna, Bob)"."""
+        """Find the variable and state of an atom such as "Friends(Anna, Bob)"."""
         name, _, rest = atom.strip().partition("(")
         predicate = self.predicate(name.strip())
         constants = _split_arguments(rest.removesuffix(")"))
@@ -119,7 +119,7 @@ class Vocabulary:
         return int(variable), int(state)
 
     def predicate(self, name: str) -> Predicate:
-        """The open predicate of this name."""
+        """Find the open predicate of this name."""
         found = next((each for each in self.predicates if each.name == name), None)
         if found is None or found.decided:
             names = ", ".join(each.name for each in self.open_predicates)
@@ -131,12 +131,12 @@ class Vocabulary:
         return next(each for each in self.predicates if int(variable) in self.variables_of(each))
 
     def variable_name(self, variable: int) -> str:
-        """The atom, with a `!` in place of each exclusive argument."""
+        """Name a variable by its atom, with a `!` in place of each exclusive argument."""
         predicate = self.predicate_of(variable)
         return self.key_name(predicate, variable - self.variables_of(predicate).start)
 
     def key_name(self, predicate: Predicate, key: int) -> str:
-        """The same, from the row-major number of the arguments that are not exclusive."""
+        """Name a variable from the row-major number of its arguments that are not exclusive."""
         numbers = np.unravel_index(key, self.sides(predicate, predicate.keys))
         words = ["!"] * len(predicate.domains)
         for place, number in zip(predicate.keys, numbers, strict=True):
@@ -162,11 +162,12 @@ class Vocabulary:
 
 
 def atom_name(predicate: str, constants: Sequence[str]) -> str:
+    """Write an atom, as in "Friends(Anna,Bob)"."""
     return f"{predicate}({','.join(constants)})" if constants else predicate
 
 
 def _split_arguments(text: str) -> list[str]:
-    """At the commas outside quoted strings."""
+    """Split at the commas outside quoted strings."""
     words, quoted = [""], False
     for character in text:
         quoted ^= character == '"'

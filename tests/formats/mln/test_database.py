@@ -9,7 +9,7 @@ PROGRAM = "p = {A, B}\nq = {1,...,3}\nS(p)\nF(p, p)\nO(p, q!)\n1 F(x,y) => S(x)\
 FACTS = "S(A) // a comment\n\n! S ( B )\n/* F(B,B)\n*/ F(A, Zoë)\n?F(B,A)\n"
 
 
-def held(model):
+def observed(model):
     name = model.structure.vocabulary.variable_name
     return dict(zip(map(name, model.observed), model.observed_states.tolist(), strict=True))
 
@@ -25,28 +25,28 @@ def test_every_form_of_evidence_means_the_same(write):
     ]
     for evidence in forms:
         model = jaxmc.load(write(PROGRAM, "m.mln"), evidence=evidence)
-        assert held(model) == {"S(A)": 1, "S(B)": 0, "F(A,Zoë)": 1}
+        assert observed(model) == {"S(A)": 1, "S(B)": 0, "F(A,Zoë)": 1}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_files_from_windows(write, encoding):
     program, facts = (text.replace("\n", "\r\n").encode(encoding) for text in (PROGRAM, FACTS))
     model = jaxmc.load(write(program, "M.MLN"), evidence=write(facts, "facts.db"))
-    assert held(model) == held(jaxmc.markov_logic(PROGRAM, evidence=FACTS))
+    assert observed(model) == observed(jaxmc.markov_logic(PROGRAM, evidence=FACTS))
 
 
 def test_a_code_page_never_merges_two_constants(write):
     facts = write('S("Zoë")\n!S("Zoé")'.encode("cp1252"), "facts.db")
-    assert held(jaxmc.markov_logic(PROGRAM, evidence=facts)) == {'S("Zoë")': 1, 'S("Zoé")': 0}
+    assert observed(jaxmc.markov_logic(PROGRAM, evidence=facts)) == {'S("Zoë")': 1, 'S("Zoé")': 0}
 
 
 def test_evidence_does_not_close_a_predicate():
     facts = "F(A,B)\n"
-    assert held(jaxmc.markov_logic(PROGRAM, evidence=facts)) == {"F(A,B)": 1}
+    assert observed(jaxmc.markov_logic(PROGRAM, evidence=facts)) == {"F(A,B)": 1}
     closed = jaxmc.markov_logic(PROGRAM, evidence=facts, closed_world="F")
-    assert (closed.size, held(closed)) == (4, {})
+    assert (closed.size, observed(closed)) == (4, {})
     nearly = jaxmc.markov_logic(PROGRAM, evidence=facts + "?F(B,B)", closed_world=["F"])
-    assert held(nearly) == {"F(A,A)": 0, "F(A,B)": 1, "F(B,A)": 0}
+    assert observed(nearly) == {"F(A,A)": 0, "F(A,B)": 1, "F(B,A)": 0}
 
 
 @pytest.mark.parametrize(

@@ -122,8 +122,8 @@ def test_awkward_programs_keep_their_distribution(text, options, tmp_path):
 def test_evidence_added_after_grounding_is_kept(tmp_path):
     text = SMOKERS + "job = {Cook, Vet, Spy}\n0.7 Friends(x,y) ^ Job(x,Spy) => Smokes(y)"
     model = jaxmc.markov_logic(text, evidence=["!Job(Bob,Vet)", "Smokes(Anna)"])
-    held = model.with_evidence({"Job(Anna,Spy)": 1, "Friends(Anna,Bob)": 1, "Smokes(Bob)": 0})
-    assert_same_distribution(reloaded(held, tmp_path), held)
+    clamped = model.with_evidence({"Job(Anna,Spy)": 1, "Friends(Anna,Bob)": 1, "Smokes(Bob)": 0})
+    assert_same_distribution(reloaded(clamped, tmp_path), clamped)
     with pytest.raises(ValueError, match=r"contradictory evidence on Job\(Bob,Vet\)"):
         jaxmc.save(model.with_evidence({"Job(Bob,Vet)": 1}), tmp_path / "other.mln")
 

@@ -62,10 +62,10 @@ def test_weights_of_the_wrong_shape_are_refused(model):
 def test_later_evidence_equals_grounding_with_it(model):
     later = {"Smokes(Ann)": True, "Job(Bob, Pilot)": True, "Cancer(Bob)": False}
     at_once = jaxmc.markov_logic(PROGRAM, evidence=[later, "Friends(Ann,Bob)"])
-    held = model.with_evidence(later)
-    assert held.observed.tolist() == at_once.observed.tolist()
-    assert solve(held)[0] == pytest.approx(solve(at_once)[0])
-    assert held.with_evidence(None).observed.tolist() == model.observed.tolist()
+    clamped = model.with_evidence(later)
+    assert clamped.observed.tolist() == at_once.observed.tolist()
+    assert solve(clamped)[0] == pytest.approx(solve(at_once)[0])
+    assert clamped.with_evidence(None).observed.tolist() == model.observed.tolist()
 
 
 def test_later_evidence_can_be_traced(model):

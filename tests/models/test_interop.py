@@ -60,11 +60,13 @@ def test_a_graph_keeps_its_labels():
     edges = [("b", (0, 1), {"J": 0.5}), (7, "b", {"J": -0.25}), ("b", 7, {"J": -0.75})]
     model = ising_from(graph(["b", (0, 1), 7], edges), {"b": 0.1, 7: -0.3}, weight="J")
     assert_energy(model)
-    held = model.with_evidence({7: -1})
-    found = jaxmc.marginals(jax.random.key(0), held, method="exact", joint=[(7, "b")])
+    clamped = model.with_evidence({7: -1})
+    found = jaxmc.marginals(jax.random.key(0), clamped, method="exact", joint=[(7, "b")])
     assert list(found.to_dict()["marginals"]) == ["b", "(0, 1)", "7"]
     assert found[7].probabilities.tolist() == found["7"].probabilities.tolist() == [1, 0]
-    assert found[0, 1].probabilities == pytest.approx(enumerate_configurations(held).marginals[1])
+    assert found[0, 1].probabilities == pytest.approx(
+        enumerate_configurations(clamped).marginals[1]
+    )
     assert found.joint[0].variables == ("7", "b")
 
 
@@ -88,8 +90,8 @@ def test_a_dimod_model_keeps_its_sign_values_and_offset(vartype, offset, labels)
     model = ising_from(bqm(vartype, offset, labels))
     x, energies = assert_energy(model, 1, values, offset)
     assert jax.jit(type(model).energy)(model, x) == pytest.approx(energies, abs=1e-6)
-    held = enumerate_configurations(model.with_evidence({labels[0]: values[0]}))
-    assert held.log_z == pytest.approx(np.log(np.exp(-energies[:4]).sum()))
+    clamped = enumerate_configurations(model.with_evidence({labels[0]: values[0]}))
+    assert clamped.log_z == pytest.approx(np.log(np.exp(-energies[:4]).sum()))
 
 
 @pytest.mark.parametrize(

@@ -141,8 +141,8 @@ def test_twins_islands_and_full_evidence(write):
     key = jax.random.key(0)
     found = jaxmc.marginals(key, jaxmc.load(path, evidence={"B": "0", "C": "0"}))
     assert (found["A"]["0"], found["Alone"]["299"]) == pytest.approx((0.8, 0.25))
-    held = jaxmc.load(path, evidence=dict.fromkeys("ABC", "1") | {"Alone": "299", "Sure": "0"})
-    assert jaxmc.log_partition(key, held).log_z == pytest.approx(np.log(0.5**3 * 0.25))
+    clamped = jaxmc.load(path, evidence=dict.fromkeys("ABC", "1") | {"Alone": "299", "Sure": "0"})
+    assert jaxmc.log_partition(key, clamped).log_z == pytest.approx(np.log(0.5**3 * 0.25))
 
 
 def test_public_networks_match_their_answers(shared_data, answers):
