@@ -12,6 +12,7 @@ import jaxmc
 from jaxmc.exact import eliminate, elimination, planning
 from jaxmc.marginal import marginals as find_marginals
 from jaxmc.partition import variational
+from jaxmc.runtime import sharding
 from jaxmc.sampling import irreducibility
 from jaxmc.symmetry import find_orbits, kinds
 
