@@ -23,7 +23,7 @@ from jaxmc.support.table import Table, with_error
 
 if TYPE_CHECKING:
     from jaxmc.marginal import Marginals
-    from jaxmc.marginal.distribution import Distribution
+    from jaxmc.marginal.labels import Distribution
     from jaxmc.sampling import Run
 
 _TABLES = (".csv", ".npz")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmc.learning.entries import flattened
+from jaxmc.learning.parameters import flattened
 from jaxmc.models import Ising, Model
 from jaxmc.support import checks
 from jaxmc.support.pytree import is_traced

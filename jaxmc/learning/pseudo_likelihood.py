@@ -1,19 +1,34 @@
-"""Besag's pseudo-likelihood: the product of each variable's probability given all the others."""
+"""Besag's pseudo-likelihood: the product of each variable's probability given all the others.
 
+Whether a vector maximises the pseudo-likelihood, judged by the curvature of its total.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Int
 
+from jaxmc.kernels.random_bits import site_words
 from jaxmc.learning.examples import each_example
 from jaxmc.learning.parameters import Parameters, Vector
+from jaxmc.learning.result import Problem
 from jaxmc.models import Model
 from jaxmc.models.conditionals import LocalConditionals
 from jaxmc.support.pytree import PyTree
+from jaxmc.support.results import flags
 
 LogOdds = Float[Array, "states variables"]
+# A finite optimum has a case for and a case against each direction, and so a curvature of about 1
+# or more. Along a direction that separates the data, the curvature is the probability not yet
+# taken from the other states. Above this level a Newton step still changes their log odds by over
+# a half. Below it the log odds are past 4.6, and a ridge of this strength takes half of that back.
+_FLAT = 0.01
+_UNFINISHED_CHANGE, _SEPARATED_CHANGE = 0.4, 2.0
+_PROBES, _ITERATIONS = 8, 100
 
 
 class PseudoLikelihood(PyTree):
@@ -68,3 +83,80 @@ class PseudoLikelihood(PyTree):
 def _prepared(model: Model, conditionals: LocalConditionals, spins: Array) -> tuple[Array, Any]:
     states = model.states_of(spins.reshape(len(spins), model.size))
     return states, each_example(conditionals.statistics, states, model)
+
+
+class _Effect(NamedTuple):
+    """A move's squared length in standard errors, and its extremes on any log odds in the data."""
+
+    square: Float[Array, ""]
+    rise: Float[Array, ""]
+    fall: Float[Array, ""]
+
+
+@jax.jit
+def check_curvature(
+    objective: PseudoLikelihood, vector: Vector, tolerance: float
+) -> tuple[Int[Array, ""], Vector]:
+    """The problems, and the part of the vector that the data does not hold back, if any.
+
+    Settled means that a Newton step is shorter than `tolerance`, in the standard errors that the
+    curvature implies. No combination of the parameters then moves by more of its own.
+    """
+    slope, curvature = jax.linearize(
+        lambda at: objective.count * jax.grad(objective.loss)(at), vector
+    )
+    diagonal = _diagonal(objective, vector) + objective.count * objective.penalty
+    ridge = _FLAT + 8 * jnp.finfo(vector.dtype).eps * diagonal
+    scale = jax.lax.rsqrt(diagonal + ridge)
+
+    def scaled(direction: Vector) -> Vector:
+        return scale * (curvature(scale * direction) + ridge * scale * direction)
+
+    def solve(problem: tuple[Vector, Array]) -> tuple[Vector, Array, _Effect]:
+        force, negligible = scale * problem[0], problem[1]
+        solution, _ = cg(scaled, force, tol=1e-3, atol=negligible, maxiter=_ITERATIONS)
+        unsolved, move = jnp.sum((force - scaled(solution)) ** 2), scale * solution
+        return move, unsolved, _effect(objective, vector, move)
+
+    forces = jnp.stack([slope, ridge * vector]), jnp.array([tolerance / 100, 0])
+    moves, unsolved, (squares, rises, falls) = jax.lax.map(solve, forces)
+    changes = jnp.maximum(rises, falls)
+    is_near = (squares[0] + unsolved[0] <= tolerance**2) & (changes[0] < _UNFINISHED_CHANGE)
+    is_flat = (changes[1] > _SEPARATED_CHANGE) & (objective.penalty == 0)
+    # Weights that overshot are flat too, but there a move helps some examples and harms others.
+    separable = is_flat & (rises[1] < falls[1] / 2)
+    settled = is_near & ~is_flat
+    problems = flags({Problem.UNSETTLED: ~settled & ~separable, Problem.DIVERGING: separable})
+    return problems, jnp.where(is_flat, moves[1], 0)
+
+
+def _diagonal(objective: PseudoLikelihood, vector: Vector) -> Vector:
+    """The Hessian's diagonal to within a small factor, as the variance of random gradients."""
+
+    def projection(probe: Array, log_odds: LogOdds, example: Array) -> Array:
+        chances = jax.lax.stop_gradient(jax.nn.softmax(log_odds, axis=0))
+        places = jnp.arange(chances.size, dtype=jnp.uint32).reshape(chances.shape)
+        noise = jnp.sqrt(chances) * jnp.where(site_words((probe, example), places)[0] & 1, 1, -1)
+        centred = noise - chances * noise.sum(axis=0, keepdims=True)
+        return jnp.sum(centred * jnp.where(jnp.isneginf(log_odds), 0, log_odds))
+
+    def gradient(probe: Array) -> Vector:
+        project, examples = functools.partial(projection, probe), jnp.arange(objective.count)
+        return jax.grad(lambda at: objective.each(project, at, examples).sum())(vector)
+
+    return jnp.mean(jax.lax.map(gradient, jnp.arange(_PROBES)) ** 2, axis=0)
+
+
+def _effect(objective: PseudoLikelihood, vector: Vector, move: Vector) -> _Effect:
+    """From the log odds, so that rounding along a redundant parameter counts for nothing."""
+    before, after = (objective.parameters.model(each) for each in (vector, vector + move))
+
+    def of_one(example: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        old, new = (objective.log_odds(model, *example) for model in (before, after))
+        change, chances = jnp.where(jnp.isneginf(old), 0, new - old), jax.nn.softmax(old, axis=0)
+        centred = change - jnp.sum(chances * change, axis=0, keepdims=True)
+        return jnp.sum(chances * centred**2), change.max(), -change.min()
+
+    variances, rises, falls = each_example(of_one, objective.examples, before)
+    prior = objective.count * objective.penalty * jnp.sum(move**2)
+    return _Effect(variances.sum() + prior, rises.max(), falls.max())

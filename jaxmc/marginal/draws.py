@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from jaxmc.marginal.conditionals import conditionals_of
-from jaxmc.marginal.estimator import Estimator, checked_flag
-from jaxmc.marginal.joint import checked_tuples
+from jaxmc.marginal.diagnostics import ModeProblem
+from jaxmc.marginal.estimator import Estimator, Findings, checked_flag
+from jaxmc.marginal.frequencies import checked_tuples, conditionals_of
 from jaxmc.marginal.labels import Labels
+from jaxmc.marginal.mode_checks import suspiciously_still
 from jaxmc.marginal.result import Marginals, warn_if_doubtful, with_problem
-from jaxmc.marginal.stillness import suspiciously_still
-from jaxmc.marginal.summary import Findings
-from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models.base import Model, check_model
 from jaxmc.sampling.diagnostics import Problem
 from jaxmc.sampling.observables import Thermodynamics

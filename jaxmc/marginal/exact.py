@@ -12,12 +12,11 @@ import numpy as np
 from jaxmc.exact.elimination import eliminate_until
 from jaxmc.exact.ordering import is_free
 from jaxmc.exact.planning import SHARE_FOR_PLANNING, eliminates_within, entries_in_time
-from jaxmc.marginal.certainty import impossibility
-from jaxmc.marginal.distribution import Distribution
-from jaxmc.marginal.joint import Tuples, labelled, table_shape
-from jaxmc.marginal.labels import Labels
+from jaxmc.marginal.diagnostics import ModeProblem
+from jaxmc.marginal.frequencies import Tuples, labelled, table_shape
+from jaxmc.marginal.labels import Distribution, Labels
+from jaxmc.marginal.request import impossibility
 from jaxmc.marginal.result import Marginals
-from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.models.logic.clauses import MOST_TABLE_ENTRIES, table_entries
 from jaxmc.support.deadline import NEVER, Deadline, OutOfTime

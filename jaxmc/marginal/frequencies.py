@@ -1,23 +1,46 @@
-"""Observers that stream how often each state occurs, in each variable or in each orbit."""
+"""Observers that stream how often each state occurs, in each variable or in each orbit.
+
+The conditional distributions that Rao-Blackwellised marginals average.
+
+Conditional averaging: each variable's Gibbs conditional in place of its indicator.
+
+Joint marginals of tuples of variables, by the orbit Hamming weight (Niepert, Lemma 3).
+"""
 
 import abc
-from typing import Any, NamedTuple
+import functools
+import math
+from typing import Any, NamedTuple, TypeAlias
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmc.marginal.labels import Distribution, Labels, is_collection
 from jaxmc.models import Model
+from jaxmc.models.conditionals import LocalConditionals
+from jaxmc.models.factors import temper
+from jaxmc.montecarlo.cutset import Block, CutsetGibbs, flat_entries
 from jaxmc.sampling import diagnostics
 from jaxmc.sampling.diagnostics import BatchSums, read_batches
 from jaxmc.sampling.moments import Moments, slots_for
 from jaxmc.sampling.observers import Observer, Snapshot
-from jaxmc.symmetry import Orbits
+from jaxmc.support.errors import IntractableError
+from jaxmc.support.pytree import AnyArray, PyTree, array_module, with_fresh_views
+from jaxmc.symmetry import Orbits, TupleOrbit
+from jaxmc.symmetry.orbits import per_orbit_mean
 
 _MOST_DENSE_ORBITS = 8
 # The product stays small, and exact in float32.
 _MOST_DENSE_VARIABLES = 2**20
+# Smaller differences would underflow when squared, and with no variance they look like drift.
+_RESOLUTION = 2.0**-40
+Tuples: TypeAlias = tuple[tuple[int, ...], ...]
+# Each tuple adds to the compiled program, and each entry to every chain's memory.
+MOST_TUPLES = 256
+MOST_ENTRIES = 2**16
 
 
 class Frequencies(NamedTuple):
@@ -143,3 +166,117 @@ def _indicators(snapshot: Snapshot, values: Array) -> Bool[Array, "variables cou
 def _snapped_to_one(share: Array) -> Array:
     """XLA divides by multiplying, so n / n can miss 1, and a constant would seem to vary."""
     return jnp.where(share >= 1 - 2 * jnp.finfo(share.dtype).eps, 1, share)
+
+
+class Conditionals(PyTree):
+    """The distribution of each variable given all the others."""
+
+    local: LocalConditionals
+
+    def probabilities(
+        self,
+        states: Int[Array, " variables"],
+        beta: Float[Array, ""],
+        possible: Bool[AnyArray, "variables states"],
+    ) -> Float[Array, "variables states"]:
+        """Compute softmax(beta logits). A variable with no allowed state keeps its own."""
+        logits = self.local.logits(self.local.statistics(states))
+        chex.assert_shape(possible, logits.shape[::-1])
+        allowed = possible.T & (logits > -jnp.inf)
+        tempered = jnp.where(allowed, beta * jnp.where(allowed, logits, 0), -jnp.inf)
+        own = states[None] == jnp.arange(len(logits))[:, None]
+        return jnp.where(allowed.any(axis=0, keepdims=True), jax.nn.softmax(tempered, 0), own).T
+
+
+class CutsetConditionals(Conditionals):
+    """Each variable's exact distribution given a cutset, and Gibbs conditionals for the cutset."""
+
+    rest: Block
+    entries: Float[Array, " all"]
+
+    def probabilities(
+        self,
+        states: Int[Array, " variables"],
+        beta: Float[Array, ""],
+        possible: Bool[AnyArray, "variables states"],
+    ) -> Float[Array, "variables states"]:
+        exact = self.rest.probabilities(temper(self.rest.slices(self.entries, states), beta))
+        exact = jnp.pad(exact, ((0, 0), (0, possible.shape[1] - exact.shape[1])))
+        return super().probabilities(states, beta, possible).at[self.rest.variables].set(exact)
+
+
+def conditionals_of(model: Model, kernel: object = None) -> Conditionals:
+    """Build the model's conditionals. They are given only the cutset, if the kernel has one."""
+    model = with_fresh_views(model)
+    if isinstance(kernel, CutsetGibbs) and kernel.rest is not None:
+        return CutsetConditionals(model._conditionals(), kernel.rest, flat_entries(model))
+    return Conditionals(model._conditionals())
+
+
+class ConditionalFrequencies(MeanTotals):
+    """The mean conditional over each orbit (Gelfand and Smith's Rao-Blackwell estimator)."""
+
+    model: Model
+    conditionals: Conditionals
+    possible: Bool[Any, "variables max_states"]
+    orbits: Orbits
+
+    def totals(self, snapshot: Snapshot) -> Float[Array, "orbits counted"]:
+        states = flat_states(self.model, snapshot)
+        probabilities = self.conditionals.probabilities(states, snapshot.beta, self.possible)
+        means = per_orbit_mean(probabilities[:, first_counted(self.model) :], self.orbits)
+        return jnp.round(means / _RESOLUTION) * _RESOLUTION
+
+
+def checked_tuples(model: Model, joint: Any) -> Tuples:
+    """The flat indices of each tuple's variables."""
+    expected = "joint must be a list of tuples of variables, such as [(0, 1), (2, 3, 4)]"
+    if joint is None:
+        return ()
+    if not is_collection(joint) or not all(map(is_collection, joint := list(joint))):
+        raise TypeError(f"{expected}; got {joint!r}")
+    if len(joint) > MOST_TUPLES:
+        raise IntractableError(f"joint takes at most {MOST_TUPLES} tuples, got {len(joint)}")
+    try:
+        tuples = tuple(tuple(map(model.index, each)) for each in joint)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{expected}: {error}") from None
+    for given, variables in zip(joint, tuples, strict=True):
+        if not variables or len(set(variables)) < len(variables):
+            raise ValueError(f"each tuple in joint must name distinct variables, got {given!r}")
+    entries = sum(math.prod(table_shape(model, each)) for each in tuples)
+    if entries > MOST_ENTRIES:
+        raise IntractableError(
+            f"the tables of joint may have 2^16 entries in all, got 2^{math.log2(entries):.1f}"
+        )
+    return tuples
+
+
+def table_shape(model: Model, variables: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(model.cardinalities[list(variables)].tolist())
+
+
+class JointFrequencies(MeanTotals):
+    """Every entry of every table, one after another, as a share of its tuple's orbit."""
+
+    model: Model
+    orbits: tuple[TupleOrbit, ...]
+
+    def totals(self, snapshot: Snapshot) -> Float[Array, "entries 1"]:
+        states = flat_states(self.model, snapshot)
+        return jnp.concatenate([orbit.shares(states).reshape(-1, 1) for orbit in self.orbits])
+
+
+def possible_entries(
+    model: Model, variables: tuple[int, ...], possible: Bool[Any, "variables max_states"]
+) -> Bool[Any, "*table"]:
+    sides = zip(variables, table_shape(model, variables), strict=True)
+    return functools.reduce(_both, (possible[variable, :side] for variable, side in sides))
+
+
+def labelled(labels: Labels, variables: tuple[int, ...], table: Any, errors: Any) -> Distribution:
+    return Distribution.of(table, errors, labels, [labels.variable(each) for each in variables])
+
+
+def _both(first: Any, second: Any) -> Any:
+    return first[..., None] & array_module(second).reshape(second, (1,) * first.ndim + (-1,))

@@ -10,12 +10,11 @@ from jaxtyping import Array, Float
 from scipy import sparse
 
 from jaxmc.kernels.random_bits import host_random
-from jaxmc.marginal.certainty import impossibility, possible_states
-from jaxmc.marginal.joint import Tuples, labelled, possible_entries, table_shape
+from jaxmc.marginal.diagnostics import FEWEST_DRAWS, UNSEEN_VISITS, ModeProblem
+from jaxmc.marginal.frequencies import Tuples, labelled, possible_entries, table_shape
 from jaxmc.marginal.labels import Labels
-from jaxmc.marginal.options import SamplingOptions
+from jaxmc.marginal.request import SamplingOptions, impossibility, possible_states
 from jaxmc.marginal.result import Marginals
-from jaxmc.marginal.trust import FEWEST_DRAWS, UNSEEN_VISITS, ModeProblem
 from jaxmc.models import Model
 from jaxmc.montecarlo.bounded_importance import CappedMean, batch_size, choose_proposal
 from jaxmc.support.deadline import Deadline, OutOfTime

@@ -1,37 +1,97 @@
-"""`marginals`: check the arguments, choose a method, and warn of a doubtful answer."""
+"""The methods that "auto" tries in turn, when elimination would cost too much.
+
+`marginals`: check the arguments, choose a method, and warn of a doubtful answer.
+"""
 
 import functools
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
-from jaxmc.exact.planning import SHARE_FOR_ELIMINATION
-from jaxmc.marginal.approximate import APPROXIMATIONS, approximate_marginals
-from jaxmc.marginal.choice import first_converged, methods_to_try
-from jaxmc.marginal.conditionals import conditionals_of
+from jaxmc.exact.planning import SHARE_FOR_ELIMINATION, SHARE_FOR_PLANNING
 from jaxmc.marginal.estimator import Estimator, checked_flag
 from jaxmc.marginal.exact import completed, exact_marginals, is_cheap
+from jaxmc.marginal.frequencies import checked_tuples, conditionals_of
 from jaxmc.marginal.importance import importance_marginals
-from jaxmc.marginal.joint import checked_tuples
 from jaxmc.marginal.labels import Labels
-from jaxmc.marginal.options import SamplingOptions
+from jaxmc.marginal.mcmc import sampled_marginals
+from jaxmc.marginal.request import SamplingOptions
 from jaxmc.marginal.result import Marginals, warn_if_doubtful
-from jaxmc.marginal.sampled import sampled_marginals
+from jaxmc.marginal.variational import APPROXIMATIONS, approximate_marginals
+from jaxmc.models import MarkovLogic
 from jaxmc.models.base import Model, check_model
+from jaxmc.models.pairwise import Pairwise, is_on_lattice
+from jaxmc.montecarlo.bounded_importance import suits_importance
 from jaxmc.runtime.sharding import apart_from_ambient_mesh, placement_for
+from jaxmc.sampling.diagnostics import FEWEST_EFFECTIVE_SAMPLES
+from jaxmc.sampling.irreducibility import may_be_reducible
 from jaxmc.sampling.state import State
 from jaxmc.sampling.tempering import KernelLike
 from jaxmc.support import checks
-from jaxmc.support.deadline import NO_TIME, Deadline
+from jaxmc.support.deadline import NEVER, NO_TIME, Deadline
+from jaxmc.support.pytree import is_staged, is_traced
 from jaxmc.symmetry.find import Symmetry, find_group
 from jaxmc.symmetry.orbits import Group
+from jaxmc.variational.mini_buckets import is_quick
 
+# Past these sizes a fallback would cost far more than the caller expects.
+_MOST_SPINS, _MOST_TABLE_VARIABLES = 2**10, 2**8
+_SHARE_OF_TIME, _LAST_START = 0.8, 0.7
 METHODS = ("auto", "exact", "gibbs", "tempering", "mc-sat", "importance", "cutset", *APPROXIMATIONS)
 # Of the time that is left. Symmetries only lower the variance, so most goes to the estimate.
 _SHARE_FOR_SYMMETRY, _SHARE_FOR_CUTSET = 0.4, 0.6
+
+
+def methods_to_try(
+    key: Any, model: Model, betas: Any, options: SamplingOptions, deadline: Deadline = NEVER
+) -> Iterator[str]:
+    """The next is asked for only if those before it did not converge."""
+    if not options.has_default_kernel:
+        yield "gibbs"
+        return
+    is_logic = isinstance(model, MarkovLogic)
+    is_large = isinstance(model, Pairwise) and model.size > _MOST_SPINS
+    if is_staged(key, model, betas) or not options.starts_hot or is_large or not is_quick(model):
+        yield "mc-sat" if is_logic and may_be_reducible(model) else "gibbs"
+        return
+    if is_on_lattice(model):
+        yield "gibbs"
+    coldest = float(betas.flat[np.abs(betas).argmax()])
+    in_time = is_quick(model, (options.time_limit or math.inf) / betas.size)
+    probing = deadline.share(SHARE_FOR_PLANNING)
+    if options.mesh is None and in_time and suits_importance(model, coldest, probing):
+        yield "importance"
+    if may_be_reducible(model):
+        yield "mc-sat" if is_logic else "cutset"
+        return
+    if not is_on_lattice(model):
+        yield "gibbs"
+    if isinstance(model, Pairwise) or options.time_limit or model.size <= _MOST_TABLE_VARIABLES:
+        yield "tempering"
+
+
+def first_converged(
+    methods: Iterable[str], run: Callable[[str, float], Marginals], deadline: Deadline
+) -> Marginals:
+    """Failing that, importance sampling if it has enough samples, or else the last that ran."""
+    tried: list[Marginals] = []
+    for method in methods:
+        if tried and deadline.passed(_LAST_START):
+            break
+        share = _SHARE_OF_TIME if method == "importance" else 1.0
+        tried.append(result := run(method, share * deadline.left()))
+        if is_traced(result) or np.all(result.converged) or result.stopped_by == "interrupt":
+            return result
+
+    def merit(result: Marginals) -> tuple[bool, bool]:
+        enough = np.min(result.effective_sample_size) >= FEWEST_EFFECTIVE_SAMPLES
+        return result.method == "importance" and bool(enough), bool(np.min(result.sweeps) > 0)
+
+    return max(reversed(tried), key=merit)
 
 
 @apart_from_ambient_mesh

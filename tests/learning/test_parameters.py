@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.learning.entries import learnable
-from jaxmc.learning.parameters import Parameters
+from jaxmc.learning.parameters import Parameters, learnable
 
 PATH = [[0, 1], [1, 2], [2, 3]]
 

@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import jaxmc
-from jaxmc.learning.problems import Problem
+from jaxmc.learning.result import Problem
 from tests.learning.families import EXAMPLES, METHODS, Family, family
 
 pytestmark = pytest.mark.slow

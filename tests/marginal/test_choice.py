@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.marginal.choice import first_converged, methods_to_try
-from jaxmc.marginal.feasible import feasible_start
-from jaxmc.marginal.options import SamplingOptions
+from jaxmc.marginal.marginals import first_converged, methods_to_try
+from jaxmc.marginal.mcmc import feasible_start
+from jaxmc.marginal.request import SamplingOptions
 from jaxmc.support.deadline import Deadline
 from tests.variational.cases import DIFFERENT, EQUAL, triangle
 

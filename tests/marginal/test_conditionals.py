@@ -6,8 +6,8 @@ from scipy import special
 
 import jaxmc
 from jaxmc.exact import enumerate_configurations
-from jaxmc.marginal.certainty import possible_states
-from jaxmc.marginal.conditionals import conditionals_of
+from jaxmc.marginal.frequencies import conditionals_of
+from jaxmc.marginal.request import possible_states
 from jaxmc.models.logic import conditionals as clauses
 from tests.marginal.cases import DICE, network, with_zeros
 from tests.models.logic.programs import ASTHMA, TRANSITIVE

@@ -4,7 +4,7 @@ import pytest
 
 import jaxmc
 from jaxmc.exact import enumerate_configurations
-from jaxmc.marginal.trust import ModeProblem
+from jaxmc.marginal.diagnostics import ModeProblem
 from jaxmc.sampling.diagnostics import Problem
 from tests.marginal.cases import assert_calibrated, assert_within_errors, exact_joint, with_zeros
 

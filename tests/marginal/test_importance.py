@@ -7,7 +7,7 @@ import pytest
 import jaxmc
 from jaxmc.exact import eliminate
 from jaxmc.marginal import importance
-from jaxmc.marginal.trust import ModeProblem
+from jaxmc.marginal.diagnostics import ModeProblem
 from jaxmc.montecarlo.bounded_importance import batch_size
 from tests.variational.cases import DIFFERENT, triangle, wide_model
 

@@ -9,10 +9,10 @@ from scipy import special
 import jaxmc
 from jaxmc.exact import eliminate
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
+from jaxmc.marginal.diagnostics import ModeProblem
 from jaxmc.marginal.exact import is_cheap
 from jaxmc.marginal.frequencies import Frequencies
-from jaxmc.marginal.scouts import with_excursions
-from jaxmc.marginal.trust import ModeProblem
+from jaxmc.marginal.mode_checks import with_excursions
 from jaxmc.models import MarkovLogic
 from tests.marginal.cases import DICE, assert_within_errors, exact_joint, network
 from tests.models.logic.programs import ASTHMA, TRANSITIVE
@@ -146,7 +146,7 @@ def test_chains_that_all_sit_in_the_minor_mode_of_asthma_are_caught(monkeypatch)
     model = network(ASTHMA, 60)
     smokers = np.r_[np.zeros(60), np.ones(120), np.zeros(3600)]
     # Hot scouts would find the other mode too, so leave it to the orderly ones.
-    monkeypatch.setattr("jaxmc.marginal.options.SamplingOptions.starts_hot", True)
+    monkeypatch.setattr("jaxmc.marginal.request.SamplingOptions.starts_hot", True)
     with pytest.warns(jaxmc.JaxmcWarning, match="several modes"):
         result = jaxmc.marginals(KEY, model, method="gibbs", start=smokers, sweeps=300, warmup=20)
     assert result["Smokes(P0)"][True] > 0.3 > 0.01 > asthma_marginals(60)[1]

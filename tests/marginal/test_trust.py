@@ -7,8 +7,8 @@ import pytest
 
 import jaxmc
 from jaxmc.exact import eliminate
+from jaxmc.marginal.diagnostics import ModeProblem, diagnose, widened_errors
 from jaxmc.marginal.frequencies import frequency_observer
-from jaxmc.marginal.trust import ModeProblem, diagnose, widened_errors
 from jaxmc.runtime import loop
 from jaxmc.runtime.budget import Pacer
 from jaxmc.sampling.diagnostics import Problem
@@ -92,7 +92,7 @@ def test_a_time_limit_leaves_time_for_the_scouts(monkeypatch):
         limits.append(time_limit)
         return jaxmc.sample(*arguments, **options)
 
-    monkeypatch.setattr("jaxmc.marginal.sampled.sample", sample)
+    monkeypatch.setattr("jaxmc.marginal.mcmc.sample", sample)
     assert sampled(start="cold", time_limit=1e6).converged
     assert limits == pytest.approx([0.625e6, 1e6], rel=0.01)
 

@@ -1,4 +1,7 @@
-"""Marginals from Markov chains, with their errors and a verdict."""
+"""Allowed configurations to start from, where a random one would almost never be.
+
+Marginals from Markov chains, with their errors and a verdict.
+"""
 
 import dataclasses
 import warnings
@@ -6,27 +9,62 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxmc.marginal import scouts
-from jaxmc.marginal.estimator import Estimator
-from jaxmc.marginal.feasible import feasible_start
-from jaxmc.marginal.options import SamplingOptions
+from jaxmc.kernels.random_bits import host_random
+from jaxmc.marginal.diagnostics import ModeProblem
+from jaxmc.marginal.estimator import Estimator, Findings
+from jaxmc.marginal.mode_checks import (
+    RELATIVE_COST,
+    Tracker,
+    scouting_lengths,
+    scouting_starts,
+    settling_lengths,
+    sifted,
+    strays,
+    suspiciously_still,
+    with_excursions,
+)
+from jaxmc.marginal.request import SamplingOptions, impossibility
 from jaxmc.marginal.result import Marginals, with_problem
-from jaxmc.marginal.stillness import suspiciously_still
-from jaxmc.marginal.summary import Findings
-from jaxmc.marginal.trail import Tracker
-from jaxmc.marginal.trust import ModeProblem
-from jaxmc.models import MarkovLogic
+from jaxmc.models import FactorGraph, MarkovLogic, Model
 from jaxmc.runtime.sharding import placement_for
 from jaxmc.sampling import sample
+from jaxmc.sampling.irreducibility import may_be_reducible
 from jaxmc.sampling.run import Run
 from jaxmc.sampling.state import State
-from jaxmc.support.deadline import NO_TIME, Deadline
+from jaxmc.support.deadline import NEVER, NO_TIME, Deadline, OutOfTime
 from jaxmc.support.errors import JaxmcWarning
-from jaxmc.support.pytree import is_traced
+from jaxmc.support.pytree import is_staged, is_traced
+from jaxmc.variational.mini_buckets import is_quick, mini_buckets
 
+_ENTRIES = 2**20
+_DRAWS_PER_CHAIN = 16
 _SHARE_FOR_START = 0.5
+
+
+def feasible_start(
+    key: Array, model: Model, options: SamplingOptions, deadline: Deadline = NEVER
+) -> Any:
+    """In place of a hot start, mini-bucket draws at beta = 0, which spread over what is allowed.
+
+    Where too few of them are allowed, the other chains search from where their draws ended.
+    Past the deadline, all search from a hot start.
+    """
+    if not options.starts_hot or not isinstance(model, FactorGraph) or is_staged(key, model):
+        return options.start
+    if not may_be_reducible(model) or not is_quick(model):
+        return options.start
+    chains = options.chain_count(model)
+    try:
+        proposal = mini_buckets(model, 0.0, _ENTRIES, deadline)
+        if proposal.log_bound == -np.inf:
+            raise ValueError(impossibility(model))
+        states, log_weights = proposal.draw(host_random(key), _DRAWS_PER_CHAIN * chains, deadline)
+    except OutOfTime:
+        return options.start
+    return states.T[np.argsort(log_weights == -np.inf, kind="stable")[:chains]]
 
 
 def sampled_marginals(
@@ -36,7 +74,7 @@ def sampled_marginals(
     model, observers = estimator.model, dict(estimator.observers)
     if isinstance(model, MarkovLogic) or options.method == "mc-sat":
         observers["trail"] = Tracker()
-    starts = scouts.scouting_starts(model, options)
+    starts = scouting_starts(model, options)
 
     def run_until(share_of_time: float, key: Array, **changes: Any) -> Run:
         keywords = options._asdict() | changes
@@ -50,14 +88,14 @@ def sampled_marginals(
     def scout(key: Array, plan: dict[str, Any]) -> Run:
         if not plan.pop("sifted", False):
             return run_until(1, key, **plan)
-        settled = run_until(1, key, **plan | scouts.settling_lengths(plan["warmup"]))
+        settled = run_until(1, key, **plan | settling_lengths(plan["warmup"]))
         if settled.stopped_by:
             return settled
-        start = State(scouts.sifted(model, settled, run), settled.state.sweep)
+        start = State(sifted(model, settled, run), settled.state.sweep)
         return run_until(1, key, **plan | {"start": start, "warmup": 0})
 
     start = feasible_start(key, model, options, deadline.share(_SHARE_FOR_START))
-    run = run_until(1 / (1 + scouts.RELATIVE_COST * len(starts)), key, start=start)
+    run = run_until(1 / (1 + RELATIVE_COST * len(starts)), key, start=start)
     result = _assemble(run, estimator, options.method)
     still = suspiciously_still(estimator, betas, run.observed["counts"], result.converged)
     result = with_problem(result, ModeProblem.STILL, still)
@@ -70,13 +108,13 @@ def sampled_marginals(
         if deadline.passed():  # A scout would first have to be compiled.
             result = dataclasses.replace(result, stopped_by="time_limit")
             return with_problem(result, ModeProblem.UNCHECKED, True)
-        lengths = scouts.scouting_lengths(*planned)
+        lengths = scouting_lengths(*planned)
         scouting = scout(jax.random.fold_in(key, number), plan | lengths)
         if scouting.stopped_by:
             result = dataclasses.replace(result, stopped_by=scouting.stopped_by)
             return with_problem(result, ModeProblem.UNCHECKED, True)
         scouted, watched = ([r.observed[n] for n in estimator.observers] for r in (scouting, run))
-        missed = scouts.strays(scouted, watched, result.effective_sample_size)
+        missed = strays(scouted, watched, result.effective_sample_size)
         if plan.get("sifted"):
             again = _assemble(_with_excursions(run, scouting, estimator), estimator, options.method)
             result = dataclasses.replace(again, problems=result.problems)
@@ -103,7 +141,7 @@ def _assemble(run: Run, estimator: Estimator, method: str) -> Marginals:
 def _with_excursions(run: Run, scouting: Run, estimator: Estimator) -> Run:
     share = jnp.minimum(1, scouting.sweeps / run.sweeps)
     widened = {
-        name: scouts.with_excursions(run.observed[name], scouting.observed[name], share)
+        name: with_excursions(run.observed[name], scouting.observed[name], share)
         for name in estimator.observers
     }
     return dataclasses.replace(run, observed=run.observed | widened)

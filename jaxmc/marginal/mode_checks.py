@@ -1,8 +1,14 @@
-"""Short runs from other starts. Chains that all sit in one mode agree, and so pass R-hat."""
+"""What the verdict on a Markov logic network needs to know of each single chain.
 
+Short runs from other starts. Chains that all sit in one mode agree, and so pass R-hat.
+
+Whether a variable that never moved is held by its own factors, or only by its neighbours.
+"""
+
+import contextlib
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +16,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.exact.ordering import is_free
+from jaxmc.marginal.diagnostics import UNSEEN_VISITS
+from jaxmc.marginal.estimator import Estimator
 from jaxmc.marginal.frequencies import Frequencies
-from jaxmc.marginal.options import SamplingOptions
-from jaxmc.marginal.trust import UNSEEN_VISITS
+from jaxmc.marginal.request import SamplingOptions
 from jaxmc.models import Ising, MarkovLogic, Model
+from jaxmc.sampling.observers import Observer, Snapshot
 from jaxmc.sampling.run import Run
+from jaxmc.support.errors import IntractableError
+from jaxmc.support.pytree import array_module, is_traced
 
 # This many hot chains all fall into the same one of two equal modes once in 30,000 runs.
 _FEWEST_HOT_CHAINS = 16
@@ -23,6 +33,25 @@ _FEWEST_WARMUP = 200
 # Two quarters of the main run's sweeps, and a margin.
 RELATIVE_COST = 0.6
 _NEGLIGIBLE_LOG_MASS = -30.0
+# A state whose odds cannot rise above this, whatever the neighbours do, hardly matters.
+_NEGLIGIBLE_LOG_ODDS = np.log(0.01)
+
+
+class Trail(NamedTuple):
+    first: Int[Array, "*shape"]
+    moved: Bool[Array, "..."]
+    energy: Float[Array, "..."]
+
+
+class Tracker(Observer):
+    """Whether a chain ever left its first measured configuration, and its last energy."""
+
+    def init(self, snapshot: Snapshot) -> Trail:
+        return Trail(snapshot.spins, jnp.asarray(False), snapshot.energy)
+
+    def update(self, carry: Trail, snapshot: Snapshot) -> Trail:
+        moved = carry.moved | jnp.any(snapshot.spins != carry.first)
+        return Trail(carry.first, moved, snapshot.energy)
 
 
 def scouting_starts(model: Model, options: SamplingOptions) -> list[dict[str, Any]]:
@@ -129,3 +158,50 @@ def strays(
         allowed = reported.variance + UNSEEN_VISITS / sample_size[..., None, None]
         at_home.append(jnp.all(squared_distance <= allowed, axis=(-2, -1)))
     return ~jnp.stack(at_home).all(axis=0)
+
+
+def suspiciously_still(
+    estimator: Estimator, betas: Any, counts: Frequencies, converged: Bool[Any, "*betas"]
+) -> Bool[Any, "*betas"]:
+    """Only a run that is otherwise `converged` is examined. Traced tables prove nothing."""
+    model, possible = estimator.model, estimator.possible
+    xp = array_module(counts, model, betas)
+    shares = xp.asarray(counts.mean)
+    if shares.shape[-1] < model.max_states:
+        shares = xp.concatenate([1 - shares, shares], axis=-1)
+    constant = (xp.asarray(counts.variance) == 0).all(axis=-1, keepdims=True)
+    held = (constant & (shares == 1))[..., estimator.orbits.index, :]
+    held &= xp.broadcast_to(possible.sum(axis=-1, keepdims=True) > 1, held.shape)
+    still = held.any(axis=(-2, -1)) & xp.asarray(converged)
+    if is_traced(still):
+        return still
+    still = np.array(still)
+    for place, beta in np.ndenumerate(betas):
+        with contextlib.suppress(IntractableError):
+            still[place] = still[place] and _could_move(model, beta, held[place], possible)
+    return still
+
+
+def _could_move(
+    model: Model, beta: float, held: Bool[Any, "variables states"], possible: Bool[Any, "..."]
+) -> bool:
+    """Whether the others could give another possible state a chance, for a variable `held` at one.
+
+    Each factor is granted whatever favours that state most, so a False is a proof.
+    """
+    factors = model.factors().tempered(beta)
+    state, is_still = held.argmax(axis=1), held.any(axis=1)
+    log_odds = np.where(possible & ~held, 0.0, -np.inf)
+    for scopes, tables in factors.blocks:
+        for place, variables in enumerate(scopes.T):
+            rows = np.flatnonzero(is_still[variables])
+            if not rows.size:
+                continue
+            by_state = np.moveaxis(tables[rows], place + 1, 1)
+            by_state = by_state.reshape(len(rows), by_state.shape[1], -1)
+            own = by_state[np.arange(len(rows)), state[variables[rows]]][:, None]
+            # Where the others forbid the state that it holds, they force a move.
+            gains = np.subtract(by_state, own, out=by_state.copy(), where=by_state > -np.inf)
+            bounded = np.nan_to_num(gains.max(axis=2), posinf=1e200, neginf=-1e250)
+            np.add.at(log_odds[:, : bounded.shape[1]], variables[rows], bounded)
+    return bool((log_odds[is_still] > _NEGLIGIBLE_LOG_ODDS).any())

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array
 
 import jaxmc.variational as variational
-from jaxmc.marginal.certainty import possible_states
+from jaxmc.marginal.diagnostics import ModeProblem
 from jaxmc.marginal.labels import Labels
+from jaxmc.marginal.request import possible_states
 from jaxmc.marginal.result import Marginals
-from jaxmc.marginal.trust import ModeProblem
 from jaxmc.models import Model
 from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.pytree import is_staged
