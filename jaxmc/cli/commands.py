@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxmc.cli import options
-from jaxmc.cli.options import KERNELS, OBSERVERS, ModelWords
+from jaxmc.cli.options import OBSERVERS, ModelWords
 
 if TYPE_CHECKING:
     from jaxmc.sampling import Run
@@ -35,9 +35,11 @@ def logz(
         typer.Option(metavar="LAMBDA", help="Assume this bound on the norm of a sweep."),
     ] = None,
     max_updates: Annotated[float | None, typer.Option(help="The most spin updates.")] = None,
+    kernel: Annotated[str, _option("NAME", "Annealing's kernel, such as cluster.")] = "gibbs",
     output: Annotated[
         list[Path] | None, typer.Option(metavar="FILE", help="Save log10 Z as a .PR file.")
     ] = None,
+    checkpoint: options.Checkpoint = None,
     time_limit: options.TimeLimit = None,
     seed: options.Seed = 0,
     json: options.Json = False,
@@ -47,11 +49,14 @@ def logz(
     import numpy as np
 
     from jaxmc.cli.inputs import ModelSource, given, parse_betas
-    from jaxmc.cli.outputs import check_solutions, print_json, saving
+    from jaxmc.cli.outputs import check_checkpoint, check_solutions, print_json, saving
+    from jaxmc.kernels.select import kernel_names
     from jaxmc.partition import log_partition
+    from jaxmc.support import checks
 
     betas = parse_betas(beta)
     check_solutions(output or [], ".PR")
+    check_checkpoint(checkpoint, output or [])
     if output and np.size(betas) > 1:
         raise ValueError(f"--output holds log Z at one beta, got {np.size(betas)}")
     found = log_partition(
@@ -61,6 +66,8 @@ def logz(
         epsilon=epsilon,
         delta=delta,
         method=method,
+        kernel=checks.choice("--kernel", kernel, kernel_names()),
+        checkpoint=checkpoint,
         **given(relaxation_bound=relaxation_bound, max_updates=max_updates, time_limit=time_limit),
     )
     with saving(found, output or []):
@@ -130,7 +137,7 @@ def marginals(
 def sweep(
     words: ModelWords,
     beta: options.Beta = "1",
-    kernel: Annotated[str, _option("NAME", f"One of {', '.join(KERNELS)}.")] = "gibbs",
+    kernel: Annotated[str, _option("NAME", "A kernel, such as cluster, or tempering.")] = "gibbs",
     rungs: Annotated[int | None, _option("INTEGER", "Tempering's replicas of each chain.")] = None,
     observe: Annotated[
         list[str] | None, _option("NAME", f"One of {', '.join(OBSERVERS)}. May be repeated.")
@@ -142,9 +149,7 @@ def sweep(
         list[Path] | None, _option("FILE", "Save the results as .csv or .npz. May be repeated.")
     ] = None,
     plot: Annotated[Path | None, _option("FILE", "Draw them as .png, .pdf or .svg.")] = None,
-    checkpoint: Annotated[
-        Path | None, _option("PATH", "Save the run here as it goes, and resume from here.")
-    ] = None,
+    checkpoint: options.Checkpoint = None,
     chains: options.Chains = None,
     sweeps: options.Sweeps = None,
     warmup: options.Warmup = None,
@@ -158,13 +163,14 @@ def sweep(
 
     from jaxmc.cli.inputs import ModelSource, given, parse_betas
     from jaxmc.cli.outputs import Destinations
+    from jaxmc.kernels.select import kernel_names
     from jaxmc.sampling import sample
     from jaxmc.sampling.tempering import Tempering
     from jaxmc.support import checks
 
     if rungs is not None and kernel != "tempering":
         raise ValueError("--rungs applies to --kernel tempering")
-    checks.choice("--kernel", kernel, KERNELS)
+    checks.choice("--kernel", kernel, (*kernel_names(), "tempering"))
     destinations = Destinations(output or [], plot, checkpoint)
     destinations.check()
     for name in observe or []:

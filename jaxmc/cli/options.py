@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -33,7 +34,6 @@ MARGINAL_METHODS = (
     "mean-field",
     "bp",
 )
-KERNELS = ("gibbs", "metropolis", "cluster", "mc-sat", "tempering")
 OBSERVERS = ("staggered_magnetization", "correlation", "overlap", "lowest_energy", "trace")
 _SEED: dict[str, Any] = {"min": 0, "max": 2**31 - 1, "metavar": "INTEGER"}
 Model = Annotated[
@@ -85,6 +85,10 @@ Sweeps = Annotated[int | None, typer.Option(help="Measured sweeps of each chain.
 Warmup = Annotated[int | None, typer.Option(help="Sweeps discarded first.")]
 Start = Annotated[str, typer.Option(metavar="hot|cold", help="Start at random, or in order.")]
 Seed = Annotated[int, typer.Option(help="The random seed.", **_SEED)]
+Checkpoint = Annotated[
+    Path | None,
+    typer.Option(metavar="PATH", help="Save the run here as it goes, and resume from here."),
+]
 TimeLimit = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", help="Stop then, with the best valid result so far."),

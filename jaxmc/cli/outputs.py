@@ -89,11 +89,7 @@ class Destinations:
             _check_suffix("--plot", self.plot, _PICTURES)
             _check_writable("--plot", self.plot)
             matplotlib_module("figure")
-        if self.checkpoint is not None:
-            _check_writable("--checkpoint", self.checkpoint)
-            results = [os.path.realpath(path) for path in (*self.outputs, self.plot) if path]
-            if os.path.realpath(self.checkpoint) in results:
-                raise ValueError(f"--checkpoint needs a file of its own, got {self.checkpoint}")
+        check_checkpoint(self.checkpoint, [*self.outputs, self.plot])
 
     @property
     def keeps_arrays(self) -> bool:
@@ -118,6 +114,15 @@ def check_solutions(outputs: Sequence[Path], suffix: str) -> None:
         if format_suffix(path) != suffix.lower():
             raise ValueError(f"--output must end in {suffix}; got {path}")
         _check_writable("--output", path)
+
+
+def check_checkpoint(checkpoint: Path | None, results: Sequence[Path | None]) -> None:
+    """Check that the checkpoint can be written, and that no result would replace it."""
+    if checkpoint is None:
+        return
+    _check_writable("--checkpoint", checkpoint)
+    if os.path.realpath(checkpoint) in [os.path.realpath(path) for path in results if path]:
+        raise ValueError(f"--checkpoint needs a file of its own, got {checkpoint}")
 
 
 @contextlib.contextmanager

@@ -34,7 +34,7 @@ from jaxmc.kernels.random_bits import UNIFORM_BITS
 from jaxmc.kernels.rounding import Rounding
 from jaxmc.models import Ising, Lattice, Model
 from jaxmc.models.ising import BimodalIsing
-from jaxmc.support.pytree import array_module, is_traced, static
+from jaxmc.support.pytree import AnyArray, array_module, is_traced, static
 from jaxmc.support.xla import copied, sum_of_terms
 
 # For each colour and direction, the lanes whose bond is negative; or None for one coupling.
@@ -44,10 +44,10 @@ Signs: TypeAlias = list[list[Array]] | None
 _PRECISE_BITS = 32
 
 
-def shared_magnitude(lattice: Lattice, coupling: Array) -> Array:
+def shared_magnitude(lattice: Lattice, coupling: AnyArray) -> Array:
     """Return |J| if all bonds have the same, and NaN otherwise. A single J keeps its sign."""
     if np.ndim(coupling) == 0:
-        return coupling
+        return cast(Array, coupling)
     xp, axes = array_module(coupling), lattice.bonded_axes
     sizes = xp.abs(xp.asarray(coupling))
     first = sizes[axes[0]].reshape(-1)[0]
@@ -56,7 +56,7 @@ def shared_magnitude(lattice: Lattice, coupling: Array) -> Array:
 
 
 def sign_words(
-    board: Checkerboard, lattice: Lattice, coupling: Array
+    board: Checkerboard, lattice: Lattice, coupling: AnyArray
 ) -> list[list[UInt32[Array, "1 *sites 1"]]]:
     """Mark the lanes whose bond is negative, by colour and direction. Chains share them."""
     width = board.chains_per_word

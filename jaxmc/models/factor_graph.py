@@ -15,7 +15,7 @@ from jaxmc.models.base import Model
 from jaxmc.models.evidence import EvidenceLike
 from jaxmc.models.factors import FactorBlock, WeightedEvents, merge_blocks
 from jaxmc.support import checks
-from jaxmc.support.pytree import StaticArray, Tree, array_module, static
+from jaxmc.support.pytree import AnyArray, StaticArray, Tree, array_module, static
 
 _MOST_VOTERS = 20
 
@@ -32,7 +32,7 @@ class FactorGraph(Model):
     """E = -sum of log tables. An entry of -inf forbids a configuration at every beta."""
 
     structure: Scopes = static()
-    log_tables: tuple[Any, ...]
+    log_tables: tuple[AnyArray, ...]
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -39,7 +39,7 @@ class Ising(Pairwise):
         """Compute the mean spin, with its sign."""
         return (counts[1] - counts[0]) / self.size
 
-    def site_tables(self) -> Any:
+    def site_tables(self) -> AnyArray:
         xp = array_module(self.field)
         return xp.stack([-xp.asarray(self.field), xp.asarray(self.field)], axis=-1)
 

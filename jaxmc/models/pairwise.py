@@ -7,7 +7,7 @@ Both have -E = sum_ij J_ij b(x_i, x_j) + sum_i h_i(x_i), where b is 1 for equal 
 import abc
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import chex
 import jax
@@ -31,9 +31,9 @@ class Pairwise(Model):
     unlike_bond: ClassVar[float]
 
     structure: Lattice | UnitCellLattice | Graph = static()
-    coupling: Any
+    coupling: AnyArray
     """One number, or an array that broadcasts to `structure.bond_shape`."""
-    field: Any
+    field: AnyArray
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,7 +43,7 @@ class Pairwise(Model):
     def cardinalities(self) -> np.ndarray:
         return np.broadcast_to(np.int32(self.max_states), self.size)
 
-    def edge_couplings(self) -> Any:
+    def edge_couplings(self) -> AnyArray:
         """Return one coupling for each row of `structure.edge_list()`."""
         xp = array_module(self.coupling)
         if np.ndim(self.coupling) == 0:
@@ -51,7 +51,7 @@ class Pairwise(Model):
         return self.structure.per_edge(xp.asarray(self.coupling))
 
     @abc.abstractmethod
-    def site_tables(self) -> Any:
+    def site_tables(self) -> AnyArray:
         """Return each state's contribution to -E, of shape (states,) or (*shape, states)."""
 
     @abc.abstractmethod

@@ -1,7 +1,6 @@
 """The Potts model E = -sum J [x_i == x_j] - sum h_i(x_i), on a lattice or a graph."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +29,7 @@ class Potts(Pairwise):
         """Compute (q f - 1) / (q - 1), where f is the share of the commonest state."""
         return (self.states * (counts.max(axis=0) / self.size) - 1) / (self.states - 1)
 
-    def site_tables(self) -> Any:
+    def site_tables(self) -> AnyArray:
         return array_module(self.field).asarray(self.field)
 
     def describe(self) -> str:

@@ -172,7 +172,8 @@ def _pattern_of(model: Pairwise, lattice: Lattice) -> _Pattern:
 
 
 def _site_layers(model: Pairwise) -> list[np.ndarray]:
-    sites = [layer for layer in np.moveaxis(model.site_tables(), -1, 0) if _varies(layer)]
+    tables = np.asarray(model.site_tables())
+    sites = [layer for layer in np.moveaxis(tables, -1, 0) if _varies(layer)]
     if model.evidence is not None:
         sites.append(evidence_labels(model).reshape(model.shape))
     return sites

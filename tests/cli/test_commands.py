@@ -5,6 +5,9 @@ import jax
 import pytest
 
 import jaxmc
+from jaxmc.kernels import select
+
+ANNEAL = "logz ising:4x4 --beta 0.1 --method anneal"
 
 
 @pytest.mark.parametrize("method", ["super", "parallel"])
@@ -135,6 +138,10 @@ def test_info(answer, run):
         ("sweep ising:4x4 --beta 0.1:0.2:0", "COUNT from 1"),
         ("sweep ising:4x4 --chains 0", "chains must be at least 1"),
         ("sweep ising:4x4 --kernel magic", "kernel"),
+        ("logz ising:4x4 --kernel tempering", "--kernel must be one of"),
+        ("logz ising:4x4 --kernel cluster --method exact", "kernel must go with method"),
+        ("logz ising:4x4 --checkpoint absent/run", "--checkpoint cannot write"),
+        ("logz ising:4x4 --checkpoint z.PR --output z.PR", "a file of its own"),
         ("sweep ising:4x4 --sweeps many", "--sweeps"),
         ("info pair.uai --closed-world P", "applies to .mln files"),
         ("marginals pair.uai --query 0,,1", "variables must be listed as in"),
@@ -152,3 +159,22 @@ def test_bad_input_exits_2_with_a_message(run, line, message):
 def test_a_name_where_variables_have_none_is_bad_input(run, words):
     code, _, err = run(f"marginals pair.uai {words}")
     assert (code, "go by index" in err) == (2, True)
+
+
+def test_kernel_takes_any_name_in_the_table(answer, monkeypatch):
+    rows = [row._replace(name="added") for row in select.KERNELS if row.name == "metropolis"]
+    monkeypatch.setattr(select, "KERNELS", [*select.KERNELS, *rows])
+    for line in "sweep ising:4x4 --beta 0.1 --sweeps 100", ANNEAL:
+        added = answer(f"{line} --kernel added")
+        assert added == answer(f"{line} --kernel metropolis") != answer(line)
+
+
+def test_logz_resumes_its_own_checkpoint_and_refuses_another(answer, run, tmp_path):
+    line = f"{ANNEAL} --checkpoint saved"
+    assert answer(f"{line} --max-updates 1")["status"] == "bounded"
+    found = answer(line)
+    assert found["status"] == "certified"
+    assert found["lower"] <= answer("logz ising:4x4 --beta 0.1")["log_z"] <= found["upper"]
+    saved = (tmp_path / "saved").read_bytes()
+    code, out, _ = run(f"{line} --coupling 0.5")
+    assert (code, out, (tmp_path / "saved").read_bytes()) == (2, "", saved)

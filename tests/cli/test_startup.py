@@ -8,7 +8,6 @@ import pytest
 
 import jaxmc
 from jaxmc.cli import options
-from jaxmc.kernels.select import kernel_names
 from jaxmc.marginal.marginals import METHODS as MARGINAL_METHODS
 from jaxmc.partition.log_partition import METHODS as LOG_Z_METHODS
 from jaxmc.sampling.observables import OBSERVERS
@@ -37,10 +36,7 @@ def test_help_imports_neither_jax_nor_numpy(line, tmp_path):
 def test_the_help_lists_what_the_library_offers():
     assert tuple(LOG_Z_METHODS) == options.LOG_Z_METHODS
     assert MARGINAL_METHODS == options.MARGINAL_METHODS
-    assert ((*kernel_names(), "tempering"), tuple(OBSERVERS)) == (
-        options.KERNELS,
-        options.OBSERVERS,
-    )
+    assert tuple(OBSERVERS) == options.OBSERVERS
 
 
 def test_a_repeated_command_reads_its_programs_and_gives_the_same_answer(tmp_path):

@@ -7,7 +7,7 @@ only parameters.
 import dataclasses
 import json
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ from jaxmc.models.logic.clauses import (
 from jaxmc.models.logic.conditionals import ClauseConditionals
 from jaxmc.models.logic.vocabulary import Vocabulary
 from jaxmc.support import checks
-from jaxmc.support.pytree import StaticArray, Tree, array_module, is_traced, static
+from jaxmc.support.pytree import AnyArray, StaticArray, Tree, array_module, is_traced, static
 
 UNKNOWN = 2
 
@@ -83,7 +83,7 @@ class MarkovLogic(Model):
     """
 
     structure: Grounding = static()
-    weights: Any
+    weights: AnyArray
     """One for each of `formulas`, and NaN where none was written."""
 
     @property
@@ -157,7 +157,7 @@ class MarkovLogic(Model):
         dense = dense_blocks(self.structure.blocks, self.cardinalities, weights)
         return merge_blocks([constant, *dense])
 
-    def constant(self) -> Any:
+    def constant(self) -> AnyArray:
         """Compute the part of -E from groundings that hold whatever the variables are."""
         weights = array_module(self.weights).asarray(self.weights)
         return (weights * np.array(self.structure.satisfied, float)).sum()
