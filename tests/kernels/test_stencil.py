@@ -4,7 +4,6 @@ import re
 import jax
 import numpy as np
 import pytest
-from tests.kernels.test_protocol import assert_uncorrelated
 
 import jaxmc
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
@@ -20,6 +19,7 @@ from tests.kernels.harness import (
     run,
     run_chains,
 )
+from tests.kernels.test_conformance import assert_uncorrelated
 from tests.models.unit_cells import disordered
 
 pytestmark = pytest.mark.slow

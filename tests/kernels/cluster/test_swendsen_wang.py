@@ -5,7 +5,6 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from tests.kernels.test_protocol import assert_uncorrelated
 
 import jaxmc
 from jaxmc.exact import ising_torus
@@ -21,6 +20,7 @@ from tests.kernels.harness import (
     run,
     run_chains,
 )
+from tests.kernels.test_conformance import assert_uncorrelated
 
 pytestmark = pytest.mark.slow
 
