@@ -18,6 +18,7 @@ from scipy import special
 
 from jaxmc.support.pytree import PyTree
 from jaxmc.support.results import flags
+from jaxmc.support.summation import Sum
 
 _FALSE_DRIFT_RATE = 1e-4
 _FEWEST_CORRELATION_TIMES = 10
@@ -45,14 +46,13 @@ class BatchSums(PyTree):
 
     def add(self, value: Float[Array, "*shape"], index: Int[Array, ""]) -> "BatchSums":
         """Take in the stream's value number `index`, counting from 0."""
-        corrected = value - self.compensation
-        total = self.total + corrected
+        total, compensation = Sum(self.total, self.compensation).add(value)
         slots, seen = len(self.at_boundaries) - 1, index + 1
         level = _level(seen, slots)
         on_boundary = seen & ((1 << level) - 1) == 0
         slot = jnp.where(on_boundary, _slot(seen >> level, level, slots), slots)
         at_boundaries = jax.lax.dynamic_update_index_in_dim(self.at_boundaries, total, slot, axis=0)
-        return BatchSums(total, (total - self.total) - corrected, at_boundaries)
+        return BatchSums(total, compensation, at_boundaries)
 
 
 class BatchMeans(NamedTuple):

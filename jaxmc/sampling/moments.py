@@ -69,7 +69,10 @@ class Statistics(NamedTuple):
         times = diagnostics.autocorrelation_time(
             self.variance, self.estimate.standard_error, chains, self.lengths.overall
         )
-        stuck = {Problem.FROZEN: jnp.all(self.variance == 0), Problem.FEW_CHAINS: chains < 2}
+        stuck: dict[Problem, ArrayLike] = {
+            Problem.FROZEN: jnp.all(self.variance == 0),
+            Problem.FEW_CHAINS: chains < 2,
+        }
         return {
             "r_hat": r_hat,
             "effective_sample_size": sample_size,

@@ -3,19 +3,25 @@
 import numbers
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.support.pytree import is_traced
+from jaxmc.support.pytree import AnyArray, is_traced
+
+Unchecked: TypeAlias = Any
+"""Whatever the caller passed."""
+RealArray: TypeAlias = Any
+"""A NumPy array if the caller's values are concrete, and a JAX tracer if they are not."""
 
 LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 LARGEST_COUNT = 2**31 - 1
 
 
-def integer(name: str, value: Any, minimum: int = 1, maximum: int = LARGEST_COUNT) -> int:
+def integer(name: str, value: Unchecked, minimum: int = 1, maximum: int = LARGEST_COUNT) -> int:
+    """Check for a Python integer within these limits."""
     if is_traced(value):
         raise TypeError(f"{name} sets a shape, so it must be a Python integer, not a traced value")
     if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
@@ -28,33 +34,37 @@ def integer(name: str, value: Any, minimum: int = 1, maximum: int = LARGEST_COUN
     return number
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: Unchecked) -> float:
+    """Check for one concrete real number."""
     is_scalar_array = isinstance(value, np.ndarray | jax.Array) and value.ndim == 0
     if is_traced(value) or not (isinstance(value, numbers.Real) or is_scalar_array):
         raise TypeError(f"{name} must be a concrete number, got {value!r}")
     return float(value)
 
 
-def fraction(name: str, value: Any) -> float:
+def fraction(name: str, value: Unchecked) -> float:
+    """Check for a number strictly between 0 and 1."""
     if not 0 < number(name, value) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}")
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: Unchecked) -> float:
+    """Check for a number above 0."""
     if not number(name, value) > 0:
         raise ValueError(f"{name} must be positive, got {value}")
     return float(value)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: Unchecked, options: Collection[str]) -> str:
+    """Check for one of these words."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(options)}; got {value!r}")
     return value
 
 
-def real_array(name: str, value: Any, *, allow_minus_infinity: bool = False) -> Any:
-    """A read-only float64 copy of concrete values, or a float tracer, whose values are unknown."""
+def real_array(name: str, value: Unchecked, *, allow_minus_infinity: bool = False) -> RealArray:
+    """Copy concrete values to read-only float64, or pass a tracer on as floats."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     array = _numeric(name, value).astype(np.float64)
@@ -68,7 +78,8 @@ def real_array(name: str, value: Any, *, allow_minus_infinity: bool = False) -> 
     return array
 
 
-def integer_array(name: str, value: Any) -> np.ndarray:
+def integer_array(name: str, value: Unchecked) -> np.ndarray:
+    """Check for a concrete array of integers."""
     if is_traced(value):
         raise TypeError(f"{name} is structure, so it must be a concrete array, not a traced value")
     array = _numeric(name, value)
@@ -77,7 +88,8 @@ def integer_array(name: str, value: Any) -> np.ndarray:
     return array.astype(np.int64)
 
 
-def index_array(name: str, value: Any, size: int) -> np.ndarray:
+def index_array(name: str, value: Unchecked, size: int) -> np.ndarray:
+    """Check for a concrete array of indices below `size`."""
     array = integer_array(name, value)
     outside = (array < 0) | (array >= size)
     if outside.any():
@@ -87,22 +99,23 @@ def index_array(name: str, value: Any, size: int) -> np.ndarray:
     return array
 
 
-def shape_among(name: str, array: Any, meanings: dict[tuple[int, ...], str]) -> None:
+def shape_among(name: str, array: AnyArray, meanings: dict[tuple[int, ...], str]) -> None:
+    """Check that an array has one of these shapes, each given with its meaning."""
     if array.shape not in meanings:
         expected = " or ".join(f"{shape} ({meaning})" for shape, meaning in meanings.items())
         raise ValueError(f"{name} must have shape {expected}, got {array.shape}")
 
 
-def betas(value: Any) -> Any:
-    """One inverse temperature, or a non-empty vector of them."""
+def betas(value: Unchecked) -> RealArray:
+    """Check for one inverse temperature, or a non-empty vector of them."""
     array = real_array("beta", value)
     if array.ndim > 1 or array.size == 0:
         raise ValueError(f"beta must be a number or a non-empty vector, got shape {array.shape}")
     return array
 
 
-def key(value: Any) -> jax.Array:
-    """One typed key, from a typed or a legacy one."""
+def key(value: Unchecked) -> jax.Array:
+    """Convert a typed or a legacy key to one typed key."""
     dtype = getattr(value, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         typed = value
@@ -117,7 +130,7 @@ def key(value: Any) -> jax.Array:
     return typed
 
 
-def _numeric(name: str, value: Any) -> np.ndarray:
+def _numeric(name: str, value: Unchecked) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError:

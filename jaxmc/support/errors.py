@@ -21,7 +21,7 @@ class JaxmcWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """A `JaxmcWarning` that names the line which called into jaxmc, however deep this call is."""
+    """Warn with a `JaxmcWarning` that names the line which called into jaxmc."""
     frame, depth, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
         if frame.f_globals.get("__name__", "").partition(".")[0] == "jaxmc":

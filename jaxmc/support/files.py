@@ -14,7 +14,7 @@ _TAG_BYTES = 4
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is complete and on the disk."""
+    """Open a file that takes the place of `path` once it is complete and on the disk."""
     target = Path(path).resolve()  # Writes through a link, as `open` would.
     draft = target.with_name(f"{target.name}.{secrets.token_hex(_TAG_BYTES)}.partial")
     if target.exists() and not (target.is_file() or target.is_dir()):

@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 import jaxtyping
 import numpy as np
-
-
-def static(**options: Any) -> Any:
-    """Mark a field as structure: it is hashed into the compiled program instead of traced."""
-    return dataclasses.field(metadata={"static": True}, **options)
-
+from numpy.typing import ArrayLike
 
 Tree: TypeAlias = jaxtyping.PyTree
 """A pytree of arrays whose structure is its owner's business, such as a kernel's state."""
 AnyArray: TypeAlias = jax.Array | np.ndarray
 """An array that is NumPy's on the host, and JAX's once it has passed into a compiled function."""
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as structure: it is hashed into the compiled program instead of traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
@@ -36,7 +36,7 @@ class PyTree:
 class StaticArray:
     """A read-only index array that compares by content, so equal structures share a program."""
 
-    def __init__(self, indices: Any) -> None:
+    def __init__(self, indices: ArrayLike) -> None:
         self.array = np.array(indices, dtype=np.int32, order="C")
         self.array.setflags(write=False)
         self._identity = (self.array.shape, hashlib.sha256(self.array.reshape(-1).data).digest())
@@ -51,21 +51,21 @@ class StaticArray:
         return f"StaticArray(shape={self.array.shape})"
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is an abstract value of `jit`, `vmap` or `grad`."""
+def is_traced(*trees: Tree) -> bool:
+    """Say whether any leaf is an abstract value of `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_staged(*trees: Any) -> bool:
-    """Whether results would be abstract, as they are under `jit` even for concrete inputs."""
+def is_staged(*trees: Tree) -> bool:
+    """Say whether results would be abstract, as they are under `jit` even for concrete inputs."""
     return is_traced(trees, jnp.zeros((), jnp.int32) + 0)
 
 
-def array_module(*trees: Any) -> ModuleType:
-    """NumPy for concrete values, which keeps their float64, and `jax.numpy` for traced ones."""
+def array_module(*trees: Tree) -> ModuleType:
+    """Choose NumPy for concrete values, which keeps their float64, and JAX for traced ones."""
     return jnp if is_traced(trees) else np
 
 
-def with_fresh_views(tree: Any) -> Any:
-    """JAX remembers a NumPy array's float32 copy by identity, even inside `jax.enable_x64`."""
+def with_fresh_views(tree: Tree) -> Tree:
+    """Replace NumPy arrays by new views, since JAX caches their float32 copies by identity."""
     return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)

@@ -4,16 +4,17 @@ import functools
 import math
 import operator
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
-from jaxmc.support.pytree import is_traced
+from jaxmc.support.pytree import Tree, is_traced
 from jaxmc.support.table import Table
 
+_Bit = TypeVar("_Bit", bound=int)
 Json: TypeAlias = Any
 """What `json.dumps` takes. Its readers know each key's type, which a union would hide."""
 
@@ -83,19 +84,20 @@ class Diagnosed(Tabulated):
         return self._explanations[problem]
 
 
-def require_concrete(name: str, result: Any) -> None:
+def require_concrete(name: str, result: Tree) -> None:
+    """Refuse to run the method of this name on a traced result."""
     if is_traced(result):
         raise TypeError(f"{name} needs concrete values: return the result from jit or vmap first")
 
 
-def flags(conditions: Mapping[Any, Any]) -> Int[Array, "..."]:
-    """The bits of the problems whose condition holds. They survive `jit` and `vmap`."""
+def flags(conditions: Mapping[_Bit, ArrayLike]) -> Int[Array, "..."]:
+    """Set the bit of each problem whose condition holds. Bits survive `jit` and `vmap`."""
     bits = (jnp.where(holds, jnp.int32(problem), 0) for problem, holds in conditions.items())
     return functools.reduce(operator.or_, bits)
 
 
-def notes_by_beta(remarks: Iterable[tuple[Any, Iterable[str]]], batched: bool) -> list[str]:
-    """From each beta's remarks. Betas that share a remark share a note."""
+def notes_by_beta(remarks: Iterable[tuple[float, Iterable[str]]], batched: bool) -> list[str]:
+    """Turn each beta's remarks into notes. Betas that share a remark share a note."""
     betas_with: dict[str, dict[str, None]] = {}
     for beta, each in remarks:
         for remark in each:
@@ -103,14 +105,15 @@ def notes_by_beta(remarks: Iterable[tuple[Any, Iterable[str]]], batched: bool) -
     return [f"at beta {', '.join(at)}: " * batched + note for note, at in betas_with.items()]
 
 
-def stop_notes(stopped_by: str | None, sweeps: Any) -> list[str]:
+def stop_notes(stopped_by: str | None, sweeps: ArrayLike) -> list[str]:
+    """Write the note on an early stop, if there was one."""
     if stopped_by is None:
         return []
     return [f"stopped by {stopped_by}, with {np.min(sweeps)} sweeps measured"]
 
 
 def for_json(value: object) -> Json:
-    """Plain values for strict JSON, with None for what is infinite or unknown."""
+    """Convert to plain values for strict JSON, with None for what is infinite or unknown."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

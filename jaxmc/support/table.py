@@ -33,14 +33,14 @@ class Table:
 
 
 def printable(text: str) -> str:
-    """With every control character spelt out, so that a terminal shows it and does not obey it."""
+    """Spell out every control character, so that a terminal shows it and does not obey it."""
     if text.isprintable():
         return text
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def with_error(value: float, error: float) -> str:
-    """A value to the two leading digits of its error, as in `-0.7045 +/- 0.0012`."""
+    """Format a value to the two leading digits of its error, as in `-0.7045 +/- 0.0012`."""
     if not math.isfinite(value):
         return "-" if math.isnan(value) else f"{value}"
     if error == 0:

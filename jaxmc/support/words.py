@@ -10,12 +10,12 @@ _LONGEST_SHOWN = 40
 
 
 def composed(name: str) -> str:
-    """One spelling for an accent, which macOS and keyboards encode differently."""
+    """Normalise to one spelling of each accent, which macOS and keyboards encode differently."""
     return unicodedata.normalize("NFC", name)
 
 
 def suggestion(name: str, known: Sequence[str]) -> str:
-    """The names closest to an unknown one, or else the first few."""
+    """List the names closest to an unknown one, or else the first few."""
     spellings = {each[:_LONGEST_SHOWN].casefold(): each for each in known[:_MOST_COMPARED]}
     close = difflib.get_close_matches(name[:_LONGEST_SHOWN].casefold(), spellings)
     if close:
@@ -24,9 +24,11 @@ def suggestion(name: str, known: Sequence[str]) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
+    """Quote the first few names, and count the rest."""
     rest = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
     return ", ".join(map(shown, names[:_MOST_LISTED])) + rest
 
 
 def shown(name: str) -> str:
+    """Quote a name, cut short if it is long."""
     return repr(name if len(name) <= _LONGEST_SHOWN else name[: _LONGEST_SHOWN - 3] + "...")
