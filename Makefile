@@ -36,6 +36,8 @@ check-package:
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.startup
+	$(BIN)/python -m experiments.benchmarks.regression
+	$(BIN)/python -m experiments.benchmarks.time_limits
 	$(BIN)/python -m experiments.benchmarks.scaling
 	$(BIN)/python -m experiments.benchmarks.accuracy
 	$(BIN)/python -m experiments.benchmarks.memory

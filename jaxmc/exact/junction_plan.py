@@ -20,6 +20,7 @@ from scipy.sparse import csgraph
 
 from jaxmc.exact.ordering import Interactions, TooCostly, best_ordering, steps_in_order
 from jaxmc.exact.planning import screen_graph
+from jaxmc.models.factors import strides as row_major_strides
 from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import PyTree, static
@@ -308,7 +309,7 @@ def _inputs(
     """Find the slots that row `within` of each `node` reads. The last start means no source."""
     root, states = graph.root, int(graph.cardinalities.max())
     shapes = graph.cardinalities[nodes.separator]
-    row_strides, is_partial = strides_of(shapes), np.arange(len(shapes)) > root
+    row_strides, is_partial = row_major_strides(shapes), np.arange(len(shapes)) > root
     width = max(graph.scopes.shape[1], shapes.shape[1] + 1)
 
     def by_source(of_factors: np.ndarray, of_nodes: np.ndarray) -> np.ndarray:
@@ -317,7 +318,8 @@ def _inputs(
 
     scopes = by_source(graph.scopes, np.c_[nodes.separator, nodes.variable])
     strides = by_source(
-        strides_of(graph.cardinalities[graph.scopes]), np.c_[row_strides * (states + 1), is_partial]
+        row_major_strides(graph.cardinalities[graph.scopes]),
+        np.c_[row_strides * (states + 1), is_partial],
     )
 
     def stride_of(variable: np.ndarray) -> np.ndarray:
@@ -335,7 +337,7 @@ def _draw_plan(
 ) -> DrawPlan:
     separators = buckets.separators
     place, tiling = _tiled(depth, np.ones_like(depth), separators.shape[1] + 4)
-    arrays = first_row, place[separators], strides_of(graph.cardinalities[separators])
+    arrays = first_row, place[separators], row_major_strides(graph.cardinalities[separators])
     # Padding has stride 0, and the root has only state 0, so both read a row that exists.
     first, separator, stride = (_in_tiles(array, place, tiling, 0) for array in arrays)
     return DrawPlan(first, separator, stride, cast(Array, place[:-1].astype(np.int32)))
@@ -366,8 +368,3 @@ def _in_tiles(items: np.ndarray, places: np.ndarray, tiling: tuple[int, int], fi
 def padded(rows: np.ndarray, width: int, filler: int) -> np.ndarray:
     """Pad each row on the right to `width` entries."""
     return np.pad(rows, [(0, 0), (0, width - rows.shape[1])], constant_values=filler)
-
-
-def strides_of(shapes: Int[np.ndarray, "tables axes"]) -> Int[np.ndarray, "tables axes"]:
-    """Compute the row-major strides of each shape."""
-    return np.cumprod(shapes[:, ::-1], axis=1)[:, ::-1] // shapes

@@ -242,9 +242,7 @@ class _ShrinkingGraph:
 
 def is_free(model: Model) -> np.ndarray:
     """Mark the variables that have more than one state and are not observed."""
-    free = model.cardinalities > 1
-    free[model.observed] = False
-    return free
+    return ~model._clamped
 
 
 def count_free(model: Model) -> int:

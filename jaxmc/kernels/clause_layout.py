@@ -33,6 +33,7 @@ from jaxmc.kernels.clause_terms import (
 )
 from jaxmc.kernels.colouring import colour_graph
 from jaxmc.kernels.tiles import Stage, tile_variables
+from jaxmc.models.factors import clamped_mask
 from jaxmc.models.logic.clauses import FALSE, TRUE, Indicators
 from jaxmc.support.pytree import AnyArray, PyTree, Tree, static
 from jaxmc.support.xla import gather, sum_of_terms
@@ -214,8 +215,7 @@ class ClauseLayout(PyTree):
 def layout_of(form: ClausalForm) -> ClauseLayout:
     """Colour the variables, cut them into tiles, and tabulate the terms of each tile."""
     sizes = form.cardinalities.array
-    indicators, clamped = Indicators(sizes), sizes == 1
-    clamped[form.observed.array] = True
+    indicators, clamped = Indicators(sizes), clamped_mask(sizes, form.observed.array)
     blocks = _blocks(form, indicators, clamped)
     terms = by_kind(state_terms(block, indicators, sizes) for block in blocks)
     work = np.full(len(sizes), _DRAW_COST, float)

@@ -31,7 +31,7 @@ from jaxmc.kernels.tiles import (
     sweep_stages,
     tile_variables,
 )
-from jaxmc.models import Model
+from jaxmc.models import Model, factors
 from jaxmc.support import checks
 from jaxmc.support.errors import IntractableError
 from jaxmc.support.pytree import AnyArray, StaticArray, static
@@ -80,12 +80,12 @@ def _list_incidences(
     for block, shape, size in zip(scopes, shapes, sizes, strict=True):
         count, arity = block.shape
         for place in range(arity):
-            starts, strides = first + math.prod(shape) * np.arange(count), _strides(shape)
+            starts, strides = first + math.prod(shape) * np.arange(count), factors.strides(shape)
             if is_copied:
                 table = first + np.arange(size, dtype=np.int32).reshape(count, *shape)
                 copies.append(np.moveaxis(table, place + 1, -1).ravel())
                 starts += first_of_copy - first
-                rows = _strides([*shape[:place], *shape[place + 1 :]])
+                rows = factors.strides([*shape[:place], *shape[place + 1 :]])
                 strides = np.insert(rows * shape[place], place, 1)
                 first_of_copy += size
             unused = (0, widest - arity + 1)
@@ -108,10 +108,6 @@ def _list_incidences(
     return owner, other_count, layout, sources
 
 
-def _strides(shape: list[int]) -> np.ndarray:
-    return np.array([math.prod(shape[place + 1 :]) for place in range(len(shape))], np.int64)
-
-
 @functools.lru_cache(maxsize=4)
 def factor_layout(
     cardinalities: StaticArray, scopes: tuple[StaticArray, ...], observed: StaticArray
@@ -125,8 +121,7 @@ def factor_layout(
 ]:
     """Compute the fields of a `FactorGraphKernel`."""
     sizes, blocks = cardinalities.array, [block.array for block in scopes]
-    clamped = sizes == 1
-    clamped[observed.array] = True
+    clamped = factors.clamped_mask(sizes, observed.array)
     owner, other_counts, layout, sources = _list_incidences(sizes, blocks)
     most_others = np.ones(len(sizes), np.int64)
     np.maximum.at(most_others, owner, other_counts)
@@ -244,7 +239,7 @@ class FactorGraphGibbs(FactorGraphKernel):
     def _annealing_sweep(self, model: Model, chains: int) -> AnnealingSweep:
         # A clamped variable is never updated, so its share of a factor's beta would never rise.
         has_constants = not all(scopes.shape[1] for scopes in model.scopes())
-        if model.evidence is not None or model.cardinalities.min() == 1 or has_constants:
+        if model._clamped.any() or has_constants:
             return super()._annealing_sweep(model, chains)
         (table, _), stages = self.prepare(model, jnp.zeros(chains)), []
         for first, stage in zip(self.first_rows, self.stages, strict=True):

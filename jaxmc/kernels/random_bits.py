@@ -3,6 +3,7 @@
 `jax.random` writes its bits to memory and, on a CPU, loops over its rounds. These do neither.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ def rotate_left(word: Array, bits: int) -> Array:
     return (word << np.uint32(bits)) | (word >> np.uint32(32 - bits)) if bits else word
 
 
+@functools.partial(jax.jit, static_argnames="rounds")  # Traced once for each shape.
 def threefry(key: Sequence[ArrayLike], counter: Sequence[ArrayLike], rounds: int) -> list[Array]:
     """Apply Threefry-2x32 or -4x32 (Salmon et al., 2011), by the number of words given."""
     width = len(key)

@@ -246,15 +246,15 @@ def energy_and_magnetization(
                 term += jnp.where(members[lane], parameters.fields_at(sublattice, slab), 0).sum(0)
             return term
 
-        gains, counts = [], []
+        sums, counts = [], []
         for lanes in lanes_of_chains:
-            gains.append(sum_of_terms(map(share, lanes), site_axes).reshape(-1))
+            sums.append(sum_of_terms(map(share, lanes), site_axes).reshape(-1))
             in_state = sum(members[lane].astype(jnp.int32) for lane in lanes)
             counts.append(jnp.sum(in_state, site_axes).reshape(states, -1))
-        return jnp.stack(gains, -1).reshape(-1), jnp.stack(counts, -1).reshape(states, -1)
+        return jnp.stack(sums, -1).reshape(-1), jnp.stack(counts, -1).reshape(states, -1)
 
-    gains, counts = jax.lax.map(of, jnp.arange(len(stack)))
-    energy, count = -gains.sum(axis=0), counts.sum(axis=0)
+    sums, counts = jax.lax.map(of, jnp.arange(len(stack)))
+    energy, count = -sums.sum(axis=0), counts.sum(axis=0)
     if parameters.site_tables.ndim == 1:
         energy -= jnp.sum(parameters.site_tables[:, None] * count.astype(float), axis=0)
     return energy, model.order_parameter(count)

@@ -18,12 +18,12 @@ import jaxtyping
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxmc.exact.junction_plan import JunctionTree, padded, plan_junction_tree_until, strides_of
+from jaxmc.exact.junction_plan import JunctionTree, padded, plan_junction_tree_until
 from jaxmc.exact.junction_tree import calibrate, draw
 from jaxmc.exact.ordering import Interactions, interactions, is_free
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
-from jaxmc.models import FactorBlock, Model
+from jaxmc.models import FactorBlock, Model, factors
 from jaxmc.models.base import check_model
 from jaxmc.models.factors import restrict, temper
 from jaxmc.sampling.irreducibility import constraint_components
@@ -80,7 +80,7 @@ class Block(PyTree):
             first += math.prod(shape)
         entry = np.concatenate([np.zeros(0, int), *(part.log_tables.ravel() for part in parts)])
         touched, factor = np.unique(np.searchsorted(ends, entry, "right"), return_inverse=True)
-        strides = np.where((scopes < 0) | inside[scopes], 0, strides_of(shapes))
+        strides = np.where((scopes < 0) | inside[scopes], 0, factors.strides(shapes))
         number = np.cumsum(inside) - 1
         junction_tree = plan_junction_tree_until(
             deadline, sizes[inside], [number[part.scopes] for part in parts]

@@ -43,9 +43,10 @@ class Reduction(NamedTuple):
         """Convert configurations of `model` to those of the original."""
         states = self.model.states_of(spins.reshape(len(spins), -1))
         if self.model.size < original.size:
-            free, whole = original.cardinalities > 1, np.zeros((len(spins), original.size), int)
-            free[original.observed], whole[:, original.observed] = False, original.observed_states
-            whole[:, free], states = states, whole
+            whole = np.zeros((len(spins), original.size), int)
+            whole[:, original.observed] = original.observed_states
+            whole[:, ~original._clamped] = states
+            states = whole
         return original.values_of(states).astype(original.dtype).reshape(-1, *original.shape)
 
 

@@ -124,7 +124,7 @@ def other_observer(stored: Identity, wanted: Identity) -> str | None:
 
 
 def start_digest(start: State, model: Model) -> str:
-    """Hash a start, however its spins are held."""
+    """Hash a start, however its spins are stored."""
     if (spins := start.spins) is None:
         return "hot"
     if isinstance(model, Ising):
@@ -241,7 +241,7 @@ def _fingerprints(observers: tuple[Observer, ...], model: Model) -> list[list[fl
 
 def _condensed_carries(
     observers: tuple[Observer, ...], model: Model
-) -> Float[Array, "probes observers"]:
+) -> Float[Array, "configurations observers"]:
     def at(number: Array) -> Array:
         keys = chain_keys(jnp.zeros(2, jnp.uint32), number, jnp.arange(2, dtype=jnp.uint32))
         spins, partner = model.clamp(hot_start(model, keys))

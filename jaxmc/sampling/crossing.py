@@ -88,9 +88,9 @@ def fit_polynomial(points: Curve, degree: int, centre: float, scale: float) -> P
     design = polynomial.polyvander((points.beta - centre) / scale, degree) / points.error[:, None]
     response, scores = np.linalg.pinv(design), points.value / points.error
     coefficients = response @ scores
-    misfit = float(np.sum((design @ coefficients - scores) ** 2))
+    chi_squared = float(np.sum((design @ coefficients - scores) ** 2))
     return PolynomialFit(
-        Polynomial(coefficients), response, misfit, len(scores) - degree - 1, points
+        Polynomial(coefficients), response, chi_squared, len(scores) - degree - 1, points
     )
 
 

@@ -1,6 +1,6 @@
 """Where chains begin: at random, in order, as given, or where an earlier run ended.
 
-Ising lattices that are too large to hold at one byte a spin are held at one bit a spin.
+Ising lattices that are too large to store at one byte a spin are stored at one bit a spin.
 """
 
 import math
@@ -41,7 +41,7 @@ class PackedSpins(PyTree):
 
 
 def is_worth_packing(model: Model, chains: int) -> bool:
-    """Say whether these chains are many and large enough to hold at one bit a spin."""
+    """Say whether these chains are many and large enough to store at one bit a spin."""
     return isinstance(model, Ising) and chains * model.size >= _FEWEST_PACKED_SPINS
 
 
@@ -69,7 +69,7 @@ class State(PyTree):
     """Where a run ended. Pass it as `start`, with the same key, to go on as if never stopped."""
 
     spins: Tree
-    """Configurations. Large Ising ones are held at a bit a spin; `np.asarray` unpacks them."""
+    """Configurations. Large Ising ones are stored at a bit a spin; `np.asarray` unpacks them."""
     sweep: UInt32[AnyArray, ""]
     """How many sweeps the chains have made, warm-up included."""
     replicas: Replicas | None = None

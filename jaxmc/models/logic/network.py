@@ -136,7 +136,9 @@ class MarkovLogic(Model):
     def true_groundings(self, spins: ArrayLike) -> Float[Array, "*batch formulas"]:
         """Count the groundings of each formula that hold in each configuration."""
         settled = np.array(self.structure.satisfied, float)
-        return self._map_configurations(lambda one: self._tally(one)[:-1] + settled, spins)
+        return self._map_configurations(
+            lambda one: self._counts_by_source(one)[:-1] + settled, spins
+        )
 
     def require_parameters(self) -> None:
         if is_traced(self.weights) or not np.isnan(self.weights).any():
@@ -171,20 +173,20 @@ class MarkovLogic(Model):
         )
 
     def _energy(self, spins: Int[Array, " variables"]) -> Float[Array, ""]:
-        tally = self._tally(spins)
-        energy = -jnp.sum(self.weights * tally[:-1]) - self.constant()
-        return jnp.where(tally[HARD] > 0, jnp.inf, energy)
+        counts = self._counts_by_source(spins)
+        energy = -jnp.sum(self.weights * counts[:-1]) - self.constant()
+        return jnp.where(counts[HARD] > 0, jnp.inf, energy)
 
-    def _tally(self, spins: Int[Array, " variables"]) -> Int[Array, " formulas+1"]:
+    def _counts_by_source(self, spins: Int[Array, " variables"]) -> Int[Array, " formulas+1"]:
         """Count the true open groundings of each formula, and then the false hard ones."""
         truths = Indicators(self.cardinalities).truths(spins.astype(jnp.int32))
-        tally = jnp.zeros(len(self.formulas) + 1, jnp.int32)
+        counts = jnp.zeros(len(self.formulas) + 1, jnp.int32)
         for block in self.structure.blocks:
             # XLA would otherwise spend long folding whatever is computed from these constants.
             sources = jax.lax.optimization_barrier(jnp.asarray(block.sources.array))
             counted = holds(block, truths) ^ (sources == HARD)
-            tally = tally.at[sources].add(counted.astype(jnp.int32))
-        return tally
+            counts = counts.at[sources].add(counted.astype(jnp.int32))
+        return counts
 
     def _by_variable(self, evidence: Mapping[Hashable, object]) -> dict[int, object]:
         vocabulary = self.structure.vocabulary
