@@ -147,8 +147,11 @@ def run_chains(config: Config, budget: Budget, section: str = "") -> Run:
     return _assemble(config, last, results, stopped_by=None)
 
 
-def _run_phases(config: Config, driver: ShardedDriver[ObservedState]) -> str | None:
-    """Go on from `driver.sweeps` to the end of the run, and say what cut it short, if anything."""
+def _run_phases(config: Config, driver: ShardedDriver[ObservedState]) -> tuple[str | None, bool]:
+    """Go on from `driver.sweeps` to the end of the run.
+
+    It says what cut the run short, if anything, and whether the measuring has begun.
+    """
     budget, done, cut_short = driver.budget, driver.sweeps, None
     if done <= config.warmup:
         # A run that can resume never cuts its warm-up short in order to measure something.
@@ -157,14 +160,19 @@ def _run_phases(config: Config, driver: ShardedDriver[ObservedState]) -> str | N
             with budget.until_spent():
                 _warm_up(config, driver)
             cut_short = budget.ended_by
-        _reset_observers(driver)
+        if cut_short != "interrupt" and not (cut_short and can_resume):
+            with budget.until_spent():
+                _reset_observers(driver)
+            cut_short = budget.ended_by or cut_short
         if cut_short == "interrupt" or (cut_short and can_resume):
+            if not driver.state[0].carries:  # Ctrl-C came in the middle of a reset.
+                _reset_observers(driver)
             budget.ended_by = cut_short
-            return cut_short
+            return cut_short, False
     with budget.until_spent():
         budget.grant_chunk()
         driver.advance(config.sweeps - max(done - config.warmup, 0))
-    return budget.ended_by or cut_short
+    return budget.ended_by or cut_short, True
 
 
 def _warm_up(config: Config, driver: ShardedDriver[ObservedState]) -> None:
@@ -207,7 +215,9 @@ def _run_on_host(config: Config, driver: ShardedDriver[ObservedState], section: 
             driver.block_length = 1
         driver.compile()
         with budget.shown("sampling", "sweeps", total, driver.sweeps):
-            stopped_by = _run_phases(config, driver)
+            stopped_by, is_measuring = _run_phases(config, driver)
+    if not is_measuring:  # Only after the save, since the next tuning needs the warm-up's counts.
+        _reset_observers(driver)
     last = export()
     results = conclude(process.observers, last.carries, last.measured)
     return _assemble(config, last, results, stopped_by)

@@ -107,3 +107,20 @@ def test_format_1_still_resumes(name, options, tmp_path, blocks_run):
     for quantity in ("energy", "binder", "heat_capacity_error"):
         found, wanted = getattr(resumed, quantity), getattr(expected, quantity)
         np.testing.assert_allclose(found, wanted, rtol=1e-4)
+
+
+def test_ladders_stopped_between_tunings_keep_their_counts(tmp_path, monkeypatch):
+    path, run_chunk = tmp_path / "run.ckpt", ShardedDriver._run_chunk
+
+    def interrupted(driver, blocks):
+        if driver.sweeps == 50:
+            raise KeyboardInterrupt
+        return run_chunk(driver, blocks)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Pacer, "next_steps", runs.one_block_at_a_time)
+        patch.setattr(ShardedDriver, "_run_chunk", interrupted)
+        with pytest.warns(jaxmc.JaxmcWarning, match="interrupt"):
+            stopped = sample(TEMPERED, checkpoint=path)
+    assert (stopped.sweeps, sweep_in(path)) == (0, 50)
+    assert_same_bits(sample(TEMPERED, checkpoint=path), sample(TEMPERED))
