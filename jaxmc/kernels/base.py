@@ -114,9 +114,8 @@ class Kernel(PyTree, abc.ABC):
 
     def _annealing_rounding(self, model: Model) -> rounding.Rounding:
         """Bound the rounding errors of `_annealing_sweep`."""
-        # The bound for three states also covers a Metropolis test and a cluster's bond.
-        states = model.max_states if self._is_heat_bath else max(model.max_states, 3)
-        return rounding.Rounding(rounding.draw_error(states), rounding.log_weight_error())
+        error = rounding.draw_error if self._is_heat_bath else rounding.move_error
+        return rounding.Rounding(error(model.max_states), rounding.log_weight_error())
 
 
 class BoundingKernel(Kernel):

@@ -64,6 +64,15 @@ def draw_error(states: int) -> float:
     return units * HOST_DRAW_ERROR
 
 
+def move_error(states: int) -> float:
+    """Bound the error in the chance of any draw by a kernel that is not a heat bath.
+
+    The bound for three states covers a Metropolis test. A cluster's bond and a constraint of MC-SAT
+    have the chance -expm1(-x) < 1, so each ulp costs 2^-24, and so does the uniform's spacing.
+    """
+    return max(draw_error(max(states, 3)), 2 * (_accuracy().expm1 + 1) * HOST_DRAW_ERROR)
+
+
 def log_weight_error() -> float:
     """Bound the error of an incremental log weight, relative to the change in the logits."""
     return sum(_accuracy()) * FLOAT32_ERROR

@@ -82,9 +82,10 @@ def is_default(choice: object) -> bool:
     return isinstance(choice, str) and choice == "gibbs"
 
 
-def is_listed(kernel: Kernel) -> bool:
+def is_listed(kernel: Kernel | type[Kernel]) -> bool:
     """Say whether the table lists this very class. A subclass may sweep in any way."""
-    return any(type(kernel) is row.kernel for row in KERNELS)
+    kind = kernel if isinstance(kernel, type) else type(kernel)
+    return any(kind is row.kernel for row in KERNELS)
 
 
 def select_kernel(model: Model, choice: KernelChoice = "gibbs") -> Kernel:

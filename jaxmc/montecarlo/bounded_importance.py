@@ -214,9 +214,11 @@ class BoundedSampler:
             if math.isclose(self.proposal.log_bound, self.mean.log_cap, rel_tol=1e-13):
                 return self.mean
         chosen = choose_proposal(model, beta, self._random, radius, seconds, deadline)
-        self.proposal, forecast, self._entries = chosen
-        self.mean = CappedMean(self.proposal.log_bound, forecast, self._radius, self._delta)
-        return self.mean
+        proposal, forecast, entries = chosen
+        mean = CappedMean(proposal.log_bound, forecast, self._radius, self._delta)
+        # All at once, so that Ctrl-C cannot leave a checkpoint with a size but no weights.
+        self.proposal, self._entries, self.mean = proposal, entries, mean
+        return mean
 
     def add_round(
         self,

@@ -67,8 +67,9 @@ class ThermodynamicLength:
         guesses = self._guess(schedule.sizes[schedule.cuts])
         beyond = self._guesses > guesses[-1]
         shift = lengths[-1] - self.length(schedule.sizes[-1])
-        self._lengths = np.append(lengths, self._lengths[beyond] + shift)
-        self._guesses = np.append(guesses, self._guesses[beyond])
+        # Both at once, so that Ctrl-C cannot leave them of different lengths.
+        further = self._guesses[beyond], self._lengths[beyond] + shift
+        self._guesses, self._lengths = np.hstack([(guesses, lengths), further])
         self.is_measured = True
 
     def to_arrays(self) -> Arrays:

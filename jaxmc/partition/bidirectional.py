@@ -14,14 +14,16 @@ import math
 import numpy as np
 from jaxtyping import Array
 
+from jaxmc.kernels.packed import PackedGibbs
 from jaxmc.kernels.random_bits import host_random
-from jaxmc.kernels.rounding import DRAW_RESPONSE, FLOAT32_ERROR
+from jaxmc.kernels.rounding import DRAW_RESPONSE, FLOAT32_ERROR, draw_error
 from jaxmc.kernels.select import is_default, is_listed, select_kernel
 from jaxmc.models import Model, factor_graph
 from jaxmc.models.factors import Factors
 from jaxmc.montecarlo.confidence_sequence import LowerBound
 from jaxmc.partition.ais import BurntInStarts, CoalescedStarts, Paths, ReverseStarts
 from jaxmc.partition.ais_tuning import (
+    PILOT_STEPS,
     Batch,
     PathLengthController,
     ThermodynamicLength,
@@ -77,6 +79,8 @@ def by_annealing(key: Array, model: Model, betas: np.ndarray, request: Request) 
 
     section = budget.checkpoint.section(section_name("anneal", betas), collect, restore)
     with section, budget.until_spent():
+        for group in groups:
+            group.time_if_resumed(budget)
         run_batches(
             lambda: [b for group in groups for b in group.batches()], budget, widest_interval
         )
@@ -252,6 +256,8 @@ class BetaGroup:
             (reduced.original, 0.0) if as_written else (reduced.energies, reduced.constant)
         )
         errors = kernel._annealing_rounding(paths.model)
+        if not PackedGibbs.can_bound(reduced.model):  # Then a coarser kernel draws the starts.
+            errors = errors._replace(draw=max(errors.draw, draw_error(reduced.model.max_states)))
         rounding = energies.magnitude * FLOAT32_ERROR
         rounding += energies.spread * (DRAW_RESPONSE * errors.draw + errors.log_weight)
         burn_in_delta = 0.0 if coalescence else BURN_IN_SHARE_OF_DELTA * request.delta
@@ -295,6 +301,16 @@ class BetaGroup:
             if upper and target.starts and not self._is_too_cold(target):
                 batches.append(self._reverse_batch(target, target.starts))
         return batches
+
+    def time_if_resumed(self, budget: Budget) -> None:
+        """Time a few sweeps, as the pilot does for a new call.
+
+        With no pace to go by, the first batch could outlast the time limit of call after call.
+        """
+        is_affordable = 2 * PILOT_STEPS * self._paths.sweep_cost <= budget.affordable()
+        if self._length.is_measured and budget.deadline.is_set and is_affordable and self.batches():
+            self._paths.start()
+            self._paths.anneal(np.zeros(PILOT_STEPS + 1))
 
     def run_forward(self, last: Target, steps: int, affordable_paths: float) -> None:
         """Anneal from beta = 0 to `last`, and add the weights to each target on the way."""

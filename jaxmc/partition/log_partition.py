@@ -13,7 +13,7 @@ from jaxmc.exact.planning import (
     eliminates_within,
     entries_in_time,
 )
-from jaxmc.kernels.select import KernelChoice, is_default
+from jaxmc.kernels.select import KernelChoice, is_default, is_listed
 from jaxmc.models.base import Model, check_model
 from jaxmc.models.pairwise import is_on_lattice
 from jaxmc.montecarlo.bounded_importance import suits_importance
@@ -90,9 +90,9 @@ def log_partition(
             "parallel" and "kolmogorov" are paired products over a TPA schedule, for small hot
             models; "mean-field" gives a lower bound and "bethe" an approximation; "auto" eliminates
             if that fits its budget, and otherwise takes "importance" or "anneal".
-        relaxation_bound: Lambda in [0, 1), a bound on the L2 operator norm of one sweep at every
-            beta from 0 to the target, for models where none can be proved. It cannot be checked,
-            so an answer that uses it is "conditional".
+        relaxation_bound: Lambda in [0, 1), a bound on the L2 operator norm of one Gibbs sweep
+            (whatever `kernel` is) at every beta from 0 to the target, for models where none can be
+            proved. It cannot be checked, so an answer that uses it is "conditional".
         block_length: for "super" and "parallel", the sweeps averaged into one sample; by default
             about the relaxation time.
         max_updates: the most spin updates to spend, with those of earlier calls on `checkpoint`.
@@ -239,6 +239,8 @@ def _identity(
     key: Array, model: Model, betas: np.ndarray, method: str, request: Request
 ) -> Identity:
     """Describe what a resumed call must repeat. Its limits and its mesh may change."""
+    # Weights from an unchecked kernel must not pass for those of a listed one of the same name.
+    owner = "" if isinstance(request.kernel, str) or is_listed(request.kernel) else "your own "
     return identity_of_call(
         "log_partition",
         key,
@@ -249,5 +251,5 @@ def _identity(
         delta=request.delta,
         relaxation_bound=request.relaxation_bound,
         block_length=request.block_length,
-        kernel=kernel_name(request.kernel),
+        kernel=owner + kernel_name(request.kernel),
     )

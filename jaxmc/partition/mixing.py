@@ -18,6 +18,7 @@ from jaxmc.kernels.random_bits import SweepCounter, fresh_seed
 from jaxmc.kernels.select import select_bounding_kernel
 from jaxmc.models import Factors, Model
 from jaxmc.runtime.budget import Budget
+from jaxmc.runtime.checkpoint import Arrays
 from jaxmc.runtime.loop import Process, ShardedDriver
 from jaxmc.runtime.sharding import Sharding
 from jaxmc.support import checks
@@ -51,6 +52,15 @@ class Mixing(NamedTuple):
     @classmethod
     def from_norm(cls, norm: float, log_least_probability: float) -> "Mixing":
         return cls(norm, (Decay(norm, -math.log(2) - log_least_probability / 2),))
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Mixing":
+        """Invert `to_arrays`."""
+        return cls(float(arrays["norm"]), tuple(map(Decay._make, arrays["decays"].tolist())))
+
+    def to_arrays(self) -> Arrays:
+        """Give what a checkpoint keeps."""
+        return {"norm": np.array(self.norm), "decays": np.array(self.decays)}
 
     def burn_in(self, distance: float) -> int:
         """Count the sweeps that bring any start within this total variation of the target."""

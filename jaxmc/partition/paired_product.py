@@ -30,7 +30,7 @@ from jaxmc.kernels.rounding import (
 )
 from jaxmc.models import Factors, Model
 from jaxmc.partition.interval import Answer, EnergyRange, Interval
-from jaxmc.partition.mixing import BURN_IN_SHARE_OF_DELTA, Coalescence, Decay, Mixing, dobrushin
+from jaxmc.partition.mixing import BURN_IN_SHARE_OF_DELTA, Coalescence, Mixing, dobrushin
 from jaxmc.partition.reduction import Reduction, reduce_model
 from jaxmc.partition.relative_mean import Blocks, Rounds
 from jaxmc.partition.result import MISSED, TRY_EXACT, Findings, Request
@@ -93,11 +93,22 @@ class CoalescenceProof(MixingProof):
         coalescence = Coalescence.for_model(model, _PAIRS, random, budget)
         if coalescence is None or not _has_two_colours(model):
             return None
-        times = coalescence.probe(problem.beta, _LONGEST_PROBE)
-        if times is None:
+        delta *= cls.share_of_delta
+        # A resumed call must not pay for the pilot again, or it could not reach its stored work.
+        pilot: Arrays = {}
+        name = section_name("pilot", problem.beta)
+        with budget.checkpoint.section(name, pilot.copy, pilot.update), budget.until_spent():
+            if not pilot:
+                found: Arrays = {}
+                if times := coalescence.probe(problem.beta, _LONGEST_PROBE):
+                    sweeps = times.sweeps_for(4 / _PAIRS)
+                    guess = coalescence.mixing(problem.beta, sweeps, delta)
+                    found = {"sweeps": np.array(sweeps), **guess.to_arrays()}
+                pilot.update(found, random=generator_state(random))
+            restore_generator(random, pilot["random"])
+        if "sweeps" not in pilot:
             return None
-        sweeps, delta = times.sweeps_for(4 / _PAIRS), cls.share_of_delta * delta
-        guess = coalescence.mixing(problem.beta, sweeps, delta)
+        guess, sweeps = Mixing.from_arrays(pilot), int(pilot["sweeps"])
         return cls(guess, coalescence=coalescence, sweeps=sweeps, delta=delta)
 
     def along(self, betas: np.ndarray) -> Mixing:
@@ -181,7 +192,7 @@ class PairedProduct(ScheduleEstimator):
         def restore(arrays: Arrays) -> None:
             nonlocal run
             if "schedule" in arrays:
-                mixing = Mixing(float(arrays["norm"]), tuple(map(Decay._make, arrays["decays"])))
+                mixing = Mixing.from_arrays(arrays)
                 run = _ProductRun(self, arrays["schedule"], mixing, random, budget)
                 run.restore(arrays)
             restore_generator(random, arrays["random"])
@@ -258,8 +269,7 @@ class _ProductRun:
         state = self._averages.state
         return self._averages.to_arrays() | {
             "schedule": self._schedule,
-            "norm": np.array(self._mixing.norm),
-            "decays": np.array(self._mixing.decays),
+            **self._mixing.to_arrays(),
             "rounds": np.stack([rounds.to_array() for rounds in self._functions]),
             "spins": np.asarray(self._chains.spins(state)),
             "energy": np.asarray(state.energy),

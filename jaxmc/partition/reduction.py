@@ -7,7 +7,16 @@ import numpy as np
 
 from jaxmc.kernels import PackedGibbs
 from jaxmc.kernels.rounding import FLOAT32_ERROR
-from jaxmc.models import FactorBlock, Factors, Lattice, Model, Potts, factor_graph, ising_graph
+from jaxmc.models import (
+    FactorBlock,
+    Factors,
+    Lattice,
+    MarkovLogic,
+    Model,
+    Potts,
+    factor_graph,
+    ising_graph,
+)
 from jaxmc.models.ising import Ising
 from jaxmc.partition.interval import FLOAT64_ERROR, EnergyRange
 from jaxmc.partition.result import TRY_EXACT
@@ -57,6 +66,9 @@ def reduce_model(model: Model | None, factors: Factors) -> Reduction:
     """
     reduced, constant = (model and _on_lattice(model)) or _over_free_variables(factors)
     original = EnergyRange.of(factors)
+    if model is not None:
+        cancelled = max(_settled_magnitude(model) - abs(factors.constant), 0.0)
+        original = original._replace(magnitude=original.magnitude + cancelled)
     energies = original.shifted(constant)
     if reduced is not model:
         own = EnergyRange.of(reduced.factors())
@@ -64,6 +76,22 @@ def reduce_model(model: Model | None, factors: Factors) -> Reduction:
         magnitude = own.magnitude + original.magnitude * FLOAT64_ERROR / FLOAT32_ERROR
         energies = energies._replace(magnitude=magnitude, spread=own.spread)
     return Reduction(reduced, constant, energies, original)
+
+
+def _settled_magnitude(model: Model) -> float:
+    """Add the sizes of the terms that no free variable is in.
+
+    They may cancel in `Factors.constant`, but the model's own energy adds them in float32.
+    """
+    total, clamped, states = 0.0, model._clamped, np.zeros(model.size, int)
+    if isinstance(model, MarkovLogic):
+        total = float(np.abs(model.weights) @ np.array(model.structure.satisfied, float))
+    if clamped.any():
+        states[model.observed] = model.observed_states
+        for scopes, tables in model.factor_blocks():
+            rows = np.flatnonzero(clamped[scopes].all(axis=1))
+            total += float(np.abs(np.asarray(tables)[rows, *states[scopes[rows]].T]).sum())
+    return total
 
 
 def _on_lattice(model: Model) -> tuple[Model, float] | None:

@@ -82,3 +82,12 @@ def test_an_incremental_log_weight_is_within_its_bound():
     exact = np.logaddexp(old + change, -old - change) - np.logaddexp(old, -old)
     error = np.abs(np.asarray(jax.jit(log_cosh_difference)(before, change)) - exact)
     assert (error / np.abs(change)).max() <= rounding.log_weight_error()
+
+
+@pytest.mark.parametrize(("backend", "ulps"), [("cpu", 6.5), ("gpu", 1.5), ("tpu", 1772)])
+@pytest.mark.parametrize("kernel", ["cluster", "mc-sat"])
+def test_the_bound_covers_a_bond_that_is_drawn_with_expm1(kernel, backend, ulps, monkeypatch):
+    model = jaxmc.ising_graph([(0, 1)])
+    built = select_kernel(model, kernel)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    assert built._annealing_rounding(model).draw >= (ulps + 1) * 2.0**-24

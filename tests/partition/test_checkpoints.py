@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.partition import elimination
+from jaxmc.kernels import swendsen_wang
+from jaxmc.partition import bidirectional, elimination
 from jaxmc.runtime.budget import Budget
 from tests.partition.annealing.cases import KEY, assert_encloses, colours, glass, truth
 
@@ -114,3 +115,36 @@ def test_another_calls_checkpoint_is_refused_and_kept(changes, message, tmp_path
     with pytest.raises(jaxmc.CheckpointError, match="log_partition, not sample"):
         jaxmc.sample(**call)
     assert call["checkpoint"].read_bytes() == stored
+
+
+def test_a_listed_kernel_does_not_take_over_the_weights_of_a_namesake(tmp_path):
+    class SwendsenWang(jaxmc.Kernel):
+        def sweep(self, keys, parameters, state):
+            return state
+
+    call = {"key": KEY, "model": glass(), "beta": 0.3, "checkpoint": tmp_path / "z.ckpt"}
+    jaxmc.log_partition(**call, kernel=SwendsenWang)
+    with pytest.raises(jaxmc.CheckpointError, match="kernel=your own SwendsenWang, not Swendsen"):
+        jaxmc.log_partition(**call, kernel=swendsen_wang.SwendsenWang)
+
+
+def test_a_resumed_call_knows_its_pace_before_it_plans_a_batch(tmp_path, monkeypatch):
+    """Otherwise it may start one that outlasts the time limit, on every call."""
+    options = {"method": "anneal", "epsilon": 1e-3, "checkpoint": tmp_path / "z.ckpt"}
+    jaxmc.log_partition(KEY, glass(), 0.6, max_updates=3e5, **options)
+    planned = []
+
+    def plan(propose, budget, progress):
+        planned.append(budget.affordable())
+
+    monkeypatch.setattr(bidirectional, "run_batches", plan)
+    jaxmc.log_partition(KEY, glass(), 0.6, time_limit=1e4, **options)
+    assert planned[0] < np.inf
+
+
+def test_the_pilot_of_coalescence_is_paid_for_once(tmp_path):
+    model = jaxmc.ising((4, 4))
+    options = {"method": "parallel", "max_updates": 2e7, "checkpoint": tmp_path / "z.ckpt"}
+    stopped = jaxmc.log_partition(KEY, model, 0.26, epsilon=0.5, **options)
+    again = jaxmc.log_partition(KEY, model, 0.26, epsilon=0.5, **options)
+    assert again.to_dict() == stopped.to_dict()
