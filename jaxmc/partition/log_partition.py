@@ -208,6 +208,10 @@ def choose_method(model: Model, betas: np.ndarray, request: Request) -> str:
 
 def choose_sampler(model: Model, betas: np.ndarray, request: Request) -> str:
     """Choose importance sampling where mini-buckets come close, and annealing otherwise."""
+    # A resumed call keeps to its method, since a second one would spend delta a second time.
+    for method in ("anneal", "importance"):
+        if request.budget.checkpoint.has_work_of(method):
+            return method
     seconds, probing = (
         request.budget.seconds_left(),
         request.budget.deadline.share(SHARE_FOR_PLANNING),

@@ -125,7 +125,7 @@ class Budget:
         if not self._owes_a_chunk:
             self.check(cost_each)
         self._owes_a_chunk = False
-        steps = int(min(steps, (self.cap - self.spent) / cost_each))
+        steps = int(min(steps, max((self.cap - self.spent) / cost_each, 1)))
         self.spent += steps * cost_each
         if self._bar is not None:
             self._bar.update(steps * cost_each)

@@ -116,6 +116,10 @@ class Checkpoint:
         self._closed[name] = self._open.pop(name)()
         self.save()
 
+    def has_work_of(self, method: str) -> bool:
+        """Say whether the file holds a section whose `section_name` has this method."""
+        return any(name.startswith(f"{method}.") for name in self._closed)
+
     def save_if_due(self) -> None:
         """Save if `every` seconds have passed since the last time."""
         if self._open and self._placement.now() - self._saved_at >= self._every:

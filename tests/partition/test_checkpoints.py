@@ -1,6 +1,7 @@
 """A call that is stopped goes on from its checkpoint, and loses no finished work."""
 
 import itertools
+import sys
 
 import jax
 import numpy as np
@@ -148,3 +149,13 @@ def test_the_pilot_of_coalescence_is_paid_for_once(tmp_path):
     stopped = jaxmc.log_partition(KEY, model, 0.26, epsilon=0.5, **options)
     again = jaxmc.log_partition(KEY, model, 0.26, epsilon=0.5, **options)
     assert again.to_dict() == stopped.to_dict()
+
+
+def test_auto_goes_on_with_the_sampler_that_it_began_with(tmp_path, monkeypatch):
+    verb = sys.modules[jaxmc.log_partition.__module__]
+    monkeypatch.setattr(verb, "eliminates_within", lambda *_: False)
+    options = {"max_updates": 1, "checkpoint": tmp_path / "z.ckpt"}
+    assert jaxmc.log_partition(KEY, glass(), 2.0, **options).method == "importance"
+    monkeypatch.setattr(verb, "suits_importance", lambda *_: False)
+    assert jaxmc.log_partition(KEY, glass(), 2.0, max_updates=1).method == "anneal"
+    assert jaxmc.log_partition(KEY, glass(), 2.0, **options).method == "importance"
