@@ -1,116 +1,62 @@
-"""Each method from the start to the verdict. Only the descent is compiled for each optimiser.
+"""`fit`: check the arguments, run a descent, and judge where it ended."""
 
-Learn a model's parameters from data.
-"""
-
-import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Int
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike
 
-from jaxmc.kernels.random_bits import seed_of
-from jaxmc.learning.descent import Descent, approximate, falling_adam, minimise, works_with
-from jaxmc.learning.examples import checked_examples
-from jaxmc.learning.likelihood import Chains, Likelihood, Memory, Spins, check_moments
-from jaxmc.learning.parameters import Learn, Parameters, Vector, learnable, with_entries
-from jaxmc.learning.pseudo_likelihood import PseudoLikelihood, check_curvature
-from jaxmc.learning.result import FATAL, Fit, Problem
+from jaxmc.learning.descent import (
+    Descent,
+    DescentState,
+    Optimizer,
+    StochasticDescent,
+    descend,
+    responses,
+    works_with,
+)
+from jaxmc.learning.examples import Spins, checked_examples
+from jaxmc.learning.likelihood import Likelihood, PersistentChains, check_moments
+from jaxmc.learning.parameters import Learn, Parameters, learnable, with_entries
+from jaxmc.learning.pseudo_likelihood import Minibatches, PseudoLikelihood, check_curvature
+from jaxmc.learning.result import FATAL, Fit, Problem, Trace
 from jaxmc.models import Model
+from jaxmc.models.fingerprint import digest
+from jaxmc.runtime.budget import Budget
+from jaxmc.runtime.checkpoint import FilePath, identity_of_call, refusal
+from jaxmc.runtime.sharding import apart_from_ambient_mesh
+from jaxmc.sampling.checkpoint import kernel_name
 from jaxmc.sampling.irreducibility import may_be_reducible
 from jaxmc.sampling.tempering import KernelLike, checked_kernel
 from jaxmc.support import checks
 from jaxmc.support.errors import warn
-from jaxmc.support.pytree import array_module, is_traced
+from jaxmc.support.pytree import AnyArray, Tree, array_module, is_staged, is_traced
 from jaxmc.symmetry.find import Symmetry
 
-# In counts over all the data. It is far below any noise, and below what `curvature` calls flat.
-_NEGLIGIBLE_GRADIENT = 1e-3
 METHODS = ("pseudo-likelihood", "likelihood")
+_STEPS_TO_FIND_SEPARATION = 1000
 
 
-class Settings(NamedTuple):
-    """What is compiled in. A `batch_size` of None stands for all the examples."""
+class _Request(NamedTuple):
+    """The checked arguments. A `batch_size` of None stands for all the examples."""
 
-    optimizer: optax.GradientTransformation | None = None
-    steps: int = 1000
-    batch_size: int | None = None
-
-
-class Task(NamedTuple):
     key: Array
-    parameters: Parameters
+    method: str
     spins: Spins
-    l2: Any
+    l2: Array
+    optimizer: Optimizer | None
+    batch_size: int | None
+    steps: int
     tolerance: float
+    chains: int
+    sweeps: int
+    kernel: KernelLike
+    budget: Budget
 
 
-class Outcome(NamedTuple):
-    descent: Descent
-    problems: Int[Array, ""]
-
-
-def by_pseudo_likelihood(task: Task, settings: Settings) -> tuple[Outcome, Vector]:
-    """Also gives a direction that may separate the data, or zeros."""
-    objective = PseudoLikelihood.of(task.parameters, task.spins, task.l2)
-    if settings.batch_size is None:
-        negligible = min(_NEGLIGIBLE_GRADIENT, task.tolerance / 100) / objective.count
-        descent = _descend_exactly(objective, negligible, settings)
-    else:
-        descent = _descend_in_batches(task.key, objective, settings)
-    problems, runaway = check_curvature(objective, descent.vector, task.tolerance)
-    return Outcome(descent, problems), runaway
-
-
-def by_likelihood(task: Task, settings: Settings, chains: Chains) -> Outcome:
-    if is_traced(task.l2) or task.l2 == 0:
-        # Data that is separable for the likelihood is so here too, where that is easy to find.
-        _, runaway = by_pseudo_likelihood(task, Settings())
-    else:
-        runaway = jnp.zeros(task.parameters.count)
-    objective = Likelihood.of(task.parameters, chains, task.spins, task.l2)
-    descent, memory = _descend_by_chains(seed_of(task.key), objective, settings)
-    problems = check_moments(
-        objective, descent.vector, memory, runaway, task.tolerance, settings.steps
-    )
-    return Outcome(descent, problems)
-
-
-@functools.partial(jax.jit, static_argnames="settings")
-def _descend_exactly(objective: PseudoLikelihood, negligible: Array, settings: Settings) -> Descent:
-    start, optimizer = objective.parameters.initial(), settings.optimizer or optax.lbfgs()
-    return minimise(objective.loss, start, optimizer, settings.steps, negligible)
-
-
-@functools.partial(jax.jit, static_argnames="settings")
-def _descend_in_batches(key: Array, objective: PseudoLikelihood, settings: Settings) -> Descent:
-    """Batches go round one cycle. Every example then counts alike, and their noise cancels."""
-    (optimizer, steps, size), order = settings, jax.random.permutation(key, objective.count)
-    assert size is not None
-
-    def estimate(vector: Vector, first: Array) -> Any:
-        rows = order[(first + jnp.arange(size)) % len(order)]
-        examples = jax.tree.map(lambda array: array[rows], objective.examples)
-        batch = dataclasses.replace(objective, examples=examples)
-        return *jax.value_and_grad(batch.loss)(vector), (first + size) % len(order)
-
-    start = objective.parameters.initial()
-    return approximate(estimate, start, jnp.int32(0), optimizer or falling_adam(steps), steps)[0]
-
-
-@functools.partial(jax.jit, static_argnames="settings")
-def _descend_by_chains(
-    seed: Array, objective: Likelihood, settings: Settings
-) -> tuple[Descent, Memory]:
-    start, memory = objective.parameters.initial(), objective.begin(seed)
-    optimizer = settings.optimizer or falling_adam(settings.steps)
-    return approximate(objective.estimate, start, memory, optimizer, settings.steps)
-
-
+@apart_from_ambient_mesh
 def fit(
     key: Array,
     model: Model,
@@ -127,6 +73,11 @@ def fit(
     chains: int = 128,
     sweeps: int = 1,
     kernel: KernelLike = "gibbs",
+    mesh: Mesh | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: float = 60.0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Learn couplings and fields, factor tables or formula weights, for data drawn at beta = 1.
 
@@ -150,8 +101,15 @@ def fit(
         chains: for "likelihood", how many persistent chains; rounded up to a multiple of 32.
         sweeps: for "likelihood", how many sweeps they take at each step.
         kernel: for "likelihood", as in `sample` but without tempering.
+        mesh: devices to spread the persistent chains and the pseudo-likelihood's examples over.
+        checkpoint: a file that the fit is saved to, and that the same call goes on from.
+        checkpoint_every: seconds between saves.
+        time_limit: seconds after which to stop, as Ctrl-C does, with the weights reached so far.
+            They are not `converged`.
+        progress: whether to show a bar; by default on long runs in a terminal or a notebook.
 
     Raises:
+        CheckpointError: if `checkpoint` is damaged or another call's. It is left as it is.
         ValueError: if the model rules out the data, or the optimiser overflows. Under `jit` or
             `vmap` the result is then the starting model, and is not `converged`.
 
@@ -161,24 +119,43 @@ def fit(
     >>> bool(result.converged), round(float(np.tanh(result.model.coupling)), 2)
     (True, 0.5)
     """
-    key, model = checks.key(key), learnable(model)
-    is_sampled = checks.choice("method", method, METHODS) == "likelihood"
-    chains, sweeps = checks.integer("chains", chains), checks.integer("sweeps", sweeps)
-    tolerance, kernel = checks.positive("tolerance", tolerance), checked_kernel(kernel)
+    budget = Budget(
+        time_limit,
+        mesh=mesh,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+    )
+    key, model, method = checks.key(key), learnable(model), checks.choice("method", method, METHODS)
     l2, (spins, valid) = _checked_l2(l2), checked_examples(model, data)
-    settings = _settings(optimizer, steps, batch_size, len(spins), is_sampled)
-    parameters = Parameters.of(model, learn, symmetry)
-    task = Task(key, parameters, spins, l2, tolerance)
-    if is_sampled:
-        sampler = Chains.of(parameters.start, kernel, chains, sweeps)
-        outcome = by_likelihood(task, settings, sampler)
-    else:
-        outcome, _ = by_pseudo_likelihood(task, settings)
+    request = _Request(
+        *(key, method, spins, l2),
+        *_checked_optimizer(optimizer, batch_size, len(spins), method),
+        steps=checks.integer("steps", steps),
+        tolerance=checks.positive("tolerance", tolerance),
+        chains=checks.integer("chains", chains),
+        sweeps=checks.integer("sweeps", sweeps),
+        kernel=checked_kernel(kernel),
+        budget=budget,
+    )
+    state = None
+    problems: Tree = np.asarray(Problem.STOPPED.value, np.int32)
+    with budget.until_spent():
+        parameters = Parameters.of(model, learn, symmetry)
+        descent = _descent_for(request, parameters)
+        if checkpoint is not None:
+            _load_checkpoint(request, model, descent)
+        budget.grant_chunk()
+        state = descend(descent, budget)
+        if not budget.ended_by:
+            problems = _verdict(request, model, descent, state)
 
-    # The pseudo-likelihood, like a Gibbs chain, sees only what a change of one variable reaches.
-    reducible = not (is_sampled and sampler.kernel.crosses_zeros) and may_be_reducible(model)
-    valid &= (l2 >= 0) & (l2 < np.inf)
-    result = _result(model, parameters, outcome, valid, reducible, method)
+    if state is None:  # Ctrl-C came before the optimiser had started.
+        unknown = np.full(steps, np.nan)
+        trace = Trace(None if method == "likelihood" else unknown, unknown)
+        result = Fit(model, trace, np.zeros((), np.int32), problems, method, 0, budget.ended_by)
+    else:
+        result = _result(request, model, parameters, state, problems, valid)
     if not is_traced(result) and result.problems:
         if result.problems & FATAL.value:
             raise ValueError(f"the fit failed: {'. '.join(result.notes)}")
@@ -186,21 +163,101 @@ def fit(
     return result
 
 
+def _descent_for(request: _Request, parameters: Parameters) -> Descent:
+    """Build the method's objective, and the descent that suits its gradients."""
+    key, spins, l2, placement = request.key, request.spins, request.l2, request.budget.placement
+    if request.method == "likelihood":
+        chains = PersistentChains.of(parameters.start, request.kernel, request.chains, placement)
+        likelihood = Likelihood.of(key, parameters, chains, request.sweeps, spins, l2)
+        return StochasticDescent(likelihood, request.steps, request.optimizer)
+    whole = PseudoLikelihood.of(parameters, spins, l2, placement.mesh)
+    if request.batch_size is None:
+        return whole.exact_descent(request.steps, request.optimizer, request.tolerance)
+    order = jax.random.permutation(key, len(spins))
+    batches = Minibatches(parameters, whole, order, request.batch_size)
+    return StochasticDescent(batches, request.steps, request.optimizer)
+
+
+def _verdict(request: _Request, model: Model, descent: Descent, state: DescentState) -> np.ndarray:
+    """Find the problems of a finished descent, or leave `budget.until_spent`."""
+    objective, budget, tolerance = descent.objective, request.budget, request.tolerance
+    if isinstance(objective, Likelihood):
+        runaway = _runaway_direction(request, objective.parameters)
+        problems = check_moments(objective, state, runaway, tolerance, budget)
+    else:
+        whole = objective.whole if isinstance(objective, Minibatches) else objective
+        problems, _ = check_curvature(whole, state.answer, tolerance)
+    # The pseudo-likelihood, like a Gibbs chain, sees only what a change of one variable reaches.
+    crosses_zeros = isinstance(objective, Likelihood) and objective.chains.kernel.crosses_zeros
+    reducible = not crosses_zeros and may_be_reducible(model)
+    return array_module(problems).asarray(problems) | reducible * Problem.REDUCIBLE.value
+
+
+def _runaway_direction(request: _Request, parameters: Parameters) -> Tree:
+    """Find a direction that may separate the data, or give zeros.
+
+    Data that is separable for the likelihood is so for the pseudo-likelihood, where it shows.
+    """
+    budget, tolerance = request.budget, request.tolerance
+    if not is_traced(request.l2) and request.l2 != 0:
+        return np.zeros(parameters.count)
+    objective = PseudoLikelihood.of(parameters, request.spins, request.l2, budget.placement.mesh)
+    descent = objective.exact_descent(_STEPS_TO_FIND_SEPARATION, None, tolerance)
+    state = descend(descent, budget, "separation")
+    if budget.ended_by:
+        budget.check()
+    return check_curvature(objective, state.answer, tolerance)[1]
+
+
 def _result(
-    model: Model, parameters: Parameters, outcome: Outcome, valid: Any, reducible: Any, method: str
+    request: _Request,
+    model: Model,
+    parameters: Parameters,
+    state: DescentState,
+    problems: AnyArray,
+    valid: bool | Array,
 ) -> Fit:
-    """Concrete results go to the host, where the entries that were kept keep their float64."""
-    (vector, trace, steps, finite), problems = outcome
-    xp = array_module(outcome, valid)
-    problems = xp.asarray(problems) | reducible * Problem.REDUCIBLE.value
+    """Make the result. A concrete one is made on the host, so kept entries keep their float64."""
+    xp = array_module(state, problems, valid, request.l2)
+    finite = state.finite & xp.isfinite(state.answer).all()
+    valid &= (request.l2 >= 0) & (request.l2 < np.inf)
     problems = xp.where(finite, problems, Problem.NOT_FINITE.value)
     problems = xp.where(valid, problems, Problem.BAD_INPUT.value)
-    start = parameters.starting_entries(xp)
-    entries = xp.where(problems & FATAL.value, start, parameters.entries(vector, xp))
-    return Fit(with_entries(model, entries), trace, steps, problems, method, parameters.count)
+    start, learnt = parameters.starting_entries(xp), parameters.entries(state.answer, xp)
+    model = with_entries(model, xp.where(problems & FATAL.value, start, learnt))
+    repeated = xp.minimum(xp.arange(request.steps), state.steps - 1)
+    trace, steps = jax.device_put(
+        (jax.tree.map(lambda x: xp.asarray(x)[repeated], state.trace), state.steps)
+    )
+    stopped_by = request.budget.ended_by
+    return Fit(model, trace, steps, problems, request.method, parameters.count, stopped_by)
 
 
-def _checked_l2(l2: ArrayLike) -> Any:
+def _load_checkpoint(request: _Request, model: Model, descent: Descent) -> None:
+    """Read the file, and refuse it unless the call is the same but for its limit and its mesh."""
+    checkpoint, optimizer = request.budget.checkpoint, request.optimizer
+    if is_staged(request.key, descent) or is_traced(found := optimizer and responses(optimizer)):
+        request.budget.refuse_under_trace()
+    updates = np.nan_to_num(np.asarray([] if optimizer is None else found, float))
+    names = "method", "steps", "batch_size", "tolerance", "chains", "sweeps"
+    identity = identity_of_call(
+        *("fit", request.key, model),
+        **{name: getattr(request, name) for name in names},
+        data=digest([request.spins]),
+        learn=digest([descent.objective.parameters.index]),
+        l2=float(request.l2),
+        kernel=kernel_name(request.kernel),
+        responses=updates.tolist(),
+    )
+    if stored := checkpoint.load(identity):
+        # Machines round differently, so the optimisers' updates are compared loosely.
+        then, margin = np.asarray(stored.get("responses")), 1e-4 * np.abs(updates).max(initial=0)
+        if then.shape != updates.shape or not np.allclose(then, updates, 0, margin):
+            assert checkpoint.path is not None
+            raise refusal(checkpoint.path, "is from a run with another optimizer")
+
+
+def _checked_l2(l2: ArrayLike) -> Array:
     number = checks.real_array("l2", l2)
     checks.shape_among("l2", number, {(): "one number"})
     if not is_traced(number) and number < 0:
@@ -208,23 +265,25 @@ def _checked_l2(l2: ArrayLike) -> Any:
     return number
 
 
-def _settings(
-    optimizer: Any, steps: int, batch: int | None, examples: int, is_sampled: bool
-) -> Settings:
-    if batch is not None and is_sampled:
+def _checked_optimizer(
+    optimizer: object, batch: int | None, examples: int, method: str
+) -> tuple[Optimizer | None, int | None]:
+    """Check the optimiser and the batch size against the method and each other."""
+    if batch is not None and method == "likelihood":
         raise ValueError('batch_size is for "pseudo-likelihood"; "likelihood" reads the data once')
     if batch is not None and (batch := checks.integer("batch_size", batch)) >= examples:
         batch = None
-    if optimizer is not None:
-        if not isinstance(optimizer, optax.GradientTransformation):
-            raise TypeError(
-                f"optimizer must be an optax one such as optax.adam(0.01), got {optimizer!r}"
-            )
-        if is_sampled and not works_with(optimizer):
-            raise ValueError(
-                'optimizer must need only gradients for method="likelihood", whose loss is '
-                "unknown; try optax.adam"
-            )
-        if batch and not works_with(optimizer, value=1.0):
-            raise ValueError("optimizer must not search along lines when batch_size is set")
-    return Settings(optimizer, checks.integer("steps", steps), batch)
+    if optimizer is None:
+        return None, batch
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"optimizer must be an optax one such as optax.adam(0.01), got {optimizer!r}"
+        )
+    if method == "likelihood" and not works_with(optimizer):
+        raise ValueError(
+            'optimizer must need only gradients for method="likelihood", whose loss is '
+            "unknown; try optax.adam"
+        )
+    if batch and not works_with(optimizer, value=1.0):
+        raise ValueError("optimizer must not search along lines when batch_size is set")
+    return optimizer, batch

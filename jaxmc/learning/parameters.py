@@ -1,14 +1,13 @@
-"""A model's parameter arrays as one vector of entries, and which entries are to be learnt.
+"""Between a model and the vector that the optimiser sees.
 
-On the host: which entries of a model's arrays share one parameter.
-
-Between a model and the vector that the optimiser sees.
+A model's parameter arrays are flattened into one vector of *entries*. Those that are learnt are
+then grouped in classes, each of which shares one *parameter*. Symmetries tie entries together.
 """
 
 import dataclasses
 from collections.abc import Iterable, Mapping
 from types import ModuleType
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +18,14 @@ from jaxmc.models import MarkovLogic, Model
 from jaxmc.models.base import check_model
 from jaxmc.models.factors import WeightedEvents
 from jaxmc.support import checks
-from jaxmc.support.pytree import PyTree, array_module, is_traced, static
+from jaxmc.support.pytree import AnyArray, PyTree, Tree, array_module, is_traced, static
 from jaxmc.symmetry import find_generators, find_orbits
 from jaxmc.symmetry.find import Symmetry
 from jaxmc.symmetry.orbits import components
 from jaxmc.symmetry.rows import row_numbers
 from jaxmc.symmetry.verify import with_generic_weights
 
-Learn: TypeAlias = str | Iterable[str] | Mapping[str, Any] | None
+Learn: TypeAlias = str | Iterable[str] | Mapping[str, Tree] | None
 Vector = Float[Array, " parameters"]
 
 
@@ -35,13 +34,14 @@ def learnable(model: object) -> Model:
     return check_model(model._learnable() if isinstance(model, Model) else model)
 
 
-def flattened(arrays: Any) -> Any:
+def flattened(arrays: Tree) -> AnyArray:
+    """Join the arrays of a pytree into one vector."""
     xp = array_module(arrays)
     return xp.concatenate([np.zeros(0, bool), *map(xp.ravel, jax.tree.leaves(arrays))])
 
 
-def with_entries(model: Model, entries: Float[Any, " entries"]) -> Model:
-    """The inverse of `flattened(model._parameters())`."""
+def with_entries(model: Model, entries: Float[AnyArray, " entries"]) -> Model:
+    """Invert `flattened(model._parameters())`."""
     leaves, layout = jax.tree.flatten(model._parameters())
     ends = np.cumsum([0, *map(np.size, leaves)])
     parts = zip(ends[:-1], ends[1:], leaves, strict=True)
@@ -50,15 +50,17 @@ def with_entries(model: Model, entries: Float[Any, " entries"]) -> Model:
 
 
 def entry_count(model: Model) -> int:
+    """Count the entries of the model's parameter arrays."""
     return sum(map(np.size, jax.tree.leaves(model._parameters())))
 
 
-def entry_numbers(model: Model) -> dict[str, Any]:
-    """Arrays like the model's that hold each entry's place in the vector."""
+def entry_numbers(model: Model) -> dict[str, Tree]:
+    """Make arrays like the model's that hold each entry's place in the vector."""
     return with_entries(model, np.arange(entry_count(model)))._parameters()
 
 
 def chosen_entries(model: Model, learn: Learn) -> Bool[np.ndarray, " entries"]:
+    """Check the argument `learn`, and mark the entries that it chooses."""
     arrays = model._parameters()
     if learn is None or isinstance(learn, str):
         learn = list(arrays) if learn is None else [learn]
@@ -67,10 +69,12 @@ def chosen_entries(model: Model, learn: Learn) -> Bool[np.ndarray, " entries"]:
     for name in (names := list(learn)):
         checks.choice("each name in learn", name, arrays)
     masks = learn if isinstance(learn, Mapping) else dict.fromkeys(names, True)
-    return flattened([_mask(name, masks.get(name, False), arrays[name]) for name in arrays])
+    return np.array(
+        flattened([_mask(name, masks.get(name, False), arrays[name]) for name in arrays])
+    )
 
 
-def _mask(name: str, given: Any, like: Any) -> Any:
+def _mask(name: str, given: Tree, like: Tree) -> Tree:
     if isinstance(like, tuple):
         parts = given if isinstance(given, tuple | list) else [given] * len(like)
         if len(parts) != len(like):
@@ -85,7 +89,7 @@ def _mask(name: str, given: Any, like: Any) -> Any:
 def tied_classes(
     model: Model, chosen: Bool[np.ndarray, " entries"], symmetry: Symmetry
 ) -> Int[np.ndarray, " entries"]:
-    """A number that tied entries share, and -1 for those that are not learnt."""
+    """Give each entry a number that tied entries share, or -1 if it is not learnt."""
     written, apart = model._parameter_ties()
     classes = np.where(chosen, written, -1)
     is_word = isinstance(symmetry, str)
@@ -109,7 +113,7 @@ def tied_classes(
 
 
 def _labels(model: Model, learnt: np.ndarray, apart: np.ndarray) -> np.ndarray:
-    """Equal for entries that start equal, and are both learnt or both kept."""
+    """Label the entries, alike where they start equal and are both learnt or both kept."""
     arrays = model._parameters()
     for name, array in arrays.items():
         if is_traced(array):
@@ -127,7 +131,7 @@ def _labels(model: Model, learnt: np.ndarray, apart: np.ndarray) -> np.ndarray:
 def _images(
     terms: WeightedEvents, labels: np.ndarray, permutation: np.ndarray, states: int
 ) -> np.ndarray:
-    """For each entry, one with its label that weighs the permuted event, in any order of scope."""
+    """Find for each entry one with its label that weighs the permuted event, in any order."""
     variables = np.stack([terms.variables, permutation[terms.variables]]).astype(np.int64)
     events = np.concatenate(np.sort(variables * states + terms.states, axis=-1))
     own, moved = row_numbers(np.tile(labels, 2), *events.T).reshape(2, -1)
@@ -146,12 +150,13 @@ class Parameters(PyTree):
     """Tied entries share a parameter. An entry of -inf keeps its value, whatever its parameter."""
 
     start: Model
-    index: Int[Any, " entries"]
+    index: Int[AnyArray, " entries"]
     """Each entry's parameter, or `count` for an entry that is not learnt."""
     count: int = static()
 
     @classmethod
     def of(cls, model: Model, learn: Learn, symmetry: Symmetry) -> Self:
+        """Choose and tie the entries, on the host."""
         chosen = chosen_entries(model, learn)
         if not is_traced(arrays := model._parameters()):
             chosen &= flattened(arrays) != -np.inf
@@ -164,14 +169,16 @@ class Parameters(PyTree):
         return cls(model._without_constant(), index, len(learnt))
 
     def initial(self) -> Vector:
+        """Give the vector of the starting model."""
         entries = self.starting_entries()
         entries = jnp.where(jnp.isneginf(entries), 0, entries)
         return jax.ops.segment_max(entries, self.index, self.count + 1)[:-1]
 
-    def starting_entries(self, xp: ModuleType = jnp) -> Float[Any, " entries"]:
+    def starting_entries(self, xp: ModuleType = jnp) -> Float[AnyArray, " entries"]:
         return xp.asarray(flattened(self.start._parameters()), float)
 
-    def entries(self, vector: Vector, xp: ModuleType = jnp) -> Float[Any, " entries"]:
+    def entries(self, vector: Vector, xp: ModuleType = jnp) -> Float[AnyArray, " entries"]:
+        """Spread a vector over the entries, and keep the start where nothing is learnt."""
         start = self.starting_entries(xp)
         kept = (self.index == self.count) | xp.isneginf(start)
         return xp.where(kept, start, xp.append(vector, 0)[self.index])

@@ -1,24 +1,29 @@
-"""Besag's pseudo-likelihood: the product of each variable's probability given all the others.
+"""Maximum pseudo-likelihood (Besag, 1975), which needs no sampling.
 
-Whether a vector maximises the pseudo-likelihood, judged by the curvature of its total.
+The pseudo-likelihood is the product of each variable's probability given all the others. Its
+logarithm is concave in the parameters, so one Newton step tells how far the optimum is.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jaxmc.kernels.random_bits import site_words
-from jaxmc.learning.examples import each_example
+from jaxmc.learning.descent import Descent, ExactDescent, Objective, Optimizer
+from jaxmc.learning.examples import each_example, run_once
 from jaxmc.learning.parameters import Parameters, Vector
 from jaxmc.learning.result import Problem
 from jaxmc.models import Model
 from jaxmc.models.conditionals import LocalConditionals
-from jaxmc.support.pytree import PyTree
+from jaxmc.support.pytree import Tree, static
 from jaxmc.support.results import flags
 
 LogOdds = Float[Array, "states variables"]
@@ -29,42 +34,55 @@ LogOdds = Float[Array, "states variables"]
 _FLAT = 0.01
 _UNFINISHED_CHANGE, _SEPARATED_CHANGE = 0.4, 2.0
 _PROBES, _ITERATIONS = 8, 100
+# This is in counts over all the data. It is far below any noise, and below what counts as flat.
+_NEGLIGIBLE_GRADIENT = 1e-3
 
 
-class PseudoLikelihood(PyTree):
-    parameters: Parameters
+class PseudoLikelihood(Objective):
+    """Minus the mean over the examples of sum_i log p(x_i | the rest), plus the penalty."""
+
     conditionals: LocalConditionals
-    examples: tuple[Int[Array, "examples variables"], Any]
+    examples: tuple[Int[Array, "examples variables"], Tree]
     """Each example's states and statistics."""
     penalty: Float[Array, ""]
     """Each example's share of `l2`."""
+    mesh: Mesh | None = static()
 
     @classmethod
-    def of(cls, parameters: Parameters, spins: Array, l2: Array) -> Self:
+    def of(cls, parameters: Parameters, spins: Array, l2: Array, mesh: Mesh | None = None) -> Self:
+        """Compute once the statistics of each example that its conditionals need."""
         conditionals = parameters.start._conditionals()
-        examples = _prepared(parameters.start, conditionals, spins)
-        return cls(parameters, conditionals, examples, l2 / len(spins))
+        examples = run_once(_prepared, spins.size, parameters.start, conditionals, spins)
+        return cls(parameters, conditionals, examples, l2 / len(spins), mesh)
 
     @property
     def count(self) -> int:
         return len(self.examples[0])
 
+    @property
+    def updates(self) -> int:
+        return self.examples[0].size
+
     def loss(self, vector: Vector) -> Float[Array, ""]:
-        """Minus the mean log pseudo-likelihood of an example, plus the penalty."""
         losses = self.each(lambda log_odds: jax.nn.logsumexp(log_odds, axis=0).sum(), vector)
         return losses.mean() + self.penalty * jnp.sum(vector**2) / 2
 
-    def each(self, function: Callable[..., Any], vector: Vector, *others: Any) -> Any:
-        """For each example, `function` of its log odds and of its row in each of the `others`."""
+    def each(self, function: Callable[..., Tree], vector: Vector, *others: Array) -> Tree:
+        """Apply `function` to each example's log odds, and to its row in each of the `others`."""
         model = self.parameters.model(vector)
 
-        def of_one(example: Any) -> Any:
+        def of_one(example: Tree) -> Tree:
             return function(self.log_odds(model, *example[0]), *example[1:])
 
-        return each_example(of_one, (self.examples, *others), model)
+        return each_example(of_one, (self.examples, *others), model, self.mesh)
+
+    def exact_descent(self, steps: int, optimizer: Optimizer | None, tolerance: float) -> Descent:
+        """Make the descent that reads all the examples at every step."""
+        negligible = min(_NEGLIGIBLE_GRADIENT, tolerance / 100) / self.count
+        return ExactDescent(self, steps, optimizer, negligible)
 
     def log_odds(self, model: Model, states: Array, statistics: Array) -> LogOdds:
-        """Of each state against the example's own; -inf where the variable cannot move there.
+        """Compute log p(s | rest) / p(own state | rest), with -inf where no move to s is possible.
 
         The own state's 0 is a constant, so the gradient keeps its digits however sure the model is.
         """
@@ -73,14 +91,40 @@ class PseudoLikelihood(PyTree):
         candidates = jnp.arange(model.max_states)[:, None]
         is_own = candidates == states[None]
         logits = self.conditionals.with_parameters(model).logits(statistics)
+        chex.assert_equal_shape([logits, is_own])
         allowed = ~jnp.isneginf(logits)
         own = jnp.where(is_own & allowed, logits, 0).sum(axis=0, keepdims=True)
         possible = allowed & (candidates < choices[None])
         return jnp.where(is_own, 0, jnp.where(possible, logits - own, -jnp.inf))
 
 
-@jax.jit
-def _prepared(model: Model, conditionals: LocalConditionals, spins: Array) -> tuple[Array, Any]:
+class Minibatches(Objective):
+    """The pseudo-likelihood of `size` examples at a time. Its memory is the next batch's start.
+
+    The batches go round one cycle, so every example counts alike and their noise cancels.
+    """
+
+    memory_names = "position"
+
+    whole: PseudoLikelihood
+    order: Int[Array, " examples"]
+    size: int = static()
+
+    @property
+    def updates(self) -> int:
+        return self.size * self.parameters.start.size
+
+    def first_memory(self) -> Int[Array, ""]:
+        return jnp.int32(0)
+
+    def estimate(self, vector: Vector, memory: Array) -> tuple[Array, Vector, Array]:
+        rows = self.order[(memory + jnp.arange(self.size)) % len(self.order)]
+        examples = jax.tree.map(lambda array: array[rows], self.whole.examples)
+        batch = dataclasses.replace(self.whole, examples=examples)
+        return *jax.value_and_grad(batch.loss)(vector), (memory + self.size) % len(self.order)
+
+
+def _prepared(model: Model, conditionals: LocalConditionals, spins: Array) -> tuple[Array, Tree]:
     states = model.states_of(spins.reshape(len(spins), model.size))
     return states, each_example(conditionals.statistics, states, model)
 
@@ -97,7 +141,7 @@ class _Effect(NamedTuple):
 def check_curvature(
     objective: PseudoLikelihood, vector: Vector, tolerance: float
 ) -> tuple[Int[Array, ""], Vector]:
-    """The problems, and the part of the vector that the data does not hold back, if any.
+    """Find the problems, and the part of the vector that the data does not hold back, if any.
 
     Settled means that a Newton step is shorter than `tolerance`, in the standard errors that the
     curvature implies. No combination of the parameters then moves by more of its own.
@@ -131,7 +175,7 @@ def check_curvature(
 
 
 def _diagonal(objective: PseudoLikelihood, vector: Vector) -> Vector:
-    """The Hessian's diagonal to within a small factor, as the variance of random gradients."""
+    """Estimate the Hessian's diagonal, within a small factor, as a variance of random gradients."""
 
     def projection(probe: Array, log_odds: LogOdds, example: Array) -> Array:
         chances = jax.lax.stop_gradient(jax.nn.softmax(log_odds, axis=0))
@@ -148,7 +192,7 @@ def _diagonal(objective: PseudoLikelihood, vector: Vector) -> Vector:
 
 
 def _effect(objective: PseudoLikelihood, vector: Vector, move: Vector) -> _Effect:
-    """From the log odds, so that rounding along a redundant parameter counts for nothing."""
+    """Measure a move by its log odds, so that rounding along a redundant parameter adds nothing."""
     before, after = (objective.parameters.model(each) for each in (vector, vector + move))
 
     def of_one(example: tuple[Array, Array]) -> tuple[Array, Array, Array]:
@@ -157,6 +201,6 @@ def _effect(objective: PseudoLikelihood, vector: Vector, move: Vector) -> _Effec
         centred = change - jnp.sum(chances * change, axis=0, keepdims=True)
         return jnp.sum(chances * centred**2), change.max(), -change.min()
 
-    variances, rises, falls = each_example(of_one, objective.examples, before)
+    variances, rises, falls = each_example(of_one, objective.examples, before, objective.mesh)
     prior = objective.count * objective.penalty * jnp.sum(move**2)
     return _Effect(variances.sum() + prior, rises.max(), falls.max())

@@ -1,19 +1,16 @@
-"""Why a fit is not converged, and what to do about it.
-
-What `fit` returns.
-"""
+"""What `fit` returns, why it may not be converged, and how it prints."""
 
 import enum
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxmc.learning.parameters import flattened
 from jaxmc.models import MarkovLogic, Model
-from jaxmc.support.pytree import PyTree, static
-from jaxmc.support.results import Tabulated, require_concrete
+from jaxmc.support.pytree import AnyArray, PyTree, static
+from jaxmc.support.results import Diagnosed
 from jaxmc.support.table import Table
 
 _MOST_FORMULAS, _MOST_VALUES = 20, 6
@@ -29,11 +26,12 @@ class Problem(enum.IntFlag):
     UNMIXED = 16
     REDUCIBLE = 32
     NOISY = 64
+    STOPPED = 128
 
 
 FATAL = Problem.BAD_INPUT | Problem.NOT_FINITE
 
-EXPLANATIONS = {
+_EXPLANATIONS: dict[int, str] = {
     Problem.BAD_INPUT: (
         "the model or its evidence rules out the data, a parameter is NaN or +inf, or l2 is "
         "negative or not finite; call fit outside jit and vmap to see which"
@@ -60,41 +58,45 @@ EXPLANATIONS = {
     Problem.NOISY: (
         "the chains add more error to the weights than the data has; raise chains, sweeps or steps"
     ),
+    Problem.STOPPED: (
+        "the weights are those reached by then, and were not checked; allow more time, or pass a "
+        "checkpoint, from which the same call goes on"
+    ),
 }
 
 
 class Trace(NamedTuple):
     """One entry for each step, from before its update. After an early stop the last repeats."""
 
-    loss: Float[Any, "... steps"] | None
+    loss: Float[AnyArray, "... steps"] | None
     """For one example, with its share of the penalty. None for the likelihood: it needs log Z."""
-    gradient_norm: Float[Any, "... steps"]
+    gradient_norm: Float[AnyArray, "... steps"]
 
 
-class Fit(Tabulated, PyTree):
-    """A learnt model, and how far to trust it."""
+class Fit(Diagnosed, PyTree):
+    """A learnt model, and its verdict."""
 
     model: Model
     """The model that was given, with the learnt parameters and the same evidence."""
     trace: Trace
-    steps: Int[Any, "..."]
+    steps: Int[AnyArray, "..."]
     """How many steps were taken."""
-    problems: Int[Any, "..."]
+    problems: Int[Array, "..."]
     """One bit for each reason why the fit is not converged; `notes` spells them out."""
     method: str = static()
     parameters: int = static()
     """How many numbers the optimiser had, after tying."""
+    stopped_by: str | None = static(default=None)
+    """What ended the fit early, if anything did: "time_limit" or "interrupt"."""
 
-    @property
-    def converged(self) -> Bool[Any, "..."]:
-        return self.problems == 0
+    _explanations = _EXPLANATIONS
 
-    @property
-    def notes(self) -> list[str]:
-        """Each problem in words with its remedy; after a `vmap`, those of any member."""
-        require_concrete("notes", self)
-        problems = np.asarray(self.problems)
-        return [text for bit, text in EXPLANATIONS.items() if (problems & bit.value).any()]
+    def _notes(self) -> list[str]:
+        """Explain each problem once. After a `vmap`, that is each problem of any member."""
+        found = np.bitwise_or.reduce(np.ravel(self.problems))
+        stop = f"stopped by {self.stopped_by} after {np.max(self.steps)} steps, so "
+        present = [problem for problem in Problem if found & problem.value]
+        return [stop * (each is Problem.STOPPED) + self._explanations[each] for each in present]
 
     def _tables(self) -> list[Table]:
         verdict = "converged" if np.all(self.converged) else "NOT converged"
@@ -116,7 +118,7 @@ class Fit(Tabulated, PyTree):
             yield from ([name, _summary(flattened(array))] for name, array in arrays.items())
 
 
-def _summary(values: np.ndarray) -> str:
+def _summary(values: AnyArray) -> str:
     finite = values[values != -np.inf]
     if len(values) <= _MOST_VALUES or not len(finite):
         return ", ".join(f"{value:.4g}" for value in values[:_MOST_VALUES])

@@ -1,25 +1,24 @@
 """The estimators of `marginals`, as post-processing on the draws of any sampler."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from jaxmc.marginal.diagnostics import ModeProblem
-from jaxmc.marginal.estimator import Estimator, Findings, checked_flag
-from jaxmc.marginal.frequencies import checked_tuples, conditionals_of
+from jaxmc.marginal.estimator import Estimator, Findings
+from jaxmc.marginal.frequencies import conditionals_of
 from jaxmc.marginal.labels import Labels
-from jaxmc.marginal.mode_checks import suspiciously_still
-from jaxmc.marginal.result import Marginals, warn_if_doubtful, with_problem
+from jaxmc.marginal.mode_checks import with_frozen_variables_checked
+from jaxmc.marginal.request import checked_flag, checked_tuples
+from jaxmc.marginal.result import Marginals, warn_if_doubtful
 from jaxmc.models.base import Model, check_model
 from jaxmc.sampling.diagnostics import Problem
 from jaxmc.sampling.observables import Thermodynamics
 from jaxmc.sampling.observers import Observer, Snapshot
 from jaxmc.support import checks
-from jaxmc.support.pytree import array_module, is_traced
+from jaxmc.support.pytree import AnyArray, Tree, array_module, is_traced
 from jaxmc.symmetry.find import Symmetry, find_group
 
 _VALUES_CHECKED_AT_ONCE = 2**22
@@ -32,10 +31,10 @@ def marginals_from_draws(
     *,
     symmetry: Symmetry = "auto",
     conditional: bool = False,
-    joint: Iterable[Iterable[Any]] | None = None,
-    query: Any = None,
+    joint: Iterable[Iterable[object]] | None = None,
+    query: object = None,
 ) -> Marginals:
-    """Marginals from configurations that any sampler drew, with errors that allow for their order.
+    """Estimate marginals from any sampler's draws, with errors that allow for their order.
 
     The verdict is that of `marginals`, less what needs the sampler: a mode that no chain visited,
     or that zeros cut off, goes unnoticed. It needs 4 chains; reshape independent draws into four.
@@ -67,30 +66,26 @@ def marginals_from_draws(
     conditionals = conditionals_of(model) if conditional else None
     estimator = Estimator.of(model, find_group(model, symmetry), labels, tuples, conditionals)
     observers = Thermodynamics(model.size), estimator.observers
-    report, watched = _replay(estimator.model, observers, draws, beta)
+    report, frequencies = _replay(estimator.model, observers, draws, beta)
     if not is_traced(report) and report["problems"] & Problem.NOT_FINITE.value:
         raise ValueError("draws must be configurations that the model allows; some are forbidden")
-    result = estimator.assemble(
-        Findings(watched, report["problems"], report["effective_sample_size"], jnp.asarray(False)),
-        chains=len(draws),
-        beta=jnp.asarray(beta),
-        sweeps=jnp.int32(draws.shape[1]),
-        method="draws",
-        stopped_by=None,
+    findings = Findings(
+        frequencies, report["problems"], report["effective_sample_size"], jnp.asarray(False)
     )
-    still = suspiciously_still(estimator, beta, watched["counts"], result.converged)
-    result = with_problem(result, ModeProblem.STILL, still)
+    sweeps = jnp.int32(draws.shape[1])
+    result = estimator.assemble(findings, "draws", jnp.asarray(beta), len(draws), sweeps)
+    result = with_frozen_variables_checked(result, estimator, beta, frequencies["counts"])
     warn_if_doubtful(result)
     return result
 
 
 @jax.jit
 def _replay(
-    model: Model, observers: Any, draws: Int[Array, "chains draws *shape"], beta: Any
-) -> Any:
-    """Each observer's result, as if the driver had made these draws."""
+    model: Model, observers: Tree, draws: Int[Array, "chains draws *shape"], beta: Array
+) -> Tree:
+    """Fold each observer over these draws, and give its result."""
 
-    def for_each(function: Any, *carries: Any) -> Any:
+    def for_each(function: Callable[..., Tree], *carries: Tree) -> Tree:
         return jax.tree.map(
             function, observers, *carries, is_leaf=lambda x: isinstance(x, Observer)
         )
@@ -98,8 +93,8 @@ def _replay(
     def snapshot(spins: Array, sweep: Array) -> Snapshot:
         return Snapshot(spins, model.energy(spins), model.magnetization(spins), beta, sweep)
 
-    def one_chain(chain: Array) -> Any:
-        def step(carries: Any, draw: tuple[Array, Array]) -> tuple[Any, None]:
+    def one_chain(chain: Array) -> Tree:
+        def step(carries: Tree, draw: tuple[Array, Array]) -> tuple[Tree, None]:
             seen = snapshot(*draw)
             return for_each(lambda observer, carry: observer.update(carry, seen), carries), None
 
@@ -113,9 +108,9 @@ def _replay(
     )
 
 
-def _checked_draws(model: Model, draws: Any) -> Int[Any, "chains draws *shape"]:
+def _checked_draws(model: Model, given: ArrayLike) -> Int[AnyArray, "chains draws *shape"]:
     try:
-        draws = array_module(draws).asarray(draws)
+        draws = array_module(given).asarray(given)
     except ValueError:
         raise ValueError("draws must be a rectangular array, got a ragged one") from None
     if draws.dtype.kind not in "biuf":
@@ -138,10 +133,10 @@ def _check_values(model: Model, rows: np.ndarray) -> None:
             model.check_values("draws", np.arange(model.size), part.astype(float))
         if is_traced(model.observed_states):
             continue
-        held = model.values_of(model.observed_states)
-        differs = (part[:, model.observed] != held).any(axis=0)
+        observed = model.values_of(model.observed_states)
+        differs = (part[:, model.observed] != observed).any(axis=0)
         if differs.any():
             raise ValueError(
                 f"draws must agree with the evidence, which holds variable "
-                f"{model.observed[differs.argmax()]} at {held[differs.argmax()]}"
+                f"{model.observed[differs.argmax()]} at {observed[differs.argmax()]}"
             )

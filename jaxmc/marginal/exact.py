@@ -1,28 +1,29 @@
-"""Marginals by elimination, and whether that is cheap."""
+"""Marginals by bucket elimination (Dechter, 1999), at one beta after another.
+
+A joint table takes one more elimination for each assignment of all but one of its variables. Where
+a limit or Ctrl-C stops the work, importance sampling estimates what is left.
+"""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import jax
 import numpy as np
 
 from jaxmc.exact.elimination import eliminate_until
 from jaxmc.exact.ordering import is_free
 from jaxmc.exact.planning import SHARE_FOR_PLANNING, eliminates_within, entries_in_time
-from jaxmc.marginal.diagnostics import ModeProblem
-from jaxmc.marginal.frequencies import Tuples, labelled, table_shape
-from jaxmc.marginal.labels import Distribution, Labels
-from jaxmc.marginal.request import impossibility
-from jaxmc.marginal.result import Marginals
+from jaxmc.marginal.importance import by_importance
+from jaxmc.marginal.labels import Distribution
+from jaxmc.marginal.request import Request, Tuples, impossibility, table_shape
+from jaxmc.marginal.result import MarginalProblem, Marginals
 from jaxmc.models import MarkovLogic, Model
 from jaxmc.models.logic.clauses import MOST_TABLE_ENTRIES, table_entries
-from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
+from jaxmc.runtime.checkpoint import Arrays, stored_like
+from jaxmc.support.deadline import NEVER, Deadline
 from jaxmc.support.errors import IntractableError
-from jaxmc.support.pytree import is_traced
-from jaxmc.symmetry import Orbits
+from jaxmc.support.pytree import AnyArray, Tree, is_traced
 
 _Tables = TypeVar("_Tables", Marginals, Distribution)
 
@@ -30,28 +31,36 @@ _Tables = TypeVar("_Tables", Marginals, Distribution)
 _ENTRIES_PER_FORMULA = 500
 _ENTRIES_PER_TRUTH_VALUE = 8
 _MOST_FORMULAS = 2**17
+# The rest of the overtime is for a batch of draws at each beta that has none by then.
+_SHARE_OF_OVERTIME = 0.6
 
 
-def is_cheap(model: Model, betas: Any, tuples: Tuples = (), deadline: Deadline = NEVER) -> bool:
+def by_elimination(request: Request) -> Marginals:
+    """Eliminate at every beta, and estimate whatever the budget leaves unfinished."""
+    return completed(eliminated(request), request)
+
+
+def is_cheap(
+    model: Model, betas: np.ndarray, tuples: Tuples = (), deadline: Deadline = NEVER
+) -> bool:
+    """Tell whether all the eliminations fit the entries that "auto" allows in the time left."""
     if is_traced(model, betas):
         return False
-    held = (_held_in_turn(model, each) for each in tuples)
-    eliminations = betas.size * (1 + sum(math.prod(table_shape(model, each)) for each in held))
-    budget: float = entries_in_time(deadline.left()) // eliminations
+    clamped = (_clamped_variables(model, each) for each in tuples)
+    eliminations = betas.size * (1 + sum(math.prod(table_shape(model, each)) for each in clamped))
+    most: float = entries_in_time(deadline.left()) // eliminations
     if isinstance(model, MarkovLogic):
         # Counting comes first, so that a large network is turned down without being read.
         formulas = model.structure.open_formulas
-        budget -= _ENTRIES_PER_FORMULA * formulas
         if formulas > _MOST_FORMULAS or (entries := _table_entries(model)) > MOST_TABLE_ENTRIES:
             return False
-        budget -= _ENTRIES_PER_TRUTH_VALUE * entries
-    return budget >= 1 and eliminates_within(model, int(budget), deadline.share(SHARE_FOR_PLANNING))
+        most -= _ENTRIES_PER_FORMULA * formulas + _ENTRIES_PER_TRUTH_VALUE * entries
+    return most >= 1 and eliminates_within(model, int(most), deadline.share(SHARE_FOR_PLANNING))
 
 
-def exact_marginals(
-    model: Model, betas: Any, orbits: Orbits, labels: Labels, tuples: Tuples, deadline: Deadline
-) -> Marginals:
-    """Eliminate until the deadline or Ctrl-C. What is not reached is NaN, for `completed`."""
+def eliminated(request: Request) -> Marginals:
+    """Eliminate until the budget ends. What is not reached is NaN, for `completed` to fill."""
+    model, betas, budget = request.model, request.betas, request.budget
     if is_traced(model, betas):
         raise TypeError(
             'method="exact" needs a concrete model and beta: call it outside jit and vmap, '
@@ -62,47 +71,41 @@ def exact_marginals(
             f"the {model.describe()} is too large for exact elimination: as tables its formulas "
             'need over 2^26 entries. Sample instead, with method="gibbs" or method="mc-sat"'
         )
-    probabilities = np.full((*betas.shape, *model.shape, model.max_states), np.nan)
-    tables = [np.full((*betas.shape, *table_shape(model, each)), np.nan) for each in tuples]
-    problems, stopped_by = np.full(betas.shape, ModeProblem.NOT_ELIMINATED.value, np.int32), None
-    try:
-        for place, beta in np.ndenumerate(betas):
-            found = eliminate_until(deadline, model, beta)
+    single = np.full((*betas.shape, *model.shape, model.max_states), np.nan)
+    joint = [np.full((*betas.shape, *table_shape(model, each)), np.nan) for each in request.tuples]
+    finished = np.zeros(betas.shape, bool)
+    stored = {"finished": finished, "probabilities": single}
+    stored |= {f"joint.{number}": table for number, table in enumerate(joint)}
+
+    def restore(arrays: Arrays) -> None:
+        for name, array in stored.items():
+            array[...] = stored_like(arrays, name, array.shape, array.dtype)
+
+    with budget.checkpoint.section("exact", stored.copy, restore), budget.until_spent():
+        for place in map(tuple, np.argwhere(~finished)):
+            found = eliminate_until(budget.deadline, model, beta := betas[place])
             if found.marginals is None:
-                raise ValueError(impossibility(model))
-            probabilities[place] = found.marginals
-            for table, variables in zip(tables, tuples, strict=True):
-                table[place] = _joint_table(model, beta, found.log_z, variables, deadline)
-            problems[place] = 0
-    except OutOfTime:
-        stopped_by = "time_limit"
-    except KeyboardInterrupt:
-        if jax.process_count() > 1:  # The other hosts go on.
-            raise
-        stopped_by = "interrupt"
-    pairs = zip(tuples, tables, strict=True)
-    return Marginals(
-        probabilities=probabilities,
-        standard_errors=np.zeros_like(probabilities),
-        joint=tuple(labelled(labels, each, table, np.zeros_like(table)) for each, table in pairs),
-        beta=betas,
-        r_hat=np.ones(betas.shape),
-        effective_sample_size=np.full(betas.shape, np.inf),
-        problems=problems,
-        sweeps=np.zeros((), np.int32),
-        orbits=orbits.count,
-        method="exact",
-        stopped_by=stopped_by,
-        _labels=labels,
-    )
+                raise impossibility(model)
+            single[place] = found.marginals
+            for table, variables in zip(joint, request.tuples, strict=True):
+                table[place] = _joint_table(model, beta, found.log_z, variables, budget.deadline)
+            finished[place] = True
+            budget.checkpoint.save_if_due()
+    tables = [(table, np.zeros_like(table)) for table in (single, *joint)]
+    problems = np.where(finished, 0, MarginalProblem.NOT_ELIMINATED.value).astype(np.int32)
+    stopped_by = None if finished.all() else budget.ended_by
+    return request.answer("exact", tables, problems, stopped_by, r_hat=1.0, sample_size=np.inf)
 
 
-def completed(partial: Marginals, estimate: Callable[[np.ndarray], Marginals]) -> Marginals:
-    """Fill what elimination did not reach with an `estimate` at the betas that it left open."""
-    is_open = np.asarray(partial.problems != 0)
-    rest = estimate(np.asarray(partial.beta)[is_open])
+def completed(partial: Marginals, request: Request) -> Marginals:
+    """Fill what elimination did not reach by importance sampling, in the budget's overtime."""
+    if not partial.stopped_by:
+        return partial
+    budget, is_open = request.budget, np.asarray(partial.problems != 0)
+    with budget.extended_to(budget.overtime.share(_SHARE_OF_OVERTIME)):
+        rest = by_importance(request._replace(betas=request.betas[is_open]))
 
-    def spread(exact: np.ndarray, estimated: np.ndarray) -> np.ndarray:
+    def spread(exact: AnyArray, estimated: AnyArray) -> Tree:
         whole = np.array(exact)
         whole[is_open] = estimated
         return whole
@@ -122,7 +125,7 @@ def completed(partial: Marginals, estimate: Callable[[np.ndarray], Marginals]) -
         joint=tuple(filled(*pair) for pair in zip(partial.joint, rest.joint, strict=True)),
         r_hat=spread(partial.r_hat, rest.r_hat),
         effective_sample_size=spread(partial.effective_sample_size, rest.effective_sample_size),
-        problems=spread(partial.problems, rest.problems | ModeProblem.NOT_ELIMINATED.value),
+        problems=spread(partial.problems, rest.problems | MarginalProblem.NOT_ELIMINATED.value),
         sweeps=rest.sweeps,
         method=rest.method,
     )
@@ -131,22 +134,20 @@ def completed(partial: Marginals, estimate: Callable[[np.ndarray], Marginals]) -
 def _joint_table(
     model: Model, beta: float, log_z: float, variables: tuple[int, ...], deadline: Deadline
 ) -> np.ndarray:
-    """With all but one free variable held, the table is a product. Each case weighs its own Z."""
-    held, table = _held_in_turn(model, variables), np.zeros(table_shape(model, variables))
-    observed = np.concatenate([model.observed, np.array(held, int)])
-    for assignment in np.ndindex(table_shape(model, held)):
+    """Compute p(a, x) = p(x | a) Z(a) / Z, for each assignment a of all free variables but x."""
+    clamped, table = _clamped_variables(model, variables), np.zeros(table_shape(model, variables))
+    observed = np.concatenate([model.observed, np.array(clamped, int)])
+    for assignment in np.ndindex(table_shape(model, clamped)):
         states = np.concatenate([model.observed_states, np.array(assignment, int)])
-        found = eliminate_until(
-            deadline, model.with_evidence((observed, model.values_of(states))), beta
-        )
-        if found.marginals is not None:
+        given = model.with_evidence((observed, model.values_of(states)))
+        if (found := eliminate_until(deadline, given, beta)).marginals is not None:
             rows = found.marginals.reshape(model.size, -1)
             sides = (rows[each, :side] for each, side in zip(variables, table.shape, strict=True))
             table += math.exp(found.log_z - log_z) * functools.reduce(np.multiply.outer, sides)
     return table
 
 
-def _held_in_turn(model: Model, variables: tuple[int, ...]) -> tuple[int, ...]:
+def _clamped_variables(model: Model, variables: tuple[int, ...]) -> tuple[int, ...]:
     free = is_free(model)
     return tuple(each for each in variables if free[each])[:-1]
 

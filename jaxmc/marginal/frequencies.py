@@ -1,24 +1,19 @@
-"""Observers that stream how often each state occurs, in each variable or in each orbit.
+"""Observers that stream how often each state occurs (Niepert, 2013).
 
-The conditional distributions that Rao-Blackwellised marginals average.
-
-Conditional averaging: each variable's Gibbs conditional in place of its indicator.
-
-Joint marginals of tuples of variables, by the orbit Hamming weight (Niepert, Lemma 3).
+The standard estimator counts each variable's states. The Rao-Blackwell estimator averages those
+counts over each orbit of the model's symmetries, for single variables and for tuples. Each
+indicator may also be replaced by its conditional probability (Gelfand and Smith, 1990).
 """
 
 import abc
-import functools
-import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmc.marginal.labels import Distribution, Labels, is_collection
 from jaxmc.models import Model
 from jaxmc.models.conditionals import LocalConditionals
 from jaxmc.models.factors import temper
@@ -27,8 +22,7 @@ from jaxmc.sampling import diagnostics
 from jaxmc.sampling.diagnostics import BatchSums, read_batches
 from jaxmc.sampling.moments import Moments, slots_for
 from jaxmc.sampling.observers import Observer, Snapshot
-from jaxmc.support.errors import IntractableError
-from jaxmc.support.pytree import AnyArray, PyTree, array_module, with_fresh_views
+from jaxmc.support.pytree import AnyArray, PyTree, with_fresh_views
 from jaxmc.symmetry import Orbits, TupleOrbit
 from jaxmc.symmetry.orbits import per_orbit_mean
 
@@ -37,10 +31,6 @@ _MOST_DENSE_ORBITS = 8
 _MOST_DENSE_VARIABLES = 2**20
 # Smaller differences would underflow when squared, and with no variance they look like drift.
 _RESOLUTION = 2.0**-40
-Tuples: TypeAlias = tuple[tuple[int, ...], ...]
-# Each tuple adds to the compiled program, and each entry to every chain's memory.
-MOST_TUPLES = 256
-MOST_ENTRIES = 2**16
 
 
 class Frequencies(NamedTuple):
@@ -93,8 +83,8 @@ class MeanTotals(Observer):
     @abc.abstractmethod
     def totals(self, snapshot: Snapshot) -> Float[Array, "orbits counted"]: ...
 
-    def terms(self) -> Any:
-        """What the totals are divided by at the end."""
+    def terms(self) -> ArrayLike:
+        """Give the number that the totals are divided by at the end."""
         return 1.0
 
     def init(self, snapshot: Snapshot) -> Moments:
@@ -144,18 +134,19 @@ class OrbitFrequencies(MeanTotals):
 
 
 def frequency_observer(model: Model, orbits: Orbits) -> Observer:
-    values = model.values_of(np.arange(first_counted(model), model.max_states)).astype(model.dtype)
+    """Choose the observer that counts states over these orbits."""
+    values = model.values_of(np.arange(_first_counted(model), model.max_states)).astype(model.dtype)
     if orbits.count == model.size:
         return VariableFrequencies(values)
     return OrbitFrequencies(values, orbits)
 
 
-def first_counted(model: Model) -> int:
-    """Of two states only the second is counted, which halves the time and the memory."""
+def _first_counted(model: Model) -> int:
+    """Give the first state that is counted. Of two, the second alone is, which halves the work."""
     return int(model.max_states == 2)
 
 
-def flat_states(model: Model, snapshot: Snapshot) -> Int[Array, " variables"]:
+def _flat_states(model: Model, snapshot: Snapshot) -> Int[Array, " variables"]:
     return model.states_of(snapshot.spins.reshape(-1).astype(jnp.int32))
 
 
@@ -164,7 +155,7 @@ def _indicators(snapshot: Snapshot, values: Array) -> Bool[Array, "variables cou
 
 
 def _snapped_to_one(share: Array) -> Array:
-    """XLA divides by multiplying, so n / n can miss 1, and a constant would seem to vary."""
+    """Round up to 1 within rounding, since XLA's n / n can miss it and so seem to vary."""
     return jnp.where(share >= 1 - 2 * jnp.finfo(share.dtype).eps, 1, share)
 
 
@@ -218,42 +209,14 @@ class ConditionalFrequencies(MeanTotals):
 
     model: Model
     conditionals: Conditionals
-    possible: Bool[Any, "variables max_states"]
+    possible: Bool[AnyArray, "variables max_states"]
     orbits: Orbits
 
     def totals(self, snapshot: Snapshot) -> Float[Array, "orbits counted"]:
-        states = flat_states(self.model, snapshot)
+        states = _flat_states(self.model, snapshot)
         probabilities = self.conditionals.probabilities(states, snapshot.beta, self.possible)
-        means = per_orbit_mean(probabilities[:, first_counted(self.model) :], self.orbits)
+        means = per_orbit_mean(probabilities[:, _first_counted(self.model) :], self.orbits)
         return jnp.round(means / _RESOLUTION) * _RESOLUTION
-
-
-def checked_tuples(model: Model, joint: Any) -> Tuples:
-    """The flat indices of each tuple's variables."""
-    expected = "joint must be a list of tuples of variables, such as [(0, 1), (2, 3, 4)]"
-    if joint is None:
-        return ()
-    if not is_collection(joint) or not all(map(is_collection, joint := list(joint))):
-        raise TypeError(f"{expected}; got {joint!r}")
-    if len(joint) > MOST_TUPLES:
-        raise IntractableError(f"joint takes at most {MOST_TUPLES} tuples, got {len(joint)}")
-    try:
-        tuples = tuple(tuple(map(model.index, each)) for each in joint)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"{expected}: {error}") from None
-    for given, variables in zip(joint, tuples, strict=True):
-        if not variables or len(set(variables)) < len(variables):
-            raise ValueError(f"each tuple in joint must name distinct variables, got {given!r}")
-    entries = sum(math.prod(table_shape(model, each)) for each in tuples)
-    if entries > MOST_ENTRIES:
-        raise IntractableError(
-            f"the tables of joint may have 2^16 entries in all, got 2^{math.log2(entries):.1f}"
-        )
-    return tuples
-
-
-def table_shape(model: Model, variables: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(model.cardinalities[list(variables)].tolist())
 
 
 class JointFrequencies(MeanTotals):
@@ -263,20 +226,5 @@ class JointFrequencies(MeanTotals):
     orbits: tuple[TupleOrbit, ...]
 
     def totals(self, snapshot: Snapshot) -> Float[Array, "entries 1"]:
-        states = flat_states(self.model, snapshot)
+        states = _flat_states(self.model, snapshot)
         return jnp.concatenate([orbit.shares(states).reshape(-1, 1) for orbit in self.orbits])
-
-
-def possible_entries(
-    model: Model, variables: tuple[int, ...], possible: Bool[Any, "variables max_states"]
-) -> Bool[Any, "*table"]:
-    sides = zip(variables, table_shape(model, variables), strict=True)
-    return functools.reduce(_both, (possible[variable, :side] for variable, side in sides))
-
-
-def labelled(labels: Labels, variables: tuple[int, ...], table: Any, errors: Any) -> Distribution:
-    return Distribution.of(table, errors, labels, [labels.variable(each) for each in variables])
-
-
-def _both(first: Any, second: Any) -> Any:
-    return first[..., None] & array_module(second).reshape(second, (1,) * first.ndim + (-1,))

@@ -1,25 +1,33 @@
-"""Marginals by self-normalised importance sampling from weighted mini-buckets."""
+"""Marginals by self-normalised importance sampling from weighted mini-buckets.
 
-import contextlib
+The mean of f is estimated by sum(w f) / sum(w). The mini-bucket bound caps every weight (Liu,
+Fisher and Ihler, 2015), which gives an upper confidence bound on Z. So the mass that the draws may
+have missed is bounded too, and decides the verdict.
+"""
+
+import functools
 import math
-from collections.abc import Iterator
-from typing import Any
 
+import chex
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxmc.kernels.random_bits import host_random
-from jaxmc.marginal.diagnostics import FEWEST_DRAWS, UNSEEN_VISITS, ModeProblem
-from jaxmc.marginal.frequencies import Tuples, labelled, possible_entries, table_shape
-from jaxmc.marginal.labels import Labels
-from jaxmc.marginal.request import SamplingOptions, impossibility, possible_states
-from jaxmc.marginal.result import Marginals
-from jaxmc.models import Model
-from jaxmc.montecarlo.bounded_importance import CappedMean, batch_size, choose_proposal
-from jaxmc.support.deadline import Deadline, OutOfTime
-from jaxmc.support.pytree import is_staged
-from jaxmc.symmetry import Orbits
+from jaxmc.marginal.estimator import UNSEEN_VISITS
+from jaxmc.marginal.request import (
+    Request,
+    impossibility,
+    possible_entries,
+    possible_states,
+    table_shape,
+    uncertain,
+)
+from jaxmc.marginal.result import FEWEST_DRAWS, MarginalProblem, Marginals
+from jaxmc.montecarlo.bounded_importance import BoundedSampler, batch_size
+from jaxmc.runtime.checkpoint import Arrays, section_name, stored_like
+from jaxmc.support.pytree import AnyArray, is_staged
+from jaxmc.variational.mini_buckets import is_quick
 
 # `converged` needs an upper bound on Z, at this risk, that leaves at most this share unseen.
 _LARGEST_UNSEEN, _RISK = 0.03, 0.02
@@ -28,187 +36,198 @@ _MOST_ROUNDS = 16
 _LATE_BATCH = 256
 
 
+def by_importance(request: Request) -> Marginals:
+    """Make `chains` x `sweeps` draws at each beta, and more rounds if they can earn `converged`."""
+    if is_staged(request.key, request.model, request.betas):
+        raise TypeError(
+            'method="importance" builds its proposal on the host: call it outside jit and vmap, '
+            "or use jaxmc.montecarlo.importance_sample"
+        )
+    budget, betas, estimates = request.budget, request.betas.ravel().tolist(), _estimates(request)
+    _ = budget.overtime  # It must follow the whole limit, and not the first beta's share of it.
+    with budget.shown("importance sampling", "updates"):
+        for done, (beta, estimate) in enumerate(zip(betas, estimates, strict=True)):
+            name = section_name("importance", beta, betas[:done].count(beta), estimate.orbits.index)
+            section = budget.checkpoint.section(name, estimate.to_arrays, estimate.restore)
+            with section, budget.share(1 / (len(betas) - done)), budget.until_spent():
+                estimate.draw_rounds()
+            if not estimate.samples:
+                estimate.draw_late_batch()
+    return _assemble(request, estimates)
+
+
+def after_interrupt(request: Request) -> Marginals:
+    """Stand in for a method that Ctrl-C stopped before it had anything, with a few quick draws."""
+    estimates = _estimates(request)
+    if is_quick(request.model):
+        for estimate in estimates:
+            estimate.draw_late_batch()
+    return _assemble(request, estimates)
+
+
 class _WeightedMeans:
-    """Sums of w f, w^2 f and w^2 f^2, in units of the largest weight so far."""
+    """Sums of w f, w^2 f and w^2 f^2, in units of the largest weight so far. The first f is 1."""
 
     def __init__(self, features: int) -> None:
-        self._sums, self._log_unit = np.zeros((3, 1 + features)), -math.inf
+        self.sums, self.log_unit = np.zeros((3, 1 + features)), -math.inf
 
     def add(self, values: Float[np.ndarray, "features samples"], log_weights: np.ndarray) -> None:
-        if (log_unit := max(self._log_unit, log_weights.max())) == -math.inf:
+        chex.assert_shape(values, (self.sums.shape[1] - 1, len(log_weights)))
+        if (log_unit := max(self.log_unit, log_weights.max())) == -math.inf:
             return
         weights = np.exp(log_weights - log_unit)
         values = np.vstack([np.ones(len(weights)), values])
         sums = np.array([values @ weights, values @ weights**2, values**2 @ weights**2])
-        shrink = math.exp(self._log_unit - log_unit) ** np.array([[1], [2], [2]])
-        self._sums, self._log_unit = shrink * self._sums + sums, log_unit
+        shrink = math.exp(self.log_unit - log_unit) ** np.array([[1], [2], [2]])
+        self.sums, self.log_unit = shrink * self.sums + sums, log_unit
 
     def means_and_errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The delta method's errors, widened for a rare state that happened to be missed."""
-        if self._log_unit == -math.inf:
-            return self._sums[0, 1:], np.full_like(self._sums[0, 1:], np.nan)
-        total, squares, _ = self._sums[:, 0]
-        first, second, third = self._sums[:, 1:]
+        """Give the means, and the delta method's errors, sqrt(sum(w^2 (f - mean)^2)) / sum(w).
+
+        The errors are widened for a rare state that happened to be missed.
+        """
+        if self.log_unit == -math.inf:
+            return self.sums[0, 1:], np.full_like(self.sums[0, 1:], np.nan)
+        total, squares, _ = self.sums[:, 0]
+        first, second, third = self.sums[:, 1:]
         means = first / total
         variances = np.maximum(third - 2 * means * second + means**2 * squares, 0) / total**2
         unseen = UNSEEN_VISITS * squares / total**2
         return means, np.minimum(np.sqrt(variances + unseen**2), 0.5)
 
 
-class _Allowance:
-    """The time left for one beta. Ctrl-C ends it for that beta and for all after it.
+class _Estimate:
+    """The draws at one beta.
 
-    Work stops between batches once that time is up, and within one only at `overtime`.
+    Its features are the share of each orbit in each state, and then each entry of each joint table.
     """
 
-    def __init__(self, deadline: Deadline, overtime: Deadline) -> None:
-        self._whole = self._share = deadline
-        self.overtime = overtime
-        self.interrupted = False
-
-    def share_among(self, betas: int) -> None:
-        self._share = self._whole.share(1 / betas)
-
-    def left(self) -> float:
-        return 0.0 if self.interrupted else self._share.left()
-
-    @contextlib.contextmanager
-    def interruptible(self) -> Iterator[None]:
-        try:
-            yield
-        except KeyboardInterrupt:
-            if self.interrupted:
-                raise
-            self.interrupted, self.overtime = True, self.overtime.after_interrupt()
-
-
-def importance_marginals(
-    key: Array,
-    model: Model,
-    betas: Any,
-    orbits: Orbits,
-    labels: Labels,
-    tuples: Tuples,
-    options: SamplingOptions,
-    deadline: Deadline,
-    overtime: Deadline,
-) -> Marginals:
-    """It makes as many draws as the chains would, and more rounds if they can earn `converged`."""
-    if is_staged(key, model, betas):
-        raise TypeError(
-            'method="importance" builds its proposal on the host: call it outside jit and vmap, '
-            "or use jaxmc.montecarlo.importance_sample"
+    def __init__(self, request: Request, beta: float, random: np.random.Generator) -> None:
+        model, self._request, self.orbits = request.model, request, request.group.orbits
+        self._shapes = [table_shape(model, each) for each in request.tuples]
+        self._features = self.orbits.count * model.max_states + sum(map(math.prod, self._shapes))
+        self._at_once = min(batch_size(model), 2**24 // self._features + 1)
+        self._round, self._has_proposal = request.chains * request.sweeps, False
+        self.means = _WeightedMeans(self._features)
+        self.sampler = BoundedSampler(
+            model, beta, random, _LARGEST_UNSEEN / 2, _RISK, request.budget
         )
-    allowance, chains = _Allowance(deadline, overtime), options.chain_count(model)
-    random, samples = host_random(key), chains * options.sweeps
-    runs: list[tuple[np.ndarray, np.ndarray, CappedMean | None]] = []
-    for done, beta in enumerate(betas.ravel().tolist()):
-        allowance.share_among(betas.size - done)
-        try:
-            allowance.overtime.check()
-            runs.append(_at_beta(model, beta, orbits, tuples, samples, allowance, random))
-        except OutOfTime:
-            unknown = np.full(_features(model, orbits, tuples), np.nan)
-            runs.append((unknown, unknown, None))
-    means, errors = (np.reshape([run[part] for run in runs], (*betas.shape, -1)) for part in (0, 1))
-    possible, weights = possible_states(model), [run[2] for run in runs]
 
-    def table(places: np.ndarray, allowed: np.ndarray, axes: Any) -> tuple[np.ndarray, np.ndarray]:
-        uncertain = allowed & (allowed.sum(axis=axes, keepdims=True) > 1)
-        uniform = 1 / np.maximum(allowed.sum(axis=axes, keepdims=True), 1)
-        found = np.where(np.isnan(means[..., places]), uniform, means[..., places])
-        mean = np.where(uncertain, found, allowed)
-        return mean, np.where(uncertain, errors[..., places], 0.0)
+    @property
+    def samples(self) -> int:
+        return self.sampler.mean.samples if self.sampler.mean else 0
+
+    @property
+    def problems(self) -> int:
+        if (mean := self.sampler.mean) is None or not mean.samples:
+            return MarginalProblem.NO_DRAWS
+        if not mean.effective_sample_size:
+            return MarginalProblem.NO_SOLUTION
+        few = mean.effective_sample_size < FEWEST_DRAWS
+        unseen = -math.expm1(mean.estimate - mean.upper) > _LARGEST_UNSEEN
+        return few * MarginalProblem.FEW_DRAWS.value | unseen * MarginalProblem.UNSEEN_MASS.value
+
+    def draw_rounds(self) -> None:
+        """Draw whole rounds while they are of use, or leave `budget.until_spent`."""
+        budget = self._request.budget
+        while self.needs_draws():
+            budget.check()
+            self._propose(_SHARE_FOR_PROPOSAL * budget.seconds_left())
+            rest_of_round = self._round - self.samples % self._round
+            self.sampler.add_round(rest_of_round, self._at_once, self._observe)
+
+    def draw_late_batch(self) -> None:
+        """Draw one small batch in the budget's overtime, if that has not passed too."""
+        budget = self._request.budget
+        with budget.extended_to(budget.overtime), budget.until_spent():
+            budget.check()
+            self._propose(seconds=0.0)
+            count = min(self._at_once, self._round, _LATE_BATCH)
+            self.sampler.add_round(count, count, self._observe)
+
+    def to_arrays(self) -> Arrays:
+        """Give what a checkpoint keeps."""
+        own = {"features.sums": self.means.sums, "features.log_unit": np.array(self.means.log_unit)}
+        return self.sampler.to_arrays() | own
+
+    def restore(self, arrays: Arrays) -> None:
+        """Go on from `to_arrays`."""
+        self.sampler.restore(arrays)
+        like = self.means.sums
+        self.means.sums = stored_like(arrays, "features.sums", like.shape, like.dtype)
+        self.means.log_unit = float(arrays["features.log_unit"])
+
+    def needs_draws(self) -> bool:
+        if (mean := self.sampler.mean) is None or not mean.samples or mean.samples % self._round:
+            return True
+        needed = mean.forecast.samples_needed(_LARGEST_UNSEEN, _RISK)
+        return bool(self.problems) and max(mean.samples, needed) < _MOST_ROUNDS * self._round
+
+    def _propose(self, seconds: float) -> None:
+        """Build the proposal once. It aims to take `seconds`, and may go on into overtime."""
+        if self._has_proposal:
+            return
+        budget = self._request.budget
+        with budget.extended_to(budget.overtime):
+            mean = self.sampler.choose_proposal(_LARGEST_UNSEEN / 3, seconds)
+        if mean.log_cap == -math.inf:
+            raise impossibility(self._request.model)
+        if not mean.samples:  # The sampler drops stored draws whose proposal it cannot rebuild.
+            self.means = _WeightedMeans(self._features)
+        self._has_proposal = True
+
+    def _observe(self, states: Int[np.ndarray, "variables draws"], log_weights: np.ndarray) -> None:
+        each_state = range(self._request.model.max_states)
+        shares = np.stack([self._orbit_mean @ (states == state) for state in each_state], 1)
+        cells = (
+            np.arange(math.prod(shape))[:, None] == np.ravel_multi_index(states[list(each)], shape)
+            for each, shape in zip(self._request.tuples, self._shapes, strict=True)
+        )
+        self.means.add(np.vstack([shares.reshape(-1, len(log_weights)), *cells]), log_weights)
+
+    @functools.cached_property
+    def _orbit_mean(self) -> sparse.csr_array:
+        index, sizes = np.asarray(self.orbits.index), np.asarray(self.orbits.sizes)
+        return sparse.csr_array((1 / sizes[index], (index, np.arange(len(index)))))
+
+
+def _estimates(request: Request) -> list[_Estimate]:
+    random = host_random(request.key)
+    return [_Estimate(request, beta, random) for beta in request.betas.ravel().tolist()]
+
+
+def _assemble(request: Request, estimates: list[_Estimate]) -> Marginals:
+    """Spread the features over the tables. A beta with no draws gets uniform probabilities."""
+    model, orbits, by_beta = request.model, request.group.orbits, request.betas.shape
+    found = zip(*(each.means.means_and_errors() for each in estimates), strict=True)
+    means, errors = (np.reshape(each, (*by_beta, -1)) for each in found)
+    samples = np.reshape([each.samples for each in estimates], (*by_beta, 1))
+    means, possible = np.where(samples, means, np.nan), possible_states(model)
+
+    def table(places: np.ndarray, allowed: AnyArray, axis: int | None) -> tuple[AnyArray, AnyArray]:
+        uniform = 1 / np.maximum(allowed.sum(axis=axis, keepdims=True), 1)
+        mean = np.where(np.isnan(means[..., places]), uniform, means[..., places])
+        is_open = uncertain(allowed, axis)
+        return np.where(is_open, mean, allowed), np.where(is_open, errors[..., places], 0.0)
 
     places = np.arange(first := orbits.count * model.max_states).reshape(orbits.count, -1)
     shape = (*model.shape, model.max_states)
-    single = table(places[np.asarray(orbits.index)].reshape(shape), possible.reshape(shape), -1)
-    joint = []
-    for variables in tuples:
+    tables = [table(places[np.asarray(orbits.index)].reshape(shape), possible.reshape(shape), -1)]
+    for variables in request.tuples:
         allowed = possible_entries(model, variables, possible)
         places = np.arange(first, first := first + allowed.size).reshape(allowed.shape)
-        joint.append(labelled(labels, variables, *table(places, allowed, None)))
-    drawn = min(each.samples if each else 0 for each in weights)
-    sizes = [each.effective_sample_size if each else 0.0 for each in weights]
-    cut_short = "time_limit" if drawn < samples else None
-    return Marginals(
-        *single,
-        joint=tuple(joint),
-        beta=betas,
-        r_hat=np.full(betas.shape, np.nan),
-        effective_sample_size=np.reshape(sizes, betas.shape),
-        problems=np.reshape([_problems(each) for each in weights], betas.shape).astype(np.int32),
-        sweeps=np.int32(drawn // chains),
-        orbits=orbits.count,
-        method="importance",
-        stopped_by="interrupt" if allowance.interrupted else cut_short,
-        _labels=labels,
+        tables.append(table(places, allowed, None))
+    sizes = [mean.effective_sample_size if (mean := x.sampler.mean) else 0.0 for x in estimates]
+    sweeps = int(samples.min()) // request.chains
+    # With a checkpoint, the same call can also go on with the further rounds.
+    can_go_on = request.budget.checkpoint.path and any(each.needs_draws() for each in estimates)
+    cut_short = "time_limit" if sweeps < request.sweeps or can_go_on else None
+    return request.answer(
+        "importance",
+        tables,
+        np.reshape([each.problems for each in estimates], by_beta).astype(np.int32),
+        "interrupt" if request.budget.ended_by == "interrupt" else cut_short,
+        r_hat=np.nan,
+        sample_size=np.reshape(sizes, by_beta),
+        sweeps=sweeps,
     )
-
-
-def _features(model: Model, orbits: Orbits, tuples: Tuples) -> int:
-    joint = sum(math.prod(table_shape(model, each)) for each in tuples)
-    return orbits.count * model.max_states + joint
-
-
-def _at_beta(
-    model: Model,
-    beta: float,
-    orbits: Orbits,
-    tuples: Tuples,
-    samples: int,
-    allowance: _Allowance,
-    random: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, CappedMean]:
-    chosen = None
-    while chosen is None:
-        with allowance.interruptible():
-            seconds, radius = _SHARE_FOR_PROPOSAL * allowance.left(), _LARGEST_UNSEEN / 3
-            chosen = choose_proposal(model, beta, random, radius, seconds, allowance.overtime)
-    proposal, outlook, _ = chosen
-    if proposal.log_bound == -math.inf:
-        raise ValueError(impossibility(model))
-    index, sizes = np.asarray(orbits.index), np.asarray(orbits.sizes)
-    average = sparse.csr_array((1 / sizes[index], (index, np.arange(model.size))))
-    shapes = [table_shape(model, each) for each in tuples]
-    features = _features(model, orbits, tuples)
-    means = _WeightedMeans(features)
-    weights = CappedMean(proposal.log_bound, outlook, _LARGEST_UNSEEN / 2, _RISK)
-    at_once = min(batch_size(model), 2**24 // features + 1)
-
-    def add_batch(count: int) -> np.ndarray:
-        states, log_weights = proposal.draw(random, count, allowance.overtime)
-        shares = np.stack([average @ (states == state) for state in range(model.max_states)], 1)
-        cells = (
-            np.arange(math.prod(shape))[:, None] == np.ravel_multi_index(states[list(each)], shape)
-            for each, shape in zip(tuples, shapes, strict=True)
-        )
-        means.add(np.vstack([shares.reshape(-1, count), *cells]), log_weights)
-        return log_weights
-
-    if allowance.left() <= 0:
-        at_once = min(at_once, _LATE_BATCH)
-    for _ in range(_MOST_ROUNDS):
-        batches = []
-        with allowance.interruptible(), contextlib.suppress(OutOfTime):
-            for first in range(0, samples, at_once):
-                batches.append(add_batch(min(at_once, samples - first)))
-                if allowance.left() <= 0:
-                    break
-        if not batches and weights.samples:
-            break
-        weights.add(np.concatenate(batches or [add_batch(min(at_once, samples, _LATE_BATCH))]))
-        in_reach = weights.forecast.samples_needed(_LARGEST_UNSEEN, _RISK) < _MOST_ROUNDS * samples
-        if allowance.left() <= 0 or not (in_reach and _problems(weights)):
-            break
-    return *means.means_and_errors(), weights
-
-
-def _problems(weights: CappedMean | None) -> int:
-    if weights is None:
-        return ModeProblem.NO_DRAWS
-    if not weights.effective_sample_size:
-        return ModeProblem.NO_SOLUTION
-    few = weights.effective_sample_size < FEWEST_DRAWS
-    unseen = -math.expm1(weights.estimate - weights.upper) > _LARGEST_UNSEEN
-    return few * ModeProblem.FEW_DRAWS.value | unseen * ModeProblem.UNSEEN_MASS.value

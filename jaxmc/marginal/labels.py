@@ -1,13 +1,10 @@
-"""What variables and their states are called, and which of them are reported.
-
-The distribution of one variable, or the joint one of a few.
-"""
+"""What variables and their states are called, and distributions that are indexed by those names."""
 
 import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -16,8 +13,8 @@ from jaxmc.models import BayesianNetwork, MarkovLogic, Model
 from jaxmc.models.evidence import flat_index
 from jaxmc.models.logic.vocabulary import Vocabulary, atom_name
 from jaxmc.models.names import Labelled, Names, Nodes, truth_name
-from jaxmc.support.pytree import PyTree, StaticArray, array_module, static
-from jaxmc.support.results import Tabulated, for_json
+from jaxmc.support.pytree import AnyArray, PyTree, StaticArray, Tree, array_module, static
+from jaxmc.support.results import Json, Tabulated, for_json
 from jaxmc.support.table import Table, with_error
 
 _TRUTHS = ("false", "true")
@@ -50,7 +47,8 @@ class Labels:
     nodes: Nodes | None = None
 
     @classmethod
-    def of(cls, model: Model, query: Any = None) -> "Labels":
+    def of(cls, model: Model, query: object = None) -> "Labels":
+        """Read the model's names, and check the query against them."""
         sizes = StaticArray(model.cardinalities)
         if isinstance(model, MarkovLogic):
             vocabulary = model.structure.vocabulary
@@ -66,19 +64,20 @@ class Labels:
 
     @property
     def count(self) -> int:
-        """The number of rows."""
+        """Count the rows that are reported."""
         if self.query is None:
             return math.prod(self.shape)
         return sum(1 if isinstance(item, Row) else self._atom_count(item) for item in self.query)
 
     def rows(self) -> Iterator[Row]:
+        """Yield the rows that are reported."""
         if self.query is None:
             return map(self.variable, range(self.count))
         groups = ([item] if isinstance(item, Row) else self._atoms(item) for item in self.query)
         return itertools.chain.from_iterable(groups)
 
-    def find(self, variable: Any) -> Row:
-        """From a flat index, a lattice site, a node, a name or an atom."""
+    def find(self, variable: object) -> Row:
+        """Find the row of a flat index, a lattice site, a node, a name or an atom."""
         if self.nodes:
             return self.variable(self.nodes.position(variable))
         if self.names:
@@ -96,7 +95,7 @@ class Labels:
         return Row(self.vocabulary.variable_name(index) if self.vocabulary else str(index), index)
 
     def states(self, row: Row) -> tuple[str, ...]:
-        """The row's real states, without the padding."""
+        """Name the row's real states, without the padding."""
         if self.names:
             return self.names.states[row.variable]
         size = self.cardinalities.array[row.variable]
@@ -106,6 +105,17 @@ class Labels:
             if domains:
                 return tuple(map(",".join, itertools.product(*(d.constants for d in domains))))
         return self.values if row.state is not None else self.values[:size]
+
+    def joint(
+        self, tuples: Sequence[Sequence[int]], tables: Sequence[tuple[AnyArray, AnyArray]]
+    ) -> tuple["Distribution", ...]:
+        """Label the probabilities and errors of each tuple of variables."""
+        rows = ([self.variable(index) for index in each] for each in tuples)
+        return tuple(self.distribution(*pair) for pair in zip(rows, tables, strict=True))
+
+    def distribution(self, rows: Sequence[Row], table: tuple[AnyArray, AnyArray]) -> "Distribution":
+        """Label probabilities and errors that have an axis for each row."""
+        return Distribution(*table, tuple(row.name for row in rows), tuple(map(self.states, rows)))
 
     def _atom(self, variable: int, state: int) -> Row:
         assert self.vocabulary
@@ -132,13 +142,13 @@ class Labels:
         assert self.vocabulary
         return math.prod(self.vocabulary.sides(self.vocabulary.predicate(name)))
 
-    def _parse(self, query: Any) -> tuple[Row | str, ...]:
-        items = list(query) if is_collection(query) else [query]
+    def _parse(self, query: object) -> tuple[Row | str, ...]:
+        items = list(cast(Iterable[object], query)) if is_collection(query) else [query]
         if not items:
             raise ValueError("query must name at least one variable, or be None for all of them")
         return tuple(dict.fromkeys(row for item in items for row in self._selected(item)))
 
-    def _selected(self, item: Any) -> list[Row | str]:
+    def _selected(self, item: object) -> list[Row | str]:
         if not self.vocabulary:
             return [self.find(item)]
         if not isinstance(item, str):
@@ -153,7 +163,8 @@ class Labels:
             raise ValueError(f"query must name predicates or atoms: {error}") from None
 
 
-def is_collection(value: Any) -> bool:
+def is_collection(value: object) -> bool:
+    """Tell a list of variables from one variable, which may be a string."""
     is_scalar = isinstance(value, str) or getattr(value, "ndim", 1) == 0
     return isinstance(value, Iterable) and not is_scalar
 
@@ -163,20 +174,13 @@ class Distribution(Tabulated, PyTree):
 
     _array_field = "probabilities"
 
-    probabilities: Float[Any, "..."]
-    standard_errors: Float[Any, "..."]
+    probabilities: Float[AnyArray, "..."]
+    standard_errors: Float[AnyArray, "..."]
     variables: tuple[str, ...] = static()
     states: tuple[tuple[str, ...], ...] = static()
 
-    @classmethod
-    def of(
-        cls, probabilities: Any, errors: Any, labels: Labels, rows: Sequence[Row]
-    ) -> "Distribution":
-        names = tuple(row.name for row in rows)
-        return cls(probabilities, errors, names, tuple(map(labels.states, rows)))
-
-    def __getitem__(self, states: Any) -> Float[Any, "..."]:
-        """The probability of these states, as in `["true"]`, `[True, False]` or `[-1, 1]`."""
+    def __getitem__(self, states: object) -> Float[AnyArray, "..."]:
+        """Give the probability of these states, as in `["true"]`, `[True, False]` or `[-1, 1]`."""
         given = states if isinstance(states, tuple) else (states,)
         names = [
             truth_name(each, known) if isinstance(each, bool | np.bool_) else str(each)
@@ -185,14 +189,15 @@ class Distribution(Tabulated, PyTree):
         if len(given) != len(self.states) or not all(map(tuple.__contains__, self.states, names)):
             expected = " and ".join(f"one of {', '.join(each)}" for each in self.states)
             raise KeyError(f"expected {expected}; got {states!r}")
-        return self.probabilities[(..., *map(tuple.index, self.states, names))]
+        index: Tree = ..., *map(tuple.index, self.states, names)
+        return self.probabilities[index]
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values for strict JSON. The tables are nested lists, with None for the unknown."""
+    def to_dict(self) -> dict[str, Json]:
+        """Give plain values for strict JSON: nested lists, with None for what is unknown."""
         return {name: for_json(getattr(self, name)) for name in ("variables", "states", *_ARRAYS)}
 
     def _tables(self) -> list[Table]:
-        """The first few entries, with a column for each of the first few betas."""
+        """Tabulate the first few entries, with a column for each of the first few betas."""
         entries = math.prod(map(len, self.states))
         means, errors = (np.reshape(getattr(self, name), (-1, entries)).T for name in _ARRAYS)
         shown = itertools.islice(itertools.product(*self.states), _MOST_ENTRIES_SHOWN)
@@ -207,8 +212,10 @@ class Distribution(Tabulated, PyTree):
         return [Table(f"Distribution of {', '.join(self.variables)}", header, cells, notes)]
 
 
-def row_of(probabilities: Any, errors: Any, row: Row, states: int) -> tuple[Any, Any]:
-    """A row's probabilities and errors, from arrays of shape (..., variables, max_states)."""
+def row_of(
+    probabilities: AnyArray, errors: AnyArray, row: Row, states: int
+) -> tuple[AnyArray, AnyArray]:
+    """Select a row's probabilities and errors from arrays of shape (..., variables, states)."""
     if row.state is None:
         return probabilities[..., row.variable, :states], errors[..., row.variable, :states]
     true, error = (array[..., row.variable, row.state] for array in (probabilities, errors))

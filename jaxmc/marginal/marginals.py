@@ -1,97 +1,57 @@
-"""The methods that "auto" tries in turn, when elimination would cost too much.
+"""`marginals`: check the arguments, choose a method, and warn of a doubtful answer."""
 
-`marginals`: check the arguments, choose a method, and warn of a doubtful answer.
-"""
-
+import dataclasses
 import functools
-import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
 from jaxmc.exact.planning import SHARE_FOR_ELIMINATION, SHARE_FOR_PLANNING
-from jaxmc.marginal.estimator import Estimator, checked_flag
-from jaxmc.marginal.exact import completed, exact_marginals, is_cheap
-from jaxmc.marginal.frequencies import checked_tuples, conditionals_of
-from jaxmc.marginal.importance import importance_marginals
+from jaxmc.kernels.select import is_default
+from jaxmc.marginal.exact import by_elimination, completed, eliminated, is_cheap
+from jaxmc.marginal.importance import after_interrupt, by_importance
 from jaxmc.marginal.labels import Labels
-from jaxmc.marginal.mcmc import sampled_marginals
-from jaxmc.marginal.request import SamplingOptions
+from jaxmc.marginal.mcmc import by_chains
+from jaxmc.marginal.request import Request, checked_flag, checked_tuples
 from jaxmc.marginal.result import Marginals, warn_if_doubtful
-from jaxmc.marginal.variational import APPROXIMATIONS, approximate_marginals
+from jaxmc.marginal.variational import by_approximation
 from jaxmc.models import MarkovLogic
 from jaxmc.models.base import Model, check_model
+from jaxmc.models.fingerprint import digest
 from jaxmc.models.pairwise import Pairwise, is_on_lattice
 from jaxmc.montecarlo.bounded_importance import suits_importance
-from jaxmc.runtime.sharding import apart_from_ambient_mesh, placement_for
+from jaxmc.runtime.budget import Budget
+from jaxmc.runtime.checkpoint import FilePath, Identity, identity_of_call
+from jaxmc.runtime.sharding import apart_from_ambient_mesh
+from jaxmc.sampling.checkpoint import kernel_name, start_digest
 from jaxmc.sampling.diagnostics import FEWEST_EFFECTIVE_SAMPLES
 from jaxmc.sampling.irreducibility import may_be_reducible
-from jaxmc.sampling.state import State
-from jaxmc.sampling.tempering import KernelLike
+from jaxmc.sampling.sampler import chain_count, checked_warmup
+from jaxmc.sampling.state import State, given_spins
+from jaxmc.sampling.tempering import KernelLike, Tempering, checked_kernel
 from jaxmc.support import checks
-from jaxmc.support.deadline import NEVER, NO_TIME, Deadline
-from jaxmc.support.pytree import is_staged, is_traced
+from jaxmc.support.pytree import Tree, is_staged, is_traced
 from jaxmc.symmetry.find import Symmetry, find_group
-from jaxmc.symmetry.orbits import Group
+from jaxmc.symmetry.orbits import unsearched
+from jaxmc.symmetry.verify import checked_permutation, listed_permutations
 from jaxmc.variational.mini_buckets import is_quick
 
-# Past these sizes a fallback would cost far more than the caller expects.
+METHODS: dict[str, Callable[[Request], Marginals]] = {
+    "exact": by_elimination,
+    **{name: functools.partial(by_chains, name) for name in ("gibbs", "tempering", "mc-sat")},
+    "importance": by_importance,
+    "cutset": functools.partial(by_chains, "cutset"),
+    **{name: functools.partial(by_approximation, name) for name in ("mean-field", "bp")},
+}
+_WITHOUT_CHAINS = ("importance", "mean-field", "bp")
+# Symmetries only lower the variance, so most of the time goes to the estimate.
+_SHARE_FOR_SYMMETRY = 0.4
+# Under "auto", importance sampling leaves time for another method, but none starts very late.
+_SHARE_FOR_IMPORTANCE, _LAST_START = 0.8, 0.7
+# Past these sizes a second method would cost far more than the caller expects.
 _MOST_SPINS, _MOST_TABLE_VARIABLES = 2**10, 2**8
-_SHARE_OF_TIME, _LAST_START = 0.8, 0.7
-METHODS = ("auto", "exact", "gibbs", "tempering", "mc-sat", "importance", "cutset", *APPROXIMATIONS)
-# Of the time that is left. Symmetries only lower the variance, so most goes to the estimate.
-_SHARE_FOR_SYMMETRY, _SHARE_FOR_CUTSET = 0.4, 0.6
-
-
-def methods_to_try(
-    key: Any, model: Model, betas: Any, options: SamplingOptions, deadline: Deadline = NEVER
-) -> Iterator[str]:
-    """The next is asked for only if those before it did not converge."""
-    if not options.has_default_kernel:
-        yield "gibbs"
-        return
-    is_logic = isinstance(model, MarkovLogic)
-    is_large = isinstance(model, Pairwise) and model.size > _MOST_SPINS
-    if is_staged(key, model, betas) or not options.starts_hot or is_large or not is_quick(model):
-        yield "mc-sat" if is_logic and may_be_reducible(model) else "gibbs"
-        return
-    if is_on_lattice(model):
-        yield "gibbs"
-    coldest = float(betas.flat[np.abs(betas).argmax()])
-    in_time = is_quick(model, (options.time_limit or math.inf) / betas.size)
-    probing = deadline.share(SHARE_FOR_PLANNING)
-    if options.mesh is None and in_time and suits_importance(model, coldest, probing):
-        yield "importance"
-    if may_be_reducible(model):
-        yield "mc-sat" if is_logic else "cutset"
-        return
-    if not is_on_lattice(model):
-        yield "gibbs"
-    if isinstance(model, Pairwise) or options.time_limit or model.size <= _MOST_TABLE_VARIABLES:
-        yield "tempering"
-
-
-def first_converged(
-    methods: Iterable[str], run: Callable[[str, float], Marginals], deadline: Deadline
-) -> Marginals:
-    """Failing that, importance sampling if it has enough samples, or else the last that ran."""
-    tried: list[Marginals] = []
-    for method in methods:
-        if tried and deadline.passed(_LAST_START):
-            break
-        share = _SHARE_OF_TIME if method == "importance" else 1.0
-        tried.append(result := run(method, share * deadline.left()))
-        if is_traced(result) or np.all(result.converged) or result.stopped_by == "interrupt":
-            return result
-
-    def merit(result: Marginals) -> tuple[bool, bool]:
-        enough = np.min(result.effective_sample_size) >= FEWEST_EFFECTIVE_SAMPLES
-        return result.method == "importance" and bool(enough), bool(np.min(result.sweeps) > 0)
-
-    return max(reversed(tried), key=merit)
 
 
 @apart_from_ambient_mesh
@@ -103,24 +63,26 @@ def marginals(
     method: str = "auto",
     symmetry: Symmetry = "auto",
     conditional: bool = False,
-    cutset: Iterable[Any] | None = None,
-    joint: Iterable[Iterable[Any]] | None = None,
-    query: Any = None,
+    cutset: Iterable[object] | None = None,
+    joint: Iterable[Iterable[object]] | None = None,
+    query: object = None,
     chains: int | None = None,
     sweeps: int = 2000,
     warmup: int | None = None,
     start: str | ArrayLike | State = "hot",
     kernel: KernelLike = "gibbs",
     mesh: Mesh | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: float = 60.0,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Marginals:
-    """The distribution of each variable given the evidence, with errors and a verdict.
+    """Find the distribution of each variable given the evidence, with errors and a verdict.
 
     A sampled answer is `converged` only if at least 4 chains agree on every probability and on the
     energy, do not drift, give 100 effective samples of each, and, under Gibbs, cannot be cut off by
     zeros. Short runs from other starts must agree too: hot ones, unless 16 or more chains started
-    hot, and for all but Ising models orderly ones, with all variables or all atoms of a predicate
+    hot, and for all but Ising models ordered ones, with all variables or all atoms of a predicate
     alike. A mode that none of these starts leads to is beyond any check. An unconverged answer
     also warns, except under `jit` and `vmap`.
 
@@ -151,13 +113,16 @@ def marginals(
         start: where the chains begin, as in `sample`.
         kernel: as in `sample`. With `method="tempering"`, it moves each replica.
         mesh: devices to spread the chains over, as in `sample`.
-        time_limit: seconds after which work stops, as sampling and elimination do on Ctrl-C. What
-            sampling has gathered is judged like any other run. An unfinished elimination gives way
-            to an estimate that is not `converged`. Only a compilation is never cut short.
+        checkpoint: a file that the work is saved to, and that the same call goes on from.
+        checkpoint_every: seconds between saves.
+        time_limit: seconds after which work stops, as it does on Ctrl-C. What sampling has gathered
+            is judged like any other run. An unfinished elimination gives way to an estimate that
+            is not `converged`. Only a compilation is never cut short.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
 
     Raises:
         IntractableError: if `method="exact"` and the model is too wide, or `joint` is too large.
+        CheckpointError: if `checkpoint` is damaged or another call's. It is left as it is.
         ValueError: if the evidence is proved impossible.
 
     >>> import jax, jaxmc
@@ -169,81 +134,151 @@ def marginals(
            1  0.268941  0.731059
            2  0.393224  0.606776
     """
+    budget = Budget(
+        time_limit,
+        mesh=mesh,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+    )
     key, model, betas = checks.key(key), check_model(model), checks.betas(beta)
-    method, conditional = checks.choice("method", method, METHODS), checked_flag(conditional)
-    options = SamplingOptions(chains, sweeps, warmup, start, kernel, mesh, time_limit, progress)
-    options.check(model, betas)
-    labels, tuples = Labels.of(model, query), checked_tuples(model, joint)
-    if cutset is not None and method != "cutset":
-        raise ValueError(f'cutset must go with method="cutset", not {method!r}')
-    if method in ("importance", *APPROXIMATIONS):
-        for_chains = {
-            "kernel": not options.has_default_kernel,
-            "start": not options.starts_hot,
-            "conditional": conditional,
-        }
-        for name, is_given in for_chains.items():
-            if is_given:
-                raise ValueError(f"{name} must go with a method that runs chains, not {method!r}")
-    deadline = Deadline(time_limit, placement_for(mesh).now)
+    method = checks.choice("method", method, ("auto", *METHODS))
+    # The options of chains are checked whatever the method, so a slip shows on small models too.
+    request = Request(
+        *(key, model, betas, Labels.of(model, query), checked_tuples(model, joint)),
+        group=unsearched(model.size),
+        conditional=checked_flag(conditional),
+        cutset=_checked_cutset(model, cutset, method),
+        chains=chain_count(chains, start, model),
+        sweeps=checks.integer("sweeps", sweeps),
+        warmup=None if warmup is None else checks.integer("warmup", warmup, minimum=0),
+        start=start,
+        kernel=checked_kernel(kernel),
+        budget=budget,
+    )
+    spins = given_spins(start, model, (*betas.shape, request.chains))
+    if method in _WITHOUT_CHAINS:
+        _refuse_options_of_chains(request, method)
+    if checkpoint is not None:
+        if is_staged(key, model, betas, spins):
+            budget.refuse_under_trace()
+        budget.checkpoint.load(_identity(request, method, symmetry, spins))
 
-    @functools.cache
-    def group() -> Group:
-        return find_group(model, symmetry, deadline.share(_SHARE_FOR_SYMMETRY))
-
-    def by_importance(betas: np.ndarray, until: Deadline, overtime: Deadline) -> Marginals:
-        orbits = group().orbits
-        return importance_marginals(
-            key, model, betas, orbits, labels, tuples, options, until, overtime
-        )
-
-    if method == "exact" or (method == "auto" and is_cheap(model, betas, tuples, deadline)):
-        orbits, part = group().orbits, SHARE_FOR_ELIMINATION if method == "auto" else 1.0
-        result = exact_marginals(model, betas, orbits, labels, tuples, deadline.share(part))
-        if not result.stopped_by:
-            return result
-        is_interrupted = result.stopped_by == "interrupt"
-        # With nothing exact to keep, "auto" goes on to the samplers that suit the model.
-        if method == "exact" or is_interrupted or not np.isnan(result.probabilities).all():
-            overtime = deadline.after_interrupt() if is_interrupted else deadline.with_grace()
-            result = completed(
-                result, lambda rest: by_importance(rest, overtime.share(0.6), overtime)
-            )
-            warn_if_doubtful(result)
-            return result
-
-    def run(method: str, seconds: float) -> Marginals:
-        reserve = deadline.left() - seconds if deadline.is_set else 0.0
-
-        def in_time(options: SamplingOptions) -> SamplingOptions:
-            """Called last, so that the searches for orbits and cutsets count too."""
-            left = max(deadline.left() - reserve, NO_TIME)
-            return options._replace(time_limit=left) if deadline.is_set else options
-
-        if method in APPROXIMATIONS:
-            if tuples:
-                raise ValueError(f"joint needs an exact method or a sampler, not {method!r}")
-            return approximate_marginals(
-                key, model, betas, method, group().orbits, labels, deadline
-            )
-        if method == "importance":
-            group()  # The search comes out of this method's time.
-            # No other host takes part, so it keeps to this one's clock.
-            until = Deadline(in_time(options).time_limit)
-            return by_importance(betas, until, until.with_grace())
-        chosen = options.for_method(method, model, cutset, deadline.share(_SHARE_FOR_CUTSET))
-        smoothed = conditional or method == chosen.method == "cutset"
-        conditionals = conditionals_of(model, chosen.kernel) if smoothed else None
-        estimator = Estimator.of(
-            model, group(), labels, tuples, conditionals, deadline.share(_SHARE_FOR_SYMMETRY)
-        )
-        return sampled_marginals(key, betas, estimator, in_time(chosen))
-
-    if method == "auto":
-        result = first_converged(
-            methods_to_try(key, model, betas, options, deadline), run, deadline
-        )
-    else:
-        result = run(method, deadline.left())
+    result = None
+    with budget.until_spent():
+        group = find_group(model, symmetry, budget.deadline.share(_SHARE_FOR_SYMMETRY))
+        request = request._replace(group=group)
+        result = _by_best_method(request) if method == "auto" else METHODS[method](request)
+    if result is None:
+        result = after_interrupt(request)
     warn_if_doubtful(result)
     return result
+
+
+def _by_best_method(request: Request) -> Marginals | None:
+    """Eliminate if that is cheap, and otherwise try the samplers that suit the model."""
+    budget = request.budget
+    if is_cheap(request.model, request.betas, request.tuples, budget.deadline):
+        with budget.share(SHARE_FOR_ELIMINATION):
+            partial = eliminated(request)
+        if budget.ended_by or not np.isnan(partial.probabilities).all():
+            return completed(partial, request)
+    return first_converged(methods_to_try(request), request)
+
+
+def methods_to_try(request: Request) -> Iterator[str]:
+    """Yield the samplers that suit the model. Each is sought only once those before it fail."""
+    key, model, betas, budget = request.key, request.model, request.betas, request.budget
+    if not is_default(request.kernel):
+        yield "gibbs"
+        return
+    is_logic, is_pairwise = isinstance(model, MarkovLogic), isinstance(model, Pairwise)
+    is_large = is_pairwise and model.size > _MOST_SPINS
+    if is_staged(key, model, betas) or not request.starts_hot or is_large or not is_quick(model):
+        yield "mc-sat" if is_logic and may_be_reducible(model) else "gibbs"
+        return
+    if is_on_lattice(model):
+        yield "gibbs"
+    coldest = float(betas.flat[np.abs(betas).argmax()])
+    in_time = is_quick(model, budget.seconds_left() / betas.size)
+    probing = budget.deadline.share(SHARE_FOR_PLANNING)
+    if budget.mesh is None and in_time and suits_importance(model, coldest, probing):
+        yield "importance"
+    if may_be_reducible(model):
+        yield "mc-sat" if is_logic else "cutset"
+        return
+    if not is_on_lattice(model):
+        yield "gibbs"
+    if is_pairwise or budget.deadline.is_set or model.size <= _MOST_TABLE_VARIABLES:
+        yield "tempering"
+
+
+def first_converged(methods: Iterable[str], request: Request) -> Marginals | None:
+    """Try the methods in turn until one converges. It gives None if Ctrl-C leaves no result.
+
+    If none converges, take importance sampling if it has enough samples, or else the last that
+    measured anything. A call that can resume finishes each method before it tries the next.
+    """
+    budget, can_resume = request.budget, request.budget.checkpoint.path is not None
+    tried: list[Marginals] = []
+    with budget.until_spent():
+        for method in methods:
+            if tried and not can_resume and budget.deadline.passed(_LAST_START):
+                break
+            leaves_time = method == "importance" and not can_resume
+            with budget.share(_SHARE_FOR_IMPORTANCE if leaves_time else 1.0):
+                tried.append(result := METHODS[method](request))
+            if is_traced(result) or np.all(result.converged):
+                return result
+            if budget.ended_by or (can_resume and result.stopped_by):
+                budget.ended_by = budget.ended_by or result.stopped_by
+                break
+
+    def merit(result: Marginals) -> tuple[bool, bool]:
+        enough = np.min(result.effective_sample_size) >= FEWEST_EFFECTIVE_SAMPLES
+        return result.method == "importance" and bool(enough), bool(np.min(result.sweeps) > 0)
+
+    best = max(reversed(tried), key=merit, default=None)
+    if best is not None and budget.ended_by:
+        return dataclasses.replace(best, stopped_by=budget.ended_by)
+    return best
+
+
+def _checked_cutset(model: Model, cutset: object, method: str) -> np.ndarray | None:
+    if cutset is None:
+        return None
+    if method != "cutset":
+        raise ValueError(f'cutset must go with method="cutset", not {method!r}')
+    if isinstance(cutset, str) or not np.iterable(cutset):
+        raise TypeError(f"cutset must be a list of variables, got {cutset!r}")
+    return np.isin(np.arange(model.size), [model.index(variable) for variable in cutset])
+
+
+def _refuse_options_of_chains(request: Request, method: str) -> None:
+    given = not is_default(request.kernel), not request.starts_hot, request.conditional
+    for name, is_given in zip(("kernel", "start", "conditional"), given, strict=True):
+        if is_given:
+            raise ValueError(f"{name} must go with a method that runs chains, not {method!r}")
+
+
+def _identity(request: Request, method: str, symmetry: Symmetry, spins: Tree) -> Identity:
+    """Describe what a resumed call must repeat. Its sweeps, query, limit and mesh may change."""
+    model, kernel, cutset = request.model, request.kernel, request.cutset
+    warmup, first_sweep = checked_warmup(request.warmup, request.sweeps, request.start)
+    if not isinstance(symmetry, str):
+        given = enumerate(listed_permutations(symmetry))
+        symmetry = digest(checked_permutation(f"symmetry[{n}]", each, model) for n, each in given)
+    return identity_of_call(
+        *("marginals", request.key, model),
+        beta=request.betas.tolist(),
+        method=method,
+        chains=request.chains,
+        kernel=kernel_name(kernel),
+        rungs=kernel.rungs if isinstance(kernel, Tempering) else None,
+        warmup=None if method in ("exact", *_WITHOUT_CHAINS) else warmup,
+        start=start_digest(State(spins, first_sweep), model),
+        conditional=request.conditional,
+        cutset=None if cutset is None else np.flatnonzero(cutset).tolist(),
+        joint=[list(map(int, each)) for each in request.tuples],
+        symmetry=symmetry,
+    )

@@ -1,11 +1,11 @@
-"""The exact mixing time of a small reversible chain.
+"""Random-scan Gibbs on a small model, lumped over orbits (Niepert, 2013, Definition 6).
 
-Random-scan Gibbs on a small model, lumped over orbits (Niepert, Definition 6).
+Both chains are built as matrices in float64, so their mixing times are exact.
 """
 
 import dataclasses
 import math
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -23,17 +23,23 @@ from jaxmc.symmetry import find_generators
 from jaxmc.symmetry.find import Symmetry
 from jaxmc.symmetry.orbits import generated_by
 
+_Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
+
 MOST_STATES = 2**11
 _MOST_DOUBLINGS = 50
 _CONFIGURATION_BITS = 18
 
 
-def is_irreducible(transitions: Any) -> bool:
+def is_irreducible(transitions: _Matrix) -> bool:
+    """Tell whether each state leads to every other."""
     return csgraph.connected_components(transitions > 0, connection="strong")[0] == 1
 
 
-def mixing_time(transitions: Any, stationary: np.ndarray, epsilon: float) -> float:
-    """The worst start's distance never grows, so square the matrix and then bisect."""
+def mixing_time(transitions: _Matrix, stationary: np.ndarray, epsilon: float) -> float:
+    """Find the least t with max_x TV(P^t(x, .), stationary) <= epsilon.
+
+    That distance never grows, so the matrix is squared until it mixes, and t is found by bisection.
+    """
     if not is_irreducible(transitions):
         return math.inf
     if len(stationary) > MOST_STATES:
@@ -62,7 +68,7 @@ def mixing_time(transitions: Any, stationary: np.ndarray, epsilon: float) -> flo
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Rows are renormalised, since each squaring would double the error in their sums."""
+    """Multiply and renormalise the rows, since each squaring would double their sums' error."""
     with np.errstate(under="ignore"):
         product = first @ second
         return product / product.sum(axis=1, keepdims=True)
@@ -91,11 +97,14 @@ class QuotientChain:
     full_stationary: Float[np.ndarray, " count"]
 
     def irreducible(self, *, full: bool = False) -> bool:
-        """Whether each state leads to every other. The quotient can be so if `full` is not."""
+        """Tell whether each state leads to every other.
+
+        The quotient's can where `full`'s do not.
+        """
         return is_irreducible(self.full_transitions if full else self.transitions)
 
     def mixing_time(self, epsilon: float = 0.25, *, full: bool = False) -> float:
-        """The fewest steps that bring every start within `epsilon` in total variation.
+        """Count the fewest steps that bring every start within `epsilon` in total variation.
 
         It is infinite for a reducible chain, and otherwise an integer. With `full` it is that of
         the chain before lumping, which is never smaller (Niepert, Proposition 7).
@@ -139,7 +148,7 @@ def quotient_chain(
     _check_size(check_model(model))
     generators, listing = find_generators(model, symmetry), enumerate_configurations(model, beta)
     if listing.probabilities is None:
-        raise ValueError(impossibility(model))
+        raise impossibility(model)
     free = np.flatnonzero(is_free(model))
     sizes = model.cardinalities[free].astype(np.int64)
     strides = np.cumprod(sizes[::-1])[::-1] // sizes
@@ -182,7 +191,10 @@ def quotient_chain(
 
 
 def _random_scan(targets: list[np.ndarray], log_weights: np.ndarray) -> scipy.sparse.csr_array:
-    """`targets[v][x, s]` is configuration x with variable v in state s, or -1 if forbidden."""
+    """Build the matrix of a heat-bath step on one variable chosen at random.
+
+    `targets[v][x, s]` is configuration x with variable v in state s, or -1 if that is forbidden.
+    """
     if not targets:
         return scipy.sparse.eye_array(1, format="csr")
     padded = np.append(log_weights, -np.inf)

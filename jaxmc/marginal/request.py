@@ -1,120 +1,158 @@
-"""What is known of the marginals without sampling.
+"""A call of `marginals` once its arguments are checked, and what is known before any sampling."""
 
-The arguments of `marginals` that only a sampler reads.
-"""
-
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, ArrayLike, Bool
 
+from jaxmc.marginal.labels import Labels, is_collection
+from jaxmc.marginal.result import Marginals
 from jaxmc.models import FactorGraph, Model
-from jaxmc.montecarlo.cutset import CutsetGibbs
-from jaxmc.runtime.sharding import placement_for
+from jaxmc.runtime.budget import Budget
 from jaxmc.sampling.irreducibility import supported_states
-from jaxmc.sampling.sampler import chain_count
-from jaxmc.sampling.state import given_spins
-from jaxmc.sampling.tempering import Tempering, checked_kernel
-from jaxmc.support import checks
-from jaxmc.support.deadline import NEVER, Deadline, OutOfTime
-from jaxmc.support.errors import warn
-from jaxmc.support.pytree import array_module, is_traced
+from jaxmc.sampling.state import State
+from jaxmc.sampling.tempering import KernelLike
+from jaxmc.support.errors import IntractableError
+from jaxmc.support.pytree import AnyArray, Tree, array_module, is_traced
+from jaxmc.symmetry.orbits import Group
+
+Tuples: TypeAlias = tuple[tuple[int, ...], ...]
+"""The flat indices of the variables of each joint table."""
+
+# Each tuple adds to the compiled program, and each entry to every chain's memory.
+MOST_TUPLES = 256
+MOST_ENTRIES = 2**16
 
 
-def possible_states(model: Model) -> Bool[Any, "variables max_states"]:
-    """False for padding, and for states that the evidence rules out, or concrete zeros in turn."""
+class Request(NamedTuple):
+    """What every method is given. `group` holds the symmetries that have been found."""
+
+    key: Array
+    model: Model
+    betas: np.ndarray
+    labels: Labels
+    tuples: Tuples
+    group: Group
+    conditional: bool
+    cutset: Bool[np.ndarray, " variables"] | None
+    chains: int
+    sweeps: int
+    warmup: int | None
+    start: str | ArrayLike | State
+    kernel: KernelLike
+    budget: Budget
+
+    @property
+    def starts_hot(self) -> bool:
+        return isinstance(self.start, str) and self.start == "hot"
+
+    def answer(
+        self,
+        method: str,
+        tables: Sequence[tuple[AnyArray, AnyArray]],
+        problems: Tree,
+        stopped_by: str | None,
+        *,
+        r_hat: float,
+        sample_size: ArrayLike,
+        sweeps: int = 0,
+    ) -> Marginals:
+        """Make the result of a method that runs no chains.
+
+        `tables` holds probabilities and errors: first those of all variables, then each tuple's.
+        """
+        return Marginals(
+            *tables[0],
+            joint=self.labels.joint(self.tuples, tables[1:]),
+            beta=self.betas,
+            r_hat=np.full(self.betas.shape, r_hat),
+            effective_sample_size=np.full(self.betas.shape, sample_size),
+            problems=problems,
+            sweeps=np.array(sweeps, np.int32),
+            orbits=self.group.orbits.count,
+            method=method,
+            stopped_by=stopped_by,
+            _labels=self.labels,
+        )
+
+
+def checked_flag(conditional: object) -> bool:
+    """Check the argument `conditional`."""
+    if not isinstance(conditional, bool | np.bool_):
+        raise TypeError(f"conditional must be True or False, got {conditional!r}")
+    return bool(conditional)
+
+
+def checked_tuples(model: Model, joint: Iterable[Iterable[object]] | None) -> Tuples:
+    """Check the argument `joint`, and find the flat indices of each tuple's variables."""
+    expected = "joint must be a list of tuples of variables, such as [(0, 1), (2, 3, 4)]"
+    if joint is None:
+        return ()
+    if not is_collection(joint):
+        raise TypeError(f"{expected}; got {joint!r}")
+    if not all(map(is_collection, joint := list(joint))):
+        raise TypeError(f"{expected}; got {joint!r}")
+    if len(joint) > MOST_TUPLES:
+        raise IntractableError(f"joint takes at most {MOST_TUPLES} tuples, got {len(joint)}")
+    try:
+        tuples = tuple(tuple(map(model.index, each)) for each in joint)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{expected}: {error}") from None
+    for given, variables in zip(joint, tuples, strict=True):
+        if not variables or len(set(variables)) < len(variables):
+            raise ValueError(f"each tuple in joint must name distinct variables, got {given!r}")
+    entries = sum(math.prod(table_shape(model, each)) for each in tuples)
+    if entries > MOST_ENTRIES:
+        raise IntractableError(
+            f"the tables of joint may have 2^16 entries in all, got 2^{math.log2(entries):.1f}"
+        )
+    return tuples
+
+
+def table_shape(model: Model, variables: tuple[int, ...]) -> tuple[int, ...]:
+    """Give the shape of these variables' joint table."""
+    return tuple(model.cardinalities[list(variables)].tolist())
+
+
+def possible_states(model: Model) -> Bool[AnyArray, "variables max_states"]:
+    """Mark the states that are left by the evidence and, for concrete zeros, by arc consistency."""
     states = np.arange(model.max_states)[None]
     possible = states < model.cardinalities[:, None]
     if isinstance(model, FactorGraph) and not is_traced(model):
         supported = supported_states(model.factors())
         possible[:, : supported.shape[1]] &= supported
         if not np.delete(possible, model.observed, axis=0).any(axis=1).all():
-            raise ValueError(impossibility(model))
+            raise impossibility(model)
     model._rule_out(possible)
-    held = states == model.observed_states[:, None]
-    if is_traced(held):
-        return array_module(held).asarray(possible).at[model.observed].set(held)
-    possible[model.observed] = held
+    observed = states == model.observed_states[:, None]
+    if is_traced(observed):
+        return array_module(observed).asarray(possible).at[model.observed].set(observed)
+    possible[model.observed] = observed
     return possible
 
 
-def impossibility(model: Model) -> str:
+def possible_entries(
+    model: Model, variables: tuple[int, ...], possible: Bool[AnyArray, "variables max_states"]
+) -> Bool[AnyArray, "*table"]:
+    """Mark the entries of a joint table in which every variable has a possible state."""
+    table: AnyArray = np.ones((), bool)
+    for variable, side in zip(variables, table_shape(model, variables), strict=True):
+        table = table[..., None] & possible[variable, :side].reshape((1,) * table.ndim + (-1,))
+    return table
+
+
+def uncertain(possible: AnyArray, axis: int | None = -1) -> AnyArray:
+    """Mark the possible entries that have an alternative. Any other has probability 0 or 1."""
+    return possible & (possible.sum(axis=axis, keepdims=True) > 1)
+
+
+def impossibility(model: Model) -> ValueError:
+    """Make the error for a model that allows no configuration."""
     if model.evidence is None:
-        return "model forbids every configuration, so it has no marginals"
-    return (
+        return ValueError("model forbids every configuration, so it has no marginals")
+    return ValueError(
         "the evidence is impossible: the model forbids every configuration that agrees with it, "
         "so there are no marginals"
     )
-
-
-class SamplingOptions(NamedTuple):
-    """Keywords of `sample`."""
-
-    chains: int | None
-    sweeps: int
-    warmup: int | None
-    start: Any
-    kernel: Any
-    mesh: Any
-    time_limit: float | None
-    progress: bool | None
-
-    @property
-    def starts_hot(self) -> bool:
-        return isinstance(self.start, str) and self.start == "hot"
-
-    @property
-    def method(self) -> str:
-        """What the result calls the sampler. A kernel of the user's own counts as Gibbs."""
-        if isinstance(self.kernel, Tempering):
-            return "tempering"
-        if isinstance(self.kernel, CutsetGibbs):
-            return "cutset"
-        return self.kernel if isinstance(self.kernel, str) else "gibbs"
-
-    @property
-    def has_default_kernel(self) -> bool:
-        return isinstance(self.kernel, str) and self.kernel == "gibbs"
-
-    def for_method(
-        self, method: str, model: Model, cutset: Any, deadline: Deadline = NEVER
-    ) -> "SamplingOptions":
-        """Choose the method's kernel, or leave Gibbs if no cutset is planned in time."""
-        if method == "tempering" and self.method != method:
-            return self._replace(kernel=Tempering(kernel=self.kernel))
-        if method in ("mc-sat", "cutset") and not self.has_default_kernel and self.method != method:
-            raise ValueError(f'method="{method}" takes no other kernel, got {self.kernel!r}')
-        if method == "cutset":
-            try:
-                kernel = CutsetGibbs.until(deadline, model, _as_mask(model, cutset))
-            except OutOfTime:
-                warn(
-                    "time_limit cut the planning of a cutset short, so Gibbs runs instead; raise it"
-                )
-                return self
-            return self._replace(kernel=kernel)
-        return self._replace(kernel="mc-sat") if method == "mc-sat" else self
-
-    def chain_count(self, model: Model) -> int:
-        return chain_count(self.chains, self.start, model)
-
-    def check(self, model: Model, betas: Any) -> None:
-        """Refuse what `sample` would, whatever the method, so a slip shows on small models too."""
-        given_spins(self.start, model, (*betas.shape, self.chain_count(model)))
-        checks.integer("sweeps", self.sweeps)
-        if self.warmup is not None:
-            checks.integer("warmup", self.warmup, minimum=0)
-        if self.time_limit is not None:
-            checks.positive("time_limit", self.time_limit)
-        checked_kernel(self.kernel)
-        placement_for(self.mesh)
-
-
-def _as_mask(model: Model, cutset: Any) -> np.ndarray | None:
-    if cutset is None:
-        return None
-    if isinstance(cutset, str) or not np.iterable(cutset):
-        raise TypeError(f"cutset must be a list of variables, got {cutset!r}")
-    mask = np.zeros(model.size, bool)
-    mask[[model.index(variable) for variable in cutset]] = True
-    return mask

@@ -1,24 +1,22 @@
-"""The queried marginals by name: as a short table, and for JSON.
-
-What `marginals` returns.
-"""
+"""What `marginals` returns, why it may not be converged, and how it prints."""
 
 import dataclasses
+import enum
 import itertools
 import math
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmc.marginal.diagnostics import ModeProblem, explain
 from jaxmc.marginal.labels import Distribution, Labels, row_of
+from jaxmc.sampling import diagnostics
 from jaxmc.sampling.ladder import Ladder
 from jaxmc.support.errors import warn
-from jaxmc.support.pytree import PyTree, is_traced, static
+from jaxmc.support.pytree import AnyArray, PyTree, is_traced, static
 from jaxmc.support.results import (
-    Tabulated,
+    Diagnosed,
+    Json,
     flags,
     for_json,
     notes_by_beta,
@@ -27,6 +25,8 @@ from jaxmc.support.results import (
 )
 from jaxmc.support.table import Table, with_error
 
+# With these, an error of 0.05 in a probability is four standard errors.
+FEWEST_DRAWS = 1600
 _MOST_ROWS = 12
 _MOST_STATES = 5
 _MOST_NAMED_STATES = 8
@@ -34,78 +34,97 @@ _MOST_JOINTS = 4
 _NOT_SAMPLED = ("exact", "mean-field", "bp")
 
 
-def overview(
-    title: str,
-    labels: Labels,
-    by_beta: list[tuple[Any, np.ndarray, np.ndarray]],
-    batched: bool,
-    notes: list[str],
-) -> Table:
-    """The first few states of the first few variables, at the first few betas."""
-    shown = by_beta[:_MOST_ROWS]
-    rows = list(itertools.islice(labels.rows(), _MOST_ROWS // len(shown)))
-    if labels.names:
-        states = max(len(labels.states(row)) for row in rows)
-        most, lines = _MOST_NAMED_STATES, _line_for_each_state
-        header = ["variable", "state", "P"]
-    else:
-        states, most, lines = len(labels.values), _MOST_STATES, _one_line
-        header = ["variable", *(f"P({state})" for state in labels.values[:most])]
-    cells = []
-    for (beta, probabilities, errors), row in itertools.product(shown, rows):
-        real = labels.states(row)[:most]
-        numbers = map(with_error, *row_of(probabilities, errors, row, len(real)))
-        for line in lines(row.name, dict(zip(real, numbers, strict=True))):
-            cells.append([f"{beta:.6g}"] * batched + line + [""] * (len(header) - len(line)))
-    counts = {
-        "variables": (len(rows), labels.count),
-        "states": (min(states, most), states),
-        "betas": (len(shown), len(by_beta)),
-    }
-    cuts = [f"{some} of {total} {name}" for name, (some, total) in counts.items() if some < total]
-    omitted = [f"showing {', '.join(cuts)}; the rest is in .probabilities"] if cuts else []
-    return Table(title, ["beta"] * batched + header, cells, omitted + notes)
+class MarginalProblem(enum.IntFlag):
+    """More bits of `Marginals.problems`, well above those that `sample` sets."""
+
+    MISSED = 1 << 16
+    UNCHECKED = 1 << 17
+    BIASED = 1 << 18
+    APPROXIMATE = 1 << 19
+    UNSETTLED = 1 << 20
+    NO_SOLUTION = 1 << 21
+    ONE_OPTIMUM = 1 << 22
+    UNSEEN_MASS = 1 << 23
+    FROZEN_VARIABLE = 1 << 24
+    COARSE = 1 << 25
+    FEW_DRAWS = 1 << 26
+    NOT_ELIMINATED = 1 << 27
+    NO_DRAWS = 1 << 28
 
 
-def _one_line(name: str, numbers: dict[str, str]) -> list[list[str]]:
-    return [[name, *numbers.values()]]
+_EXPLANATIONS: dict[int, str] = {
+    **{problem: diagnostics.explain(problem)[0] for problem in diagnostics.Problem},
+    MarginalProblem.MISSED: (
+        "chains from other starts ended up elsewhere, so these may all sit in one of "
+        'several modes; raise warmup, or use "tempering" or an exact method'
+    ),
+    MarginalProblem.UNCHECKED: (
+        "the run ended before it could look for other modes; allow more time"
+    ),
+    MarginalProblem.BIASED: (
+        "the states' frequencies differ from their mean conditionals, so the draws do not follow "
+        "this model at this beta; check both, and the sampler"
+    ),
+    MarginalProblem.UNSEEN_MASS: (
+        "the mini-bucket bound is too loose to show that the draws missed no mode; raise sweeps "
+        'or the time limit, or use "tempering", or "cutset" if there are zeros'
+    ),
+    MarginalProblem.FEW_DRAWS: (
+        f"the weighted draws are worth fewer than {FEWEST_DRAWS} independent ones; raise sweeps or "
+        "the time limit"
+    ),
+    MarginalProblem.NOT_ELIMINATED: (
+        "elimination did not finish, so importance sampling stands in for it; allow more time for "
+        "exact values"
+    ),
+    MarginalProblem.NO_DRAWS: (
+        "nothing was drawn in time, so what is not certain is given as uniform and means nothing; "
+        'allow more time, or use "gibbs"'
+    ),
+    MarginalProblem.FROZEN_VARIABLE: (
+        "some variable never changed, although other values of its neighbours would let it, so "
+        'the chains may all sit in one mode; use "importance" or an exact method, or "tempering" '
+        "in place of Gibbs"
+    ),
+    MarginalProblem.COARSE: (
+        'the log weights are too large for float32; use "exact", or enable float64'
+    ),
+    MarginalProblem.APPROXIMATE: (
+        "this is an approximation, whose error is unknown and may be large; a sampler gives errors"
+    ),
+    MarginalProblem.UNSETTLED: (
+        "the iteration reached no fixed point; jaxmc.variational takes more iterations and damping"
+    ),
+    MarginalProblem.NO_SOLUTION: (
+        "no allowed configuration was found, so the probabilities mean nothing: the evidence may "
+        "be impossible, or a traced parameter is NaN"
+    ),
+    MarginalProblem.ONE_OPTIMUM: (
+        "restarts found different optima, so the probabilities describe one mode of several"
+    ),
+}
 
 
-def _line_for_each_state(name: str, numbers: dict[str, str]) -> list[list[str]]:
-    return [["" if later else name, *pair] for later, pair in enumerate(numbers.items())]
-
-
-def by_name(labels: Labels, probabilities: np.ndarray, errors: np.ndarray) -> dict[str, Any]:
-    """`marginals` and `standard_errors`, each as `{variable: {state: number}}`."""
-    named: dict[str, Any] = {"marginals": {}, "standard_errors": {}}
-    for row in labels.rows():
-        states = labels.states(row)
-        arrays = row_of(probabilities, errors, row, len(states))
-        for table, array in zip(named.values(), arrays, strict=True):
-            table[row.name] = dict(zip(states, for_json(array), strict=True))
-    return named
-
-
-class Marginals(Tabulated, PyTree):
-    """Each variable's distribution, and how far to trust it. A vector of betas adds a first axis.
+class Marginals(Diagnosed, PyTree):
+    """Each variable's distribution, and its verdict. A vector of betas adds a first axis.
 
     Exact answers are NumPy arrays in float64, with an R-hat of 1 and an infinite sample size.
     """
 
-    probabilities: Float[Any, "... max_states"]
+    probabilities: Float[AnyArray, "... max_states"]
     """([betas,] *shape, max_states), by state and padded with zeros. An Ising -1 is state 0."""
-    standard_errors: Float[Any, "... max_states"]
+    standard_errors: Float[AnyArray, "... max_states"]
     """Zero only for what is certain, and NaN where unknown. Rely on them only if `converged`."""
     joint: tuple[Distribution, ...]
     """A table for each tuple that was asked for."""
-    beta: Float[Any, "..."]
-    r_hat: Float[Any, "..."]
+    beta: Float[AnyArray, "..."]
+    r_hat: Float[AnyArray, "..."]
     """The largest split R-hat of the probabilities."""
-    effective_sample_size: Float[Any, "..."]
+    effective_sample_size: Float[AnyArray, "..."]
     """The smallest of the probabilities', over all chains."""
-    problems: Int[Any, "..."]
+    problems: Int[Array, "..."]
     """One bit for each reason why the result is not converged; `notes` spells them out."""
-    sweeps: Int[Any, "..."]
+    sweeps: Int[AnyArray, "..."]
     """How many sweeps were measured."""
     orbits: int = static()
     """How many classes of variables the symmetries in use leave."""
@@ -117,31 +136,18 @@ class Marginals(Tabulated, PyTree):
     tempering: Ladder | None = None
     """The ladder's betas, swap rates and round trips, under parallel tempering."""
 
+    _explanations = _EXPLANATIONS
     __iter__ = None
 
-    def __getitem__(self, variable: Any) -> Distribution:
-        """The distribution of a flat index, a lattice site or an atom such as "Smokes(Anna)"."""
+    def __getitem__(self, variable: object) -> Distribution:
+        """Give the distribution of a flat index, a site or an atom such as "Smokes(Anna)"."""
         labels, row = self._labels, self._labels.find(variable)
         probabilities, errors = self._flat()
-        arrays = row_of(probabilities, errors, row, len(labels.states(row)))
-        return Distribution.of(*arrays, labels, [row])
+        table = row_of(probabilities, errors, row, len(labels.states(row)))
+        return labels.distribution([row], table)
 
-    @property
-    def converged(self) -> Bool[Any, "..."]:
-        return self.problems == 0
-
-    @property
-    def notes(self) -> list[str]:
-        """Each problem in words with its remedy, and any early stop."""
-        require_concrete("notes", self)
-        reasons = zip(
-            np.ravel(self.beta), map(explain, np.ravel(self.problems).tolist()), strict=True
-        )
-        problems = notes_by_beta(reasons, batched=np.ndim(self.beta) > 0)
-        return problems + self._stop_notes()
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values for strict JSON, with None for what is unknown or infinite.
+    def to_dict(self) -> dict[str, Json]:
+        """Give plain values for strict JSON, with None for what is unknown or infinite.
 
         `marginals` and `standard_errors` are `{variable: {state: number}}` for the query, and
         `joint` lists any joint tables. For a vector of betas, or the result of a `vmap`, `rows`
@@ -155,11 +161,11 @@ class Marginals(Tabulated, PyTree):
         rows = [
             {
                 "beta": for_json(beta),
-                **by_name(self._labels, probabilities, errors),
+                **self._by_name(probabilities, errors),
                 **self._joint_at(place),
                 "converged": not problems,
                 **shared,
-                "notes": explain(int(problems)) + self._stop_notes(),
+                "notes": self._remarks(place) + self._stop_notes(),
             }
             for (place, problems), (beta, probabilities, errors) in cases
         ]
@@ -168,17 +174,51 @@ class Marginals(Tabulated, PyTree):
         converged = bool(np.all(self.converged))
         return {"rows": rows, "converged": converged, **shared, "notes": self.notes}
 
+    def _notes(self) -> list[str]:
+        betas = np.ndenumerate(np.asarray(self.beta))
+        remarks = ((beta, self._remarks(place)) for place, beta in betas)
+        return notes_by_beta(remarks, batched=np.ndim(self.beta) > 0) + self._stop_notes()
+
     def _stop_notes(self) -> list[str]:
         if self.stopped_by and self.method in _NOT_SAMPLED:
             return [f"stopped by {self.stopped_by}; allow more time for more iterations"]
         return stop_notes(self.stopped_by, self.sweeps)
 
     def _tables(self) -> list[Table]:
-        rows = self._rows()
-        main = overview(self._title(), self._labels, rows, bool(np.ndim(self.beta)), self.notes)
+        main = self._overview()
         if self.tempering is not None:
             main = dataclasses.replace(main, footer=[self.tempering.describe()])
         return [main, *(each._tables()[0] for each in self.joint[:_MOST_JOINTS])]
+
+    def _overview(self) -> Table:
+        """Tabulate the first few states of the first few variables, at the first few betas."""
+        labels, by_beta, batched = self._labels, self._rows(), np.ndim(self.beta) > 0
+        shown = by_beta[:_MOST_ROWS]
+        rows = list(itertools.islice(labels.rows(), _MOST_ROWS // len(shown)))
+        if labels.names:
+            states, most = max(len(labels.states(row)) for row in rows), _MOST_NAMED_STATES
+            header = ["variable", "state", "P"]
+        else:
+            states, most = len(labels.values), _MOST_STATES
+            header = ["variable", *(f"P({state})" for state in labels.values[:most])]
+        cells = []
+        for (beta, probabilities, errors), row in itertools.product(shown, rows):
+            real = labels.states(row)[:most]
+            numbers = list(map(with_error, *row_of(probabilities, errors, row, len(real))))
+            lines = [[row.name, *numbers]]
+            if labels.names:  # Each named state has a line of its own.
+                pairs = enumerate(zip(real, numbers, strict=True))
+                lines = [["" if later else row.name, *pair] for later, pair in pairs]
+            for line in lines:
+                cells.append([f"{beta:.6g}"] * batched + line + [""] * (len(header) - len(line)))
+        counts = {
+            "variables": (len(rows), labels.count),
+            "states": (min(states, most), states),
+            "betas": (len(shown), len(by_beta)),
+        }
+        cuts = [f"{some} of {of} {name}" for name, (some, of) in counts.items() if some < of]
+        omitted = [f"showing {', '.join(cuts)}; the rest is in .probabilities"] if cuts else []
+        return Table(self._title(), ["beta"] * batched + header, cells, omitted + self.notes)
 
     def _title(self) -> str:
         if self.method in _NOT_SAMPLED:
@@ -191,26 +231,37 @@ class Marginals(Tabulated, PyTree):
             f"R-hat {np.max(self.r_hat):.3f}, ESS {np.min(self.effective_sample_size):.0f})"
         )
 
-    def _flat(self) -> list[Any]:
-        """The probabilities and errors, of shape ([betas,] variables, max_states)."""
+    def _flat(self) -> list[AnyArray]:
+        """Reshape the probabilities and errors to ([betas,] variables, max_states)."""
         shape = (*np.shape(self.beta), math.prod(self._labels.shape), -1)
         return [array.reshape(shape) for array in (self.probabilities, self.standard_errors)]
 
-    def _rows(self) -> list[tuple[Any, np.ndarray, np.ndarray]]:
-        """Each beta, with its probabilities and errors by flat variable."""
+    def _rows(self) -> list[tuple[float, np.ndarray, np.ndarray]]:
+        """List each beta, with its probabilities and errors by flat variable."""
         arrays = (np.asarray(a).reshape(-1, *a.shape[-2:]) for a in self._flat())
         return list(zip(np.ravel(self.beta), *arrays, strict=True))
 
-    def _joint_at(self, place: tuple[int, ...]) -> dict[str, Any]:
+    def _by_name(self, probabilities: np.ndarray, errors: np.ndarray) -> dict[str, Json]:
+        named: dict[str, Json] = {"marginals": {}, "standard_errors": {}}
+        for row in self._labels.rows():
+            states = self._labels.states(row)
+            arrays = row_of(probabilities, errors, row, len(states))
+            for table, array in zip(named.values(), arrays, strict=True):
+                table[row.name] = dict(zip(states, for_json(array), strict=True))
+        return named
+
+    def _joint_at(self, place: tuple[int, ...]) -> dict[str, Json]:
         tables = jax.tree.map(lambda array: np.asarray(array)[place], self.joint)
         return {"joint": [each.to_dict() for each in tables]} if tables else {}
 
 
-def with_problem(result: Marginals, problem: ModeProblem, holds: Any) -> Marginals:
+def with_problem(result: Marginals, problem: MarginalProblem, holds: ArrayLike) -> Marginals:
+    """Set a problem's bit at the betas where it holds."""
     return dataclasses.replace(result, problems=result.problems | flags({problem: holds}))
 
 
 def heading(result: Marginals) -> str:
+    """Name the method and the verdict."""
     if result.method == "exact":
         return "Exact marginals"
     verdict = "converged" if np.all(result.converged) else "NOT converged"
@@ -218,11 +269,12 @@ def heading(result: Marginals) -> str:
 
 
 def _as_asked(result: Marginals) -> bool:
-    """Whether all that is wrong is that an approximation was chosen."""
-    return bool(np.all(np.asarray(result.problems) == ModeProblem.APPROXIMATE))
+    """Tell whether all that is wrong is that an approximation was chosen."""
+    return bool(np.all(np.asarray(result.problems) == MarginalProblem.APPROXIMATE))
 
 
 def warn_if_doubtful(result: Marginals) -> None:
+    """Warn of a concrete result that has notes, unless it is the approximation asked for."""
     if not is_traced(result) and result.notes and not _as_asked(result):
         verdict = "converged, but were" if np.all(result.converged) else "did not converge:"
         warn(f"the marginals {verdict} {'. '.join(result.notes)}")

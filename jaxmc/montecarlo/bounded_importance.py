@@ -204,6 +204,7 @@ class BoundedSampler:
         self._model, self._beta, self._random, self._budget = model, beta, random, budget
         self._radius, self._delta, self._entries = radius, delta, 0
         self.mean: CappedMean | None = None
+        self._pending: list[np.ndarray] = []  # The log weights of the round in progress.
 
     def choose_proposal(self, radius: float, seconds: float) -> CappedMean:
         """Build the proposal. After `restore` it is the one that gave the stored weights."""
@@ -231,7 +232,7 @@ class BoundedSampler:
         The bounds are solved for once, at the end. A round that is cut short still counts.
         """
         assert self.mean is not None
-        budget, updates, batches = self._budget, max(len(self.proposal.variables), 1), []
+        budget, updates = self._budget, max(len(self.proposal.variables), 1)
         try:
             while samples:
                 count = budget.allow(min(samples, at_once), updates)
@@ -239,22 +240,25 @@ class BoundedSampler:
                     states, log_weights = self.proposal.draw(self._random, count, budget.deadline)
                 if observe is not None:
                     observe(states, log_weights)
-                batches.append(log_weights)
+                self._pending.append(log_weights)
                 samples -= count
         finally:
+            batches, self._pending = self._pending, []
             if batches:
                 self.mean.add(np.concatenate(batches))
 
     def to_arrays(self) -> Arrays:
         """Give what a checkpoint keeps."""
         arrays = {"random": generator_state(self._random), "entries": np.array(self._entries)}
+        if self._pending:
+            arrays["pending"] = np.concatenate(self._pending)
         return arrays | (self.mean.to_arrays() if self.mean else {})
 
     def restore(self, arrays: Arrays) -> None:
         """Go on from `to_arrays`."""
         restore_generator(self._random, arrays["random"])
         if entries := int(arrays["entries"]):
-            self._entries, self.mean = (
-                entries,
-                CappedMean.from_arrays(arrays, self._radius, self._delta),
-            )
+            self._entries = entries
+            self.mean = CappedMean.from_arrays(arrays, self._radius, self._delta)
+            if "pending" in arrays:
+                self.mean.add(arrays["pending"])

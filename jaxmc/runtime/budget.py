@@ -78,6 +78,7 @@ class Budget:
             if self.placement.spans_hosts or is_staged():
                 raise
             self.ended_by = "interrupt"
+            vars(self).pop("overtime", None)  # Ctrl-C brings it forward.
         except OutOfTime:
             self.ended_by = self.ended_by or "time_limit"
         except _Spent:
@@ -94,6 +95,18 @@ class Budget:
         self.deadline, self.cap = whole
         if self.ended_by != "interrupt":
             self.ended_by = None
+
+    @contextlib.contextmanager
+    def extended_to(self, deadline: Deadline) -> Iterator[None]:
+        """Let this block work until another deadline, even if the budget has ended."""
+        before = self.deadline, self.ended_by
+        self.deadline, self.ended_by = deadline, None
+        try:
+            yield
+        finally:
+            self.deadline = before[0]
+            if self.ended_by != "interrupt":
+                self.ended_by = before[1]
 
     def seconds_left(self) -> float:
         """Give the time until the limit, which is negative once it has passed."""

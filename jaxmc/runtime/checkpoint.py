@@ -34,7 +34,12 @@ Identity: TypeAlias = dict[str, object]
 FORMAT = 1
 _KIND = "jaxmc checkpoint"
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, MemoryError
-_IN_WORDS = {"seed": "another key or seed", "start": "another start"}
+_IN_WORDS = {
+    "seed": "another key or seed",
+    "start": "another start",
+    "data": "other data",
+    "learn": "other entries to learn or to tie",
+}
 # Entries of an identity that need not be equal: one is for people, and one is compared loosely.
 _NOT_COMPARED = ("description", "responses")
 

@@ -95,14 +95,17 @@ class Driver(Generic[_State]):
         self._updates = updates
         self._chunk: Callable[..., Tree] | None = None
 
-    def advance(self, sweeps: int | Array) -> None:
-        """Make this many sweeps, a multiple of `block_length`, or leave `budget.until_spent`."""
+    def advance(self, sweeps: int | Array, until: Callable[[Tree], bool] | None = None) -> None:
+        """Make this many sweeps, a multiple of `block_length`, or leave `budget.until_spent`.
+
+        On the host it ends early once `until(state)` holds, so later sweeps must change nothing.
+        """
         if is_staged(self.process, self.state, sweeps):
             self.state = self._trace(*((sweeps, 1) if is_traced(sweeps) else (None, int(sweeps))))
             return
         chex.assert_is_divisible(int(sweeps), self.block_length)
         end, cost = self.sweeps + int(sweeps), self.charge * self.block_length
-        while self.sweeps < end:
+        while self.sweeps < end and not (until and until(self.state)):
             self.compile()
             wanted = self._pacer.next_steps((end - self.sweeps) // self.block_length)
             blocks = self.budget.allow(wanted, cost)

@@ -166,6 +166,9 @@ class MeshPlacement(Placement):
 
     def replicate(self, tree: Tree) -> Tree:
         def on_every_device(leaf: Array) -> Array:
+            if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                words = on_every_device(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
             value = np.asarray(leaf)
             value = value.astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False)
             return jax.make_array_from_callback(value.shape, self._replicated, value.__getitem__)

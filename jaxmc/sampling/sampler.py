@@ -103,7 +103,7 @@ def configure(
     leading = (realizations,) if realizations else ()
     batch = (*leading, *betas.shape, chain_count(chains, start, first))
     sweeps = checks.integer("sweeps", sweeps)
-    warmup, first_sweep = _checked_warmup(warmup, sweeps, start)
+    warmup, first_sweep = checked_warmup(warmup, sweeps, start)
     replicas = start.replicas if isinstance(start, State) else None
     state = State(given_spins(start, first, batch), first_sweep, replicas)
     if thin is not None:
@@ -349,7 +349,7 @@ def chain_count(chains: int | None, start: str | ArrayLike | State, model: Model
     return checks.integer("chains", chains)
 
 
-def _checked_warmup(
+def checked_warmup(
     warmup: int | None, sweeps: int, start: str | ArrayLike | State
 ) -> tuple[int, AnyArray]:
     """Give the sweeps of the warm-up, and those that lie behind the start."""

@@ -35,7 +35,7 @@ def test_help_imports_neither_jax_nor_numpy(line, tmp_path):
 
 def test_the_help_lists_what_the_library_offers():
     assert tuple(LOG_Z_METHODS) == options.LOG_Z_METHODS
-    assert MARGINAL_METHODS == options.MARGINAL_METHODS
+    assert ("auto", *MARGINAL_METHODS) == options.MARGINAL_METHODS
     assert tuple(OBSERVERS) == options.OBSERVERS
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import jaxmc
 from jaxmc.exact import enumerate_configurations
-from jaxmc.marginal.diagnostics import ModeProblem
+from jaxmc.marginal.result import MarginalProblem
 from jaxmc.sampling.diagnostics import Problem
 from tests.marginal.cases import assert_calibrated, assert_within_errors, exact_joint, with_zeros
 
@@ -67,7 +67,7 @@ def test_conditionals_reveal_draws_from_another_beta():
     draws = independent(GRID, BETA)
     assert jaxmc.marginals_from_draws(GRID, draws, beta=BETA, conditional=True).converged
     result = doubted(GRID, draws, "do not follow", beta=3.0, conditional=True)
-    assert result.problems == ModeProblem.BIASED
+    assert result.problems == MarginalProblem.BIASED
 
 
 def test_chains_that_differ_only_in_a_joint_table_disagree():
@@ -108,4 +108,4 @@ def test_a_cluster_that_never_turns_is_doubted_although_the_rest_mixes():
     model = jaxmc.ising_graph([(0, 1)], 5.0, [0.0, 0.0, 0.3], size=3)
     draws = independent(model, 1.0)
     draws[..., :2] = 1
-    assert doubted(model, draws, "", symmetry="none").problems == ModeProblem.STILL
+    assert doubted(model, draws, "", symmetry="none").problems == MarginalProblem.FROZEN_VARIABLE

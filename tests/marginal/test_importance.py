@@ -7,7 +7,7 @@ import pytest
 import jaxmc
 from jaxmc.exact import eliminate
 from jaxmc.marginal import importance
-from jaxmc.marginal.diagnostics import ModeProblem
+from jaxmc.marginal.result import MarginalProblem
 from jaxmc.montecarlo.bounded_importance import batch_size
 from tests.variational.cases import DIFFERENT, triangle, wide_model
 
@@ -50,7 +50,7 @@ def test_the_errors_are_the_spread_between_runs(symmetry):
 def test_a_loose_bound_is_not_converged_however_even_the_weights():
     with pytest.warns(jaxmc.JaxmcWarning, match="missed no mode"):
         found = run(jaxmc.ising((24, 24)), 0.15, sweeps=600)
-    assert found.problems == ModeProblem.UNSEEN_MASS
+    assert found.problems == MarginalProblem.UNSEEN_MASS
 
 
 def test_a_tight_bound_still_needs_enough_draws():

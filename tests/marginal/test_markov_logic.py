@@ -9,10 +9,10 @@ from scipy import special
 import jaxmc
 from jaxmc.exact import eliminate
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
-from jaxmc.marginal.diagnostics import ModeProblem
 from jaxmc.marginal.exact import is_cheap
 from jaxmc.marginal.frequencies import Frequencies
-from jaxmc.marginal.mode_checks import with_excursions
+from jaxmc.marginal.mode_checks import widened_for_rare_modes
+from jaxmc.marginal.result import MarginalProblem
 from jaxmc.models import MarkovLogic
 from tests.marginal.cases import DICE, assert_within_errors, exact_joint, network
 from tests.models.logic.programs import ASTHMA, TRANSITIVE
@@ -145,12 +145,12 @@ def test_asthma_is_right_or_not_converged(people):
 def test_chains_that_all_sit_in_the_minor_mode_of_asthma_are_caught(monkeypatch):
     model = network(ASTHMA, 60)
     smokers = np.r_[np.zeros(60), np.ones(120), np.zeros(3600)]
-    # Hot scouts would find the other mode too, so leave it to the orderly ones.
-    monkeypatch.setattr("jaxmc.marginal.request.SamplingOptions.starts_hot", True)
+    # Hot restarts would find the other mode too, so leave it to the ordered ones.
+    monkeypatch.setattr("jaxmc.marginal.request.Request.starts_hot", True)
     with pytest.warns(jaxmc.JaxmcWarning, match="several modes"):
         result = jaxmc.marginals(KEY, model, method="gibbs", start=smokers, sweeps=300, warmup=20)
     assert result["Smokes(P0)"][True] > 0.3 > 0.01 > asthma_marginals(60)[1]
-    assert result.problems == ModeProblem.MISSED
+    assert result.problems == MarginalProblem.MISSED
 
 
 def test_a_cluster_of_solutions_that_the_search_never_finds_is_caught():
@@ -174,10 +174,10 @@ def test_a_trap_that_weighs_nothing_raises_no_alarm():
     assert jaxmc.marginals(KEY, model, method="gibbs", sweeps=200).converged
 
 
-def test_errors_grow_only_by_what_the_scouts_vary_beyond_the_main_run():
+def test_errors_grow_only_by_what_the_restarts_vary_beyond_the_main_run():
     def with_errors(*errors):
         return Frequencies(None, np.array(errors), None, None, None, None)
 
     # A run a quarter as long has twice the error, if nothing unusual happens in it.
-    widened = with_excursions(with_errors(0.01, 0.0), with_errors(0.02, 0.04), 0.25)
+    widened = widened_for_rare_modes(with_errors(0.01, 0.0), with_errors(0.02, 0.04), 0.25)
     np.testing.assert_allclose(widened.error, [0.01, 0.01], rtol=1e-5)

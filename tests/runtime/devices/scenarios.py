@@ -64,6 +64,14 @@ def log_z(mesh, method):
     found = jaxmc.log_partition(key(), model, 0.1, method=method, epsilon=0.02, mesh=mesh)
     return {"interval": [found.lower, found.upper], "updates": found.spin_updates}
 
+def fit(mesh, method):
+    """Four devices do not divide these examples."""
+    data = np.random.default_rng(0).choice([-1, 1], (51, 3), p=[0.3, 0.7])
+    model = jaxmc.ising_graph([(0, 1), (1, 2)], 0.0)
+    options = {"method": method, "steps": 200, "l2": 1.0, "time_limit": 1e6}
+    found = jaxmc.fit(key(), model, data, mesh=mesh, **options)
+    return {"weights": [found.model.coupling, found.model.field], "converged": found.converged}
+
 
 def resumed(mesh, path):
     """Stopped by the first host's clock on this mesh, and finished on one with other axes."""
@@ -92,6 +100,8 @@ def on_four_devices(directory):
     yield "marginals/4", marginals(mesh)
     yield "anneal/4", log_z(mesh, "anneal")
     yield "parallel/4", log_z(mesh, "parallel")
+    yield "pseudo-likelihood/4", fit(mesh, "pseudo-likelihood")
+    yield "likelihood/4", fit(mesh, "likelihood")
     yield "resumed/4", resumed(mesh, directory / "run.ckpt")
 
 
@@ -102,6 +112,8 @@ def on_fewer_devices():
     yield "marginals/0", marginals(None)
     yield "anneal/0", log_z(None, "anneal")
     yield "parallel/0", log_z(None, "parallel")
+    yield "pseudo-likelihood/0", fit(None, "pseudo-likelihood")
+    yield "likelihood/0", fit(None, "likelihood")
     yield "chains/1", chains(mesh_of(data=1))
     with jax.set_mesh(two := mesh_of(data=2)):
         yield "chains/2", chains(two)

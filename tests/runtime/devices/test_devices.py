@@ -18,6 +18,7 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[3]
 ISOLATED = ["unshare", "--map-root-user", "--net", "--uts", "--pid", "--kill-child"]
 ON_FOUR = ["chains", "lattice", "ladders", "marginals", "anneal", "parallel"]
+ON_FOUR += ["pseudo-likelihood", "likelihood"]
 
 
 def run_module(name, directory, prefix=()):

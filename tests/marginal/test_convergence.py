@@ -7,11 +7,13 @@ import pytest
 
 import jaxmc
 from jaxmc.exact import eliminate
-from jaxmc.marginal.diagnostics import ModeProblem, diagnose, widened_errors
+from jaxmc.marginal.estimator import diagnose, widened_errors
 from jaxmc.marginal.frequencies import frequency_observer
+from jaxmc.marginal.result import MarginalProblem
 from jaxmc.runtime import loop
 from jaxmc.runtime.budget import Pacer
 from jaxmc.sampling.diagnostics import Problem
+from jaxmc.sampling.sampler import run_chains
 from jaxmc.symmetry import find_orbits
 
 pytestmark = pytest.mark.slow
@@ -39,10 +41,10 @@ def test_chains_in_opposite_phases_disagree():
     assert doubted(beta=COLD, remedy="exact method").problems & Problem.CHAINS_DISAGREE
 
 
-def test_chains_all_in_one_phase_are_caught_by_the_scouts():
+def test_chains_all_in_one_phase_are_caught_by_the_restarts():
     result = doubted(beta=COLD, start="cold", remedy="several modes")
     assert result.probabilities[0, 0, 1] > 0.9  # The truth is a half.
-    assert result.problems == ModeProblem.MISSED
+    assert result.problems == MarginalProblem.MISSED
 
 
 def test_a_cold_start_converges_where_there_is_one_mode():
@@ -54,7 +56,7 @@ def test_a_few_hot_chains_that_fall_into_one_phase_are_caught():
         return jaxmc.marginals(key, FERROMAGNET, COLD, method="gibbs", chains=4, sweeps=400)
 
     result = jax.jit(jax.vmap(one))(jax.random.split(KEY, 64))
-    assert np.any(result.problems == ModeProblem.MISSED)
+    assert np.any(result.problems == MarginalProblem.MISSED)
     assert not result.converged.any()
 
 
@@ -65,7 +67,7 @@ def test_hot_chains_that_all_miss_a_narrow_ordered_mode_are_caught():
     model = jaxmc.factor_graph([2] * 12, [leanings, (range(12), bonus)])
     result = doubted(model, 1.0, sweeps=200, remedy="several modes")
     assert result.probabilities[0, 1] < 0.1 < 0.99 < eliminate(model).marginals[0, 1]
-    assert result.problems == ModeProblem.MISSED
+    assert result.problems == MarginalProblem.MISSED
 
 
 class WeakPhases(jaxmc.Kernel):
@@ -85,16 +87,20 @@ def test_phases_too_weak_to_show_at_any_one_site_are_caught():
     assert result.problems & Problem.CHAINS_DISAGREE
 
 
-def test_a_time_limit_leaves_time_for_the_scouts(monkeypatch):
+@pytest.mark.parametrize(("can_resume", "share"), [(False, 0.625), (True, 1.0)])
+def test_a_time_limit_leaves_time_for_restarts_unless_it_can_resume(
+    monkeypatch, tmp_path, can_resume, share
+):
     limits = []
 
-    def sample(*arguments, time_limit, **options):
-        limits.append(time_limit)
-        return jaxmc.sample(*arguments, **options)
+    def timed(config, budget, section):
+        limits.append(budget.seconds_left())
+        return run_chains(config, budget, section)
 
-    monkeypatch.setattr("jaxmc.marginal.mcmc.sample", sample)
-    assert sampled(start="cold", time_limit=1e6).converged
-    assert limits == pytest.approx([0.625e6, 1e6], rel=0.01)
+    monkeypatch.setattr("jaxmc.marginal.mcmc.run_chains", timed)
+    path = tmp_path / "run.ckpt" if can_resume else None
+    assert sampled(start="cold", time_limit=1e6, checkpoint=path).converged
+    assert limits == pytest.approx([share * 1e6, 1e6], rel=0.01)
 
 
 def ring(table):
@@ -158,11 +164,11 @@ def test_a_long_interrupted_run_can_converge(monkeypatch):
     assert 0 < result.sweeps < 10**6
 
 
-@pytest.mark.parametrize("sweeps", [1000, 10**6], ids=["scouts stopped", "scouts never ran"])
+@pytest.mark.parametrize("sweeps", [1000, 10**6], ids=["restarts stopped", "restarts never ran"])
 def test_an_interrupted_cold_start_is_left_unchecked(monkeypatch, sweeps):
     interrupt_after(monkeypatch, chunks=2)
     result = doubted(beta=COLD, start="cold", sweeps=sweeps, warmup=200, remedy="other modes")
-    assert result.problems == ModeProblem.UNCHECKED
+    assert result.problems == MarginalProblem.UNCHECKED
 
 
 VARIABLES, CHAINS, SWEEPS = 2000, 32, 400
