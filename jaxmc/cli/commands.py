@@ -101,6 +101,7 @@ def marginals(
     sweeps: options.Sweeps = None,
     warmup: options.Warmup = None,
     start: options.Start = "hot",
+    checkpoint: options.Checkpoint = None,
     time_limit: options.TimeLimit = None,
     seed: options.Seed = 0,
     json: options.Json = False,
@@ -109,10 +110,18 @@ def marginals(
     import jax
 
     from jaxmc.cli.inputs import ModelSource, given, parse_variables
-    from jaxmc.cli.outputs import check_solutions, joint_text, marginals_text, print_json, saving
+    from jaxmc.cli.outputs import (
+        check_checkpoint,
+        check_solutions,
+        joint_text,
+        marginals_text,
+        print_json,
+        saving,
+    )
     from jaxmc.marginal import marginals as find_marginals
 
     check_solutions(output or [], ".MAR")
+    check_checkpoint(checkpoint, output or [])
     model = ModelSource(words).model()
     found = find_marginals(
         jax.random.key(seed),
@@ -125,6 +134,7 @@ def marginals(
         conditional=conditional,
         cutset=cutset and parse_variables(cutset, model),
         start=start,
+        checkpoint=checkpoint,
         **given(chains=chains, sweeps=sweeps, warmup=warmup, time_limit=time_limit),
     )
     with saving(found, output or []):

@@ -163,7 +163,7 @@ def _could_move(
     The log odds of that state are bounded by the sum over factors of their largest gain, so a
     False is a proof.
     """
-    state, is_frozen = frozen_at.argmax(axis=1), frozen_at.any(axis=1)
+    state, is_frozen = frozen_at.argmax(axis=1), np.asarray(frozen_at.any(axis=1))
     log_odds = np.where(possible & ~frozen_at, 0.0, -np.inf)
     for scopes, tables in model.factors().tempered(beta).blocks:
         for place, variables in enumerate(scopes.T):

@@ -142,6 +142,8 @@ def test_info(answer, run):
         ("logz ising:4x4 --kernel cluster --method exact", "kernel must go with method"),
         ("logz ising:4x4 --checkpoint absent/run", "--checkpoint cannot write"),
         ("logz ising:4x4 --checkpoint z.PR --output z.PR", "a file of its own"),
+        ("marginals pair.uai --checkpoint p.MAR --output p.MAR", "a file of its own"),
+        ("marginals pair.uai --checkpoint pair.uai", "not a jaxmc checkpoint"),
         ("sweep ising:4x4 --sweeps many", "--sweeps"),
         ("info pair.uai --closed-world P", "applies to .mln files"),
         ("marginals pair.uai --query 0,,1", "variables must be listed as in"),

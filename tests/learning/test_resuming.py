@@ -57,7 +57,8 @@ def test_a_resumed_fit_equals_one_never_stopped(path, case, cause):
 def test_a_stopped_fit_warns_and_stores_these_names(path):
     with pytest.warns(jaxmc.JaxmcWarning, match="not converge: stopped by time_limit after"):
         fit(method="likelihood", time_limit=NO_TIME, checkpoint=path)
-    names = "vector finite steps trace.0 answer spins seed sweep lowest highest".split()
+    names = ["vector", "finite", "steps", "trace.0", "answer"]
+    names += ["spins", "seed", "sweep", "lowest", "highest"]
     names += [f"optimizer.{leaf}" for leaf in range(4)]
     assert set(read_archive(path)[1]) == {f"descent/{name}" for name in names}
 

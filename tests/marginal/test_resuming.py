@@ -10,11 +10,13 @@ import pytest
 
 import jaxmc
 from jaxmc.exact import eliminate
-from jaxmc.marginal import exact
+from jaxmc.marginal import estimator, exact
 from jaxmc.marginal.result import MarginalProblem
 from jaxmc.montecarlo.bounded_importance import batch_size
+from jaxmc.montecarlo.cutset import CutsetGibbs
 from jaxmc.runtime.budget import Budget
 from jaxmc.runtime.checkpoint import read_archive
+from jaxmc.runtime.loop import Driver
 from jaxmc.symmetry.orbits import unsearched
 from tests.marginal.cases import assert_within_errors, network
 from tests.stopping import NO_TIME, assert_identical, ctrl_c, in_chunks, on_call, until_finished
@@ -36,7 +38,7 @@ def on_ring(**options):
 
 @pytest.mark.parametrize("cause", ["time_limit", "interrupt"])
 def test_chains_and_their_restart_end_as_if_never_stopped(path, cause):
-    *stopped, last = until_finished(functools.partial(on_ring, checkpoint=path), 100, cause)
+    *stopped, last = until_finished(functools.partial(on_ring, checkpoint=path), 10, cause)
     assert last.converged
     assert_identical(last, on_ring())
     assert not any(each.converged for each in stopped)
@@ -75,7 +77,7 @@ def test_work_under_other_orbits_is_not_resumed(path, monkeypatch):
 def test_auto_finishes_each_method_before_it_tries_the_next(path, monkeypatch):
     monkeypatch.setattr(VERB, "is_cheap", lambda *_: False)
     call = functools.partial(on_ring, method="auto", start="hot")
-    results = until_finished(functools.partial(call, checkpoint=path), 100, "time_limit")
+    results = until_finished(functools.partial(call, checkpoint=path), 10, "time_limit")
     assert {each.method for each in results} == {"gibbs"}
     assert_identical(results[-1], call())
 
@@ -141,8 +143,8 @@ def test_importance_sampling_keeps_its_draws(path, monkeypatch, ending):
     [
         ("gibbs", VERB, "find_group"),
         ("auto", VERB, "is_cheap"),
-        ("cutset", jaxmc.montecarlo.CutsetGibbs, "until"),
-        ("gibbs", jaxmc.runtime.loop.Driver, "compile"),
+        ("cutset", CutsetGibbs, "until"),
+        ("gibbs", Driver, "compile"),
         ("bp", jaxmc.variational, "belief_propagation"),
     ],
 )
@@ -163,8 +165,8 @@ def test_ctrl_c_keeps_the_last_variational_iterations(monkeypatch):
 
 
 def test_ctrl_c_while_the_chains_are_judged_keeps_their_sweeps(monkeypatch):
-    summarise = on_call(0, ctrl_c, jaxmc.marginal.estimator.summarise)
-    monkeypatch.setattr(jaxmc.marginal.estimator, "summarise", summarise)
+    summarise = on_call(0, ctrl_c, estimator.summarise)
+    monkeypatch.setattr(estimator, "summarise", summarise)
     with in_chunks(10**6):
         found = on_ring()
     assert (found.stopped_by, found.sweeps) == ("interrupt", 200)

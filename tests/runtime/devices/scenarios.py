@@ -64,6 +64,7 @@ def log_z(mesh, method):
     found = jaxmc.log_partition(key(), model, 0.1, method=method, epsilon=0.02, mesh=mesh)
     return {"interval": [found.lower, found.upper], "updates": found.spin_updates}
 
+
 def fit(mesh, method):
     """Four devices do not divide these examples."""
     data = np.random.default_rng(0).choice([-1, 1], (51, 3), p=[0.3, 0.7])
