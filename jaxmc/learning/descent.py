@@ -220,7 +220,10 @@ def iterate(process: Iteration[_State], budget: Budget, section: str) -> _State:
         return driver.state
 
     replicate = budget.placement.replicate
-    driver = Driver(replicate(process), replicate(first), budget, updates, charge=1)
+    # A step has many short loops, which 512-bit vectors make about 15% slower.
+    driver = Driver(
+        replicate(process), replicate(first), budget, updates, charge=1, wide_vectors=False
+    )
     names = jax.tree.leaves(jax.tree.map(_numbered, process.stored_names(), first))
 
     def collect() -> Arrays:

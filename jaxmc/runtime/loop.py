@@ -76,7 +76,7 @@ class Driver(Generic[_State]):
 
     `updates` is the work of one sweep, which sizes the first chunk. The budget is charged `charge`
     for each sweep, and by default that same number. `process` may be replaced between calls by one
-    of the same shapes, which needs no new program.
+    of the same shapes, which needs no new program. `wide_vectors` asks a CPU for 512-bit code.
     """
 
     def __init__(
@@ -88,11 +88,12 @@ class Driver(Generic[_State]):
         *,
         charge: int | None = None,
         block_length: int = 1,
+        wide_vectors: bool = True,
     ) -> None:
         self.process, self.state, self.sweeps = process, state, 0
         self.budget, self.block_length = budget, block_length
         self.charge = updates if charge is None else charge
-        self._updates = updates
+        self._updates, self._wide_vectors = updates, wide_vectors
         self._chunk: Callable[..., Tree] | None = None
 
     def advance(self, sweeps: int | Array, until: Callable[[Tree], bool] | None = None) -> None:
@@ -135,6 +136,8 @@ class Driver(Generic[_State]):
 
     def _compile_chunk(self) -> Callable[..., Tree]:
         arguments = self.process, np.int32(1), self.state
+        if not self._wide_vectors:
+            return _jitted_run_sweeps.lower(*arguments, self.block_length).compile()
         return compiled(run_sweeps, *arguments, block_length=self.block_length)
 
     def _run_chunk(self, blocks: np.int32) -> Tree:

@@ -20,13 +20,13 @@ def test_errors_are_calibrated_and_smaller_than_with_orbits_alone():
             jaxmc.marginals_from_draws(GRID, draws, beta=BETA, conditional=c) for c in (False, True)
         ]
 
-    counted, smoothed = results = jax.jit(jax.vmap(both))(jax.random.split(KEY, RUNS))
+    counted, averaged = results = jax.jit(jax.vmap(both))(jax.random.split(KEY, RUNS))
     before, after = (np.asarray(r.probabilities) - eliminate(GRID, BETA).marginals for r in results)
-    assert_calibrated((after / np.asarray(smoothed.standard_errors))[..., 1].reshape(RUNS, -1))
+    assert_calibrated((after / np.asarray(averaged.standard_errors))[..., 1].reshape(RUNS, -1))
     gain = (before**2 - after**2).reshape(RUNS, -1).mean(axis=1)
     assert gain.mean() > stats.norm.isf(RARELY) * stats.sem(gain)
-    assert np.sum(~smoothed.converged) <= 1
-    assert np.all(smoothed.standard_errors < counted.standard_errors)
+    assert np.sum(~averaged.converged) <= 1
+    assert np.all(averaged.standard_errors < counted.standard_errors)
 
 
 def test_zeros_and_evidence_at_several_betas():

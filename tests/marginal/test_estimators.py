@@ -70,12 +70,12 @@ def test_potts_with_evidence_at_two_betas():
 
 
 def test_vmap_over_beta_couplings_and_evidence():
-    def build(coupling, held):
-        evidence = (np.array([0]), jnp.reshape(held, 1))
+    def build(coupling, observed):
+        evidence = (np.array([0]), jnp.reshape(observed, 1))
         return jaxmc.ising_graph([[0, 1], [1, 2]], coupling, 0.3, evidence=evidence)
 
-    def one(beta, coupling, held):
-        return jaxmc.marginals(KEY, build(coupling, held), beta, sweeps=500)
+    def one(beta, coupling, observed):
+        return jaxmc.marginals(KEY, build(coupling, observed), beta, sweeps=500)
 
     cases = np.array([[0.5, 1.0, -1.0], [0.8, -0.7, 1.0]])
     result = jax.jit(jax.vmap(one))(*cases.T)
