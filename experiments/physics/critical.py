@@ -17,9 +17,9 @@ from jaxmc.support.table import with_error
 
 BRACKET = (0.1, 0.8)
 BETAS, CHAINS, WARMUP = 8, 4, 200
-SCOUTING_SWEEPS, FIRST_CROSSING_SWEEPS = 200, 1000
+PILOT_SWEEPS, FIRST_CROSSING_SWEEPS = 200, 1000
 # Any level between disorder's 0 and order's 2/3 is passed near the critical point.
-SCOUTING_LEVEL = 0.5
+PILOT_LEVEL = 0.5
 
 
 class Study(NamedTuple):
@@ -61,11 +61,11 @@ def first_estimate(keys: Iterator[jax.Array], study: Study) -> float:
     """Close in from the bracket with short runs, then cross the two smallest sides."""
     window = BRACKET
     for _ in range(2):
-        run = scan(next(keys), study, study.sides[1], window, SCOUTING_SWEEPS)
-        above = np.clip(np.sum(run.binder < SCOUTING_LEVEL), 1, BETAS - 1)
+        run = scan(next(keys), study, study.sides[1], window, PILOT_SWEEPS)
+        above = np.clip(np.sum(run.binder < PILOT_LEVEL), 1, BETAS - 1)
         window = float(run.beta[above - 1]), float(run.beta[above])
     ends = slice(above - 1, above + 1)
-    centre = float(np.interp(SCOUTING_LEVEL, run.binder[ends], run.beta[ends]))
+    centre = float(np.interp(PILOT_LEVEL, run.binder[ends], run.beta[ends]))
     wide = around(centre, study, study.sides[0], widening=1.5)
     runs = [scan(next(keys), study, side, wide, FIRST_CROSSING_SWEEPS) for side in study.sides[:2]]
     return binder_crossing(*runs).beta

@@ -29,7 +29,7 @@ Optimizer: TypeAlias = optax.GradientTransformation
 
 # A line search that improves neither the loss nor the gradient this often has run out of digits.
 _PATIENCE = 5
-_PROBE_STEPS = 8
+_FINGERPRINT_STEPS = 8
 
 
 class Objective(PyTree, abc.ABC):
@@ -203,8 +203,8 @@ def descend(descent: Descent, budget: Budget, section: str = "descent") -> Desce
     """Run a descent until it finishes or the budget ends."""
     if descent.optimizer is not None and not is_staged(descent):
         # An optimiser may close over a value that `vmap` maps, such as its learning rate.
-        probe = jax.make_jaxpr(lambda: responses(descent.optimizer))()
-        if is_traced(probe.consts):
+        jaxpr = jax.make_jaxpr(lambda: optimizer_fingerprint(descent.optimizer))()
+        if is_traced(jaxpr.consts):
             return jax.jit(lambda staged: iterate(staged, budget, section))(descent)
     return iterate(descent, budget, section)
 
@@ -257,7 +257,7 @@ def works_with(optimizer: Optimizer, **offered: float) -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def responses(optimizer: Optimizer) -> Float[Array, "steps 2"]:
+def optimizer_fingerprint(optimizer: Optimizer) -> Float[Array, "steps 2"]:
     """Record an optimiser's first updates on a fixed quadratic.
 
     A function cannot be stored or compared, so optimisers are told apart by what they do.
@@ -275,7 +275,7 @@ def responses(optimizer: Optimizer) -> Float[Array, "steps 2"]:
         return (vector + change, state), change
 
     start = jnp.array([1.0, -3.0])
-    return jax.lax.scan(step, (start, optimizer.init(start)), length=_PROBE_STEPS)[1]
+    return jax.lax.scan(step, (start, optimizer.init(start)), length=_FINGERPRINT_STEPS)[1]
 
 
 def _recorded(trace: Trace, step: Array, entry: Trace) -> Trace:

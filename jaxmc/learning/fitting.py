@@ -14,7 +14,7 @@ from jaxmc.learning.descent import (
     Optimizer,
     StochasticDescent,
     descend,
-    responses,
+    optimizer_fingerprint,
     works_with,
 )
 from jaxmc.learning.examples import Spins, checked_examples
@@ -236,7 +236,9 @@ def _result(
 def _load_checkpoint(request: _Request, model: Model, descent: Descent) -> None:
     """Read the file, and refuse it unless the call is the same but for its limit and its mesh."""
     checkpoint, optimizer = request.budget.checkpoint, request.optimizer
-    if is_staged(request.key, descent) or is_traced(found := optimizer and responses(optimizer)):
+    if is_staged(request.key, descent) or is_traced(
+        found := optimizer and optimizer_fingerprint(optimizer)
+    ):
         request.budget.refuse_under_trace()
     updates = np.nan_to_num(np.asarray([] if optimizer is None else found, float))
     names = "method", "steps", "batch_size", "tolerance", "chains", "sweeps"
