@@ -236,11 +236,10 @@ def _result(
 def _load_checkpoint(request: _Request, model: Model, descent: Descent) -> None:
     """Read the file, and refuse it unless the call is the same but for its limit and its mesh."""
     checkpoint, optimizer = request.budget.checkpoint, request.optimizer
-    if is_staged(request.key, descent) or is_traced(
-        found := optimizer and optimizer_fingerprint(optimizer)
-    ):
+    found = [] if optimizer is None else optimizer_fingerprint(optimizer)
+    if is_staged(request.key, descent) or is_traced(found):
         request.budget.refuse_under_trace()
-    updates = np.nan_to_num(np.asarray([] if optimizer is None else found, float))
+    updates = np.nan_to_num(np.asarray(found, float))
     names = "method", "steps", "batch_size", "tolerance", "chains", "sweeps"
     identity = identity_of_call(
         *("fit", request.key, model),

@@ -63,7 +63,7 @@ class IndependentChains(Process[Chains]):
         """Select the model and the seed of one realization."""
         if self.realizations is None:
             return self
-        model, seed = jax.tree.map(lambda leaf: leaf[index], (self.model, self.seed))
+        model, seed = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], (self.model, self.seed))
         return dataclasses.replace(self, model=model, seed=seed, realizations=None)
 
     def first_state(self, beta: AnyArray, start: State) -> State:

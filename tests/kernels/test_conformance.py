@@ -19,8 +19,10 @@ from jaxmc.kernels.lattice import LatticeGibbs
 from jaxmc.kernels.mc_sat import MCSat
 from jaxmc.kernels.select import KERNELS, select_kernel
 from jaxmc.kernels.swendsen_wang import SwendsenWang
+from jaxmc.support.xla import compiled
 from tests.kernels.annealing import assert_unbiased
 from tests.kernels.harness import (
+    BETAS,
     CHAINS,
     FALSE_ALARM_RATE,
     assert_exact,
@@ -120,6 +122,15 @@ def test_a_batch_can_be_cut_at_a_multiple_of_chain_multiple(kernel_type, model):
     few = kernel_type.for_model(model).chain_multiple
     part, *_ = run(kernel_type, model, start=random_spins(model, CHAINS)[:few], sweeps=3)
     np.testing.assert_array_equal(part, whole[:few])
+
+
+@every_kernel
+def test_optimised_code_draws_the_same_states(kernel_type, model):
+    """The other tests run code that XLA has not optimised."""
+    beta, start = np.resize(BETAS, CHAINS), random_spins(model, CHAINS)
+    arguments = kernel_type.for_model(model), model, beta, start, 3, np.uint32([0, 1])
+    optimised, *_ = compiled(run_chains, *arguments)(*arguments)
+    np.testing.assert_array_equal(optimised, run(kernel_type, model, sweeps=3)[0])
 
 
 @every_kernel

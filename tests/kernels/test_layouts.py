@@ -14,7 +14,7 @@ from tests.kernels.harness import run
 @pytest.fixture
 def rebuild(monkeypatch):
     def forget():
-        ising_graph._build.cache_clear()
+        ising_graph._graph_layout.cache_clear()
         factor_layout.factor_layout.cache_clear()
 
     def change(*setting):

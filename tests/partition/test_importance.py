@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.partition import bidirectional, importance
-from jaxmc.partition import log_partition as choice
+from jaxmc.montecarlo import bounded_importance
+from jaxmc.partition import bidirectional
+from jaxmc.partition.log_partition import choose_method
 from jaxmc.partition.result import Request
 from jaxmc.runtime.budget import Budget
 from tests.partition.annealing.cases import KEY, anneal, assert_encloses, colours, truth
@@ -58,7 +59,7 @@ def test_a_huge_mask_costs_no_digits(allowed):
 
 
 def test_betas_past_the_time_limit_get_the_tables_bound(monkeypatch):
-    monkeypatch.setattr("jaxmc.partition.importance.choose_proposal", None)
+    monkeypatch.setattr("jaxmc.montecarlo.bounded_importance.choose_proposal", None)
     model, betas = wide_model(0, 0.3), [-0.5, 1.0]
     found = run(model, betas, time_limit=1e-9)
     assert np.all((truth(model, betas) <= found.upper) & (found.upper < np.inf))
@@ -102,7 +103,7 @@ def hard_squares(side):
 )
 def test_what_auto_chooses(model, beta, seconds, expected):
     request = Request(0.05, 0.05, None, None, Budget(seconds, None, "max_updates"))
-    assert choice.choose_method(model, np.array(beta), request) == expected
+    assert choose_method(model, np.array(beta), request) == expected
 
 
 def test_bounds_that_cross_are_not_certified(split, monkeypatch):
@@ -114,14 +115,14 @@ def test_bounds_that_cross_are_not_certified(split, monkeypatch):
 
 
 def test_ctrl_c_during_a_later_proposal_keeps_the_finished_beta(split, monkeypatch):
-    choose = importance.choose_proposal
+    choose = bounded_importance.choose_proposal
 
     def interrupted(model, beta, *rest):
         if beta == 1:
             raise KeyboardInterrupt
         return choose(model, beta, *rest)
 
-    monkeypatch.setattr(importance, "choose_proposal", interrupted)
+    monkeypatch.setattr(bounded_importance, "choose_proposal", interrupted)
     found = run(wide_model(0, 0.0), [0.5, 1.0])
     assert found.status.tolist() == ["certified", "bounded"]
     assert "stopped by interrupt" in found.notes[-1]

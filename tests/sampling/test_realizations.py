@@ -28,6 +28,13 @@ def test_a_realization_is_a_run_on_its_share_of_the_key(run):
     np.testing.assert_array_equal(alone.spins, run.spins[2])
 
 
+def test_tempering_takes_realizations_that_jit_closes_over():
+    def energy(key):
+        return jaxmc.sample(key, GLASSES, BETAS, kernel=jaxmc.Tempering(4)).energy
+
+    assert jax.eval_shape(energy, KEY).shape == (3, 2)
+
+
 def test_realizations_that_suggest_different_kernels_share_one():
     models = [GLASSES[0], jaxmc.ising((4, 4), SIGNS[1] * np.linspace(0.2, 1.5, 4)[None, None])]
     found = jaxmc.sample(KEY, models, 0.5)
