@@ -114,7 +114,8 @@ class Paths:
         for first in range(0, len(betas) - 1, _STEPS_AT_ONCE):
             stretch = betas[first : first + _STEPS_AT_ONCE + 1]
             tables = self._tabulated(stretch), np.uint32(driver.sweeps % 2**32)
-            schedule, sweep = driver.replicate(tables)
+            # One device takes host arrays sooner than it takes a copy of them.
+            schedule, sweep = driver.replicate(tables) if driver.budget.mesh else tables
             driver.process = dataclasses.replace(
                 driver.process, schedule=schedule, first_sweep=sweep
             )  # type: ignore[call-arg]

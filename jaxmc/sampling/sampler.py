@@ -60,7 +60,7 @@ from jaxmc.support.pytree import (
     is_traced,
     with_fresh_views,
 )
-from jaxmc.support.xla import jit_one_pass
+from jaxmc.support.xla import compile_in_background, jit_one_pass
 
 DEFAULT_CHAINS = 32
 _FEWEST_DEFAULT_WARMUP = 200
@@ -206,14 +206,17 @@ def _run_on_host(config: Config, driver: ShardedDriver[ObservedState], section: 
         _start(driver, config, saved)
 
     # All programs are built before the first sweep, so that Ctrl-C is answered at once.
-    export, rank = _exporter(driver), config.beta.ndim - 1
-    entries = sum(leaf.size for leaf in jax.tree.leaves(carries))
+    entries, rank = sum(leaf.size for leaf in jax.tree.leaves(carries)), config.beta.ndim - 1
     finish = jit_one_pass(observer_results, entries, ("rank",))
-    conclude = finish.lower(process.observers, carries, np.int32(0), rank=rank).compile()
+    compiling = compile_in_background(
+        finish.lower(process.observers, carries, np.int32(0), rank=rank)
+    )
+    export = _exporter(driver)
     with budget.checkpoint.section(section, lambda: to_arrays(export(), process), restore):
         if any(count % BLOCK_LENGTH for count in (config.warmup, config.sweeps, driver.sweeps)):
             driver.block_length = 1
         driver.compile()
+        conclude = compiling.result()
         with budget.shown("sampling", "sweeps", total, driver.sweeps):
             stopped_by, is_measuring = _run_phases(config, driver)
     if not is_measuring:  # Only after the save, since the next tuning needs the warm-up's counts.

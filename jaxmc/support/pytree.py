@@ -58,7 +58,7 @@ def is_traced(*trees: Tree) -> bool:
 
 def is_staged(*trees: Tree) -> bool:
     """Say whether results would be abstract, as they are under `jit` even for concrete inputs."""
-    return is_traced(trees, jnp.zeros((), jnp.int32) + 0)
+    return is_traced(trees, jax.lax.neg(np.int32(1)))
 
 
 def array_module(*trees: Tree) -> ModuleType:

@@ -3,13 +3,14 @@
 import functools
 import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.stages import Compiled, Wrapped
+from jax.stages import Compiled, Lowered, Wrapped
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxmc.support.pytree import AnyArray, Tree
@@ -37,6 +38,15 @@ def compiled(function: Callable[..., Tree], /, *arguments: Tree, **static: Hasha
     """
     options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
     return _jitted(function, tuple(static), **options).lower(*arguments, **static).compile()
+
+
+def compile_in_background(lowered: Lowered) -> Future[Compiled]:
+    """Compile on a thread of its own, while the caller traces and compiles other programs."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(lowered.compile)
+    finally:
+        pool.shutdown(wait=False)
 
 
 def jit_one_pass(
