@@ -1,22 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+# Most of the tests' time goes to compiling, which XLA's older emitters do sooner, if it has them.
+WITH_OLD_EMITTERS = export XLA_FLAGS=--xla_cpu_use_fusion_emitters=false; \
+	$(BIN)/python -c "import jax; jax.devices()" 2>/dev/null || unset XLA_FLAGS;
 NEWEST_PYTHON = $(shell tests/newest_python.sh)
 
-.PHONY: demo test test-slow test-newest lint check-package benchmark quick-experiments notebooks
+.PHONY: demo test test-slow test-newest lint check-package benchmark quick-experiments check-release notebooks
 
 demo: $(VENV)/.has-jaxmc
 	$(BIN)/jaxmc logz ising:64x64 --beta 0.2
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not slow"
+	$(WITH_OLD_EMITTERS) JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow" $(TESTS)
 
-# Most of the time goes to compiling, which XLA's older emitters do sooner, where it still has them.
 test-slow: $(VENV)/.has-test
-	export XLA_FLAGS=--xla_cpu_use_fusion_emitters=false; \
-	$(BIN)/python -c "import jax; jax.devices()" 2>/dev/null || unset XLA_FLAGS; \
-	$(PYTEST) -m slow
+	$(WITH_OLD_EMITTERS) $(PYTEST) -m slow $(TESTS)
 
 # A new environment each time, so that pip takes the newest JAX.
 test-newest:
@@ -45,11 +45,11 @@ benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m experiments.benchmarks.propagation
 	$(BIN)/python -m experiments.benchmarks.particles
 	$(BIN)/python -m experiments.benchmarks.reading
-	$(BIN)/python -m experiments.benchmarks.time_limits
 
 quick-experiments: $(VENV)/.has-benchmark $(VENV)/.has-notebooks
 	$(BIN)/python -m experiments.benchmarks.speed --quick
 	$(BIN)/python -m experiments.benchmarks.startup --quick
+	$(BIN)/python -m experiments.benchmarks.regression --quick
 	$(BIN)/python -m experiments.benchmarks.scaling --quick
 	$(BIN)/python -m experiments.benchmarks.accuracy --quick
 	$(BIN)/python -m experiments.benchmarks.memory --quick
@@ -70,6 +70,8 @@ quick-experiments: $(VENV)/.has-benchmark $(VENV)/.has-notebooks
 	$(BIN)/python -m experiments.symmetry.figures --quick
 	$(BIN)/python -m experiments.symmetry.mc_sat_bias --quick
 	$(BIN)/python -m experiments.notebooks --quick
+
+check-release: test-newest quick-experiments
 
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python -m experiments.notebooks

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import re
 
 import jax
@@ -19,7 +20,6 @@ from jaxmc.kernels.lattice import LatticeGibbs
 from jaxmc.kernels.mc_sat import MCSat
 from jaxmc.kernels.select import KERNELS, select_kernel
 from jaxmc.kernels.swendsen_wang import SwendsenWang
-from jaxmc.support.xla import compiled
 from tests.kernels.annealing import assert_unbiased
 from tests.kernels.harness import (
     BETAS,
@@ -126,10 +126,13 @@ def test_a_batch_can_be_cut_at_a_multiple_of_chain_multiple(kernel_type, model):
 
 @every_kernel
 def test_optimised_code_draws_the_same_states(kernel_type, model):
-    """The other tests run code that XLA has not optimised."""
+    """The other tests here run unoptimised code. This one asks for the compiler that users get."""
+    options = {"xla_backend_optimization_level": 3, "xla_cpu_prefer_vector_width": 512}
+    if "xla_cpu_use_fusion_emitters" in os.environ["XLA_FLAGS"]:
+        options["xla_cpu_use_fusion_emitters"] = True
     beta, start = np.resize(BETAS, CHAINS), random_spins(model, CHAINS)
     arguments = kernel_type.for_model(model), model, beta, start, 3, np.uint32([0, 1])
-    optimised, *_ = compiled(run_chains, *arguments)(*arguments)
+    optimised, *_ = jax.jit(run_chains, compiler_options=options)(*arguments)
     np.testing.assert_array_equal(optimised, run(kernel_type, model, sweeps=3)[0])
 
 
