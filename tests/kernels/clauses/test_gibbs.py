@@ -23,7 +23,7 @@ def test_chains_follow_the_exact_distribution(name):
 
 def test_terms_counted_in_bundles_give_the_exact_distribution():
     stages = ClauseGibbs.for_model(STAR).layout.stages
-    assert max(tally.formulas.shape[1] for stage in stages for tally in stage.tallies) > 1
+    assert max(table.formulas.shape[1] for stage in stages for table in stage.tables) > 1
     assert_exact(ClauseGibbs, STAR, chains=3 * 2**10)
 
 
