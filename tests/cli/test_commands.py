@@ -163,6 +163,7 @@ def test_a_name_where_variables_have_none_is_bad_input(run, words):
     assert (code, "go by index" in err) == (2, True)
 
 
+@pytest.mark.slow
 def test_kernel_takes_any_name_in_the_table(answer, monkeypatch):
     rows = [row._replace(name="added") for row in select.KERNELS if row.name == "metropolis"]
     monkeypatch.setattr(select, "KERNELS", [*select.KERNELS, *rows])

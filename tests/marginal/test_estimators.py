@@ -46,6 +46,7 @@ def test_errors_are_calibrated_and_alarms_are_rare(symmetry, orbits):
     assert np.sum(~result.converged) <= 1
 
 
+@pytest.mark.slow
 def test_orbit_averaging_lowers_the_mean_squared_error():
     standard, averaged = ((repeated(s)[1] ** 2).reshape(RUNS, -1).mean(1) for s in ("none", "auto"))
     gain = standard - averaged

@@ -48,6 +48,7 @@ def test_a_new_figure_is_one_that_pyplot_shows():
     assert plot.configuration([1, -1]).figure is pyplot.gcf()
 
 
+@pytest.mark.slow
 def test_an_observable_has_its_errors_its_doubts_and_the_exact_curve():
     run, model = first_run(), ring(COUPLINGS[0])
     given = plot.configuration([1, -1]).figure.add_subplot()

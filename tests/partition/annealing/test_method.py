@@ -20,6 +20,7 @@ from tests.partition.annealing.cases import (
 UNLIKE = np.where(np.eye(3), -np.inf, 0.0)
 
 
+@pytest.mark.slow
 def test_auto_anneals_a_large_lattice_within_its_allowance():
     found = jaxmc.log_partition(KEY, jaxmc.ising((64, 64)), beta=0.2)
     assert_encloses(found, 3008.6382070838, "certified")
