@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8
 # Most of the tests' time goes to compiling, which XLA's older emitters do sooner, if it has them.
 WITH_OLD_EMITTERS = export XLA_FLAGS=--xla_cpu_use_fusion_emitters=false; \
 	$(BIN)/python -c "import jax; jax.devices()" 2>/dev/null || unset XLA_FLAGS;
@@ -13,10 +13,11 @@ demo: $(VENV)/.has-jaxmc
 	$(BIN)/jaxmc logz ising:64x64 --beta 0.2
 
 test: $(VENV)/.has-test
-	$(WITH_OLD_EMITTERS) JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow" $(TESTS)
+	$(WITH_OLD_EMITTERS) JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) --dist worksteal -m "not slow" $(TESTS)
 
+# A file stays on one worker, since its tests share costly fixtures.
 test-slow: $(VENV)/.has-test
-	$(WITH_OLD_EMITTERS) $(PYTEST) -m slow $(TESTS)
+	$(WITH_OLD_EMITTERS) $(PYTEST) --dist loadfile -m slow $(TESTS)
 
 # A new environment each time, so that pip takes the newest JAX.
 test-newest:

@@ -53,6 +53,7 @@ def test_orbit_averaging_lowers_the_mean_squared_error():
     assert gain.mean() > stats.norm.isf(RARELY) * stats.sem(gain) > 0
 
 
+@pytest.mark.slow
 def test_the_averaged_estimate_is_the_orbit_mean_of_the_standard_one():
     standard, averaged = (np.asarray(repeated(s)[0].probabilities) for s in ("none", "auto"))
     corners = standard[:, ::2, ::2].mean(axis=(1, 2))

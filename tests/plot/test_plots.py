@@ -86,6 +86,7 @@ def test_a_curve_is_drawn_only_for_the_model_that_it_solves():
         assert exact_curve(jaxmc.ising((8, 8), **options), "energy", betas) is None
 
 
+@pytest.mark.slow
 def test_the_sweep_figure_averages_realizations_and_renders():
     settings = dict(matplotlib.rcParams.copy().find_all("font|axes|lines|figure"))
     figure = plot.sweep_figure(dataclasses.replace(mapped_run(), realizations=REALIZATIONS))

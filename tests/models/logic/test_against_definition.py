@@ -90,6 +90,7 @@ def assert_simplified(model):
                 assert len(set(named)) == len(named) > 0
 
 
+@pytest.mark.slow
 @settings(max_examples=250, derandomize=True, deadline=None, database=None)
 @given(
     st.lists(formulas, min_size=1, max_size=2),
