@@ -16,13 +16,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.learning.examples import run_once
 from jaxmc.learning.parameters import Parameters, Vector
 from jaxmc.learning.result import Trace
 from jaxmc.runtime.budget import Budget
 from jaxmc.runtime.checkpoint import Arrays, stored_like
 from jaxmc.runtime.loop import Driver, Process
 from jaxmc.support.pytree import PyTree, Tree, is_staged, is_traced, static
+from jaxmc.support.xla import run_once
 
 _State = TypeVar("_State", bound=Tree)
 Optimizer: TypeAlias = optax.GradientTransformation

@@ -13,8 +13,8 @@ from jaxmc.learning.parameters import flattened
 from jaxmc.models import Ising, Model
 from jaxmc.runtime.sharding import each_shard
 from jaxmc.support import checks
-from jaxmc.support.pytree import Tree, is_staged, is_traced
-from jaxmc.support.xla import jit_one_pass
+from jaxmc.support.pytree import Tree, is_traced
+from jaxmc.support.xla import run_once
 
 Spins = Int[Array, " configurations *shape"]
 
@@ -78,12 +78,6 @@ def each_example(
     if count <= at_once:
         return jax.vmap(function)(examples)
     return jax.lax.map(jax.checkpoint(function), examples, batch_size=at_once)
-
-
-def run_once(function: Callable[..., Tree], entries: int, *arguments: Tree) -> Tree:
-    """Compile and call what a fit runs once. A pass over few `entries` is not worth optimising."""
-    program = jax.jit(function) if is_staged(arguments) else jit_one_pass(function, entries)
-    return program(*arguments)
 
 
 def energies(model: Model, spins: Array) -> Float[Array, " examples"]:

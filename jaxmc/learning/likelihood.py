@@ -22,7 +22,7 @@ from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.random_bits import SweepCounter, seed_of
 from jaxmc.kernels.select import select_kernel
 from jaxmc.learning.descent import DescentState, Iteration, Objective, iterate
-from jaxmc.learning.examples import Spins, energies, run_once
+from jaxmc.learning.examples import Spins, energies
 from jaxmc.learning.parameters import Parameters, Vector, entry_count, with_entries
 from jaxmc.learning.result import Problem
 from jaxmc.models import Model
@@ -34,6 +34,7 @@ from jaxmc.sampling.state import hot_start
 from jaxmc.sampling.tempering import KernelLike, Tempering
 from jaxmc.support.pytree import Tree, static
 from jaxmc.support.results import flags
+from jaxmc.support.xla import run_once
 
 # The check compares this many groups of chains, so its memory does not grow with their number.
 GROUPS = 32

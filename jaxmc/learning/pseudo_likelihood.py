@@ -18,13 +18,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxmc.kernels.random_bits import site_words
 from jaxmc.learning.descent import Descent, ExactDescent, Objective, Optimizer
-from jaxmc.learning.examples import each_example, run_once
+from jaxmc.learning.examples import each_example
 from jaxmc.learning.parameters import Parameters, Vector
 from jaxmc.learning.result import Problem
 from jaxmc.models import Model
 from jaxmc.models.conditionals import LocalConditionals
 from jaxmc.support.pytree import Tree, static
 from jaxmc.support.results import flags
+from jaxmc.support.xla import run_once
 
 LogOdds = Float[Array, "states variables"]
 # A finite optimum has a case for and a case against each direction, and so a curvature of about 1

@@ -7,7 +7,6 @@ a few times during the warm-up, and are fixed while the chains are measured.
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
@@ -30,8 +29,8 @@ from jaxmc.sampling.ladder import (
 )
 from jaxmc.sampling.state import State, hot_start, unpacked
 from jaxmc.support import checks
-from jaxmc.support.pytree import AnyArray, Tree, is_staged, is_traced, static
-from jaxmc.support.xla import jit_one_pass
+from jaxmc.support.pytree import AnyArray, Tree, is_traced, static
+from jaxmc.support.xla import run_once
 
 # The barrier between infinite and zero temperature is about 0.7 sqrt(bits), and round trips are
 # quickest with two rungs for each unit of it.
@@ -185,7 +184,7 @@ class ReplicaExchange(IndependentChains):
 
     def first_state(self, beta: AnyArray, start: State) -> State:
         entries = beta.size * self.rungs * self.model.size
-        return _once(ReplicaExchange._with_ladders, entries, self, beta, start)
+        return run_once(ReplicaExchange._with_ladders, entries, self, beta, start)
 
     def init(self, numbers: Array, beta: Array, start: State) -> Chains:
         replicas = cast(Replicas, start.replicas)
@@ -204,7 +203,7 @@ class ReplicaExchange(IndependentChains):
 
     def tuned(self, state: State) -> State:
         replicas = cast(Replicas, state.replicas)
-        moved = _once(_retuned, 0, self.hottest, replicas._replace(spins=None))
+        moved = run_once(_retuned, 0, self.hottest, replicas._replace(spins=None))
         return State(None, state.sweep, moved._replace(spins=replicas.spins))
 
     def reset_counts(self, state: Chains) -> Chains:
@@ -299,10 +298,6 @@ def _retuned(hottest: Array, replicas: Replicas) -> Replicas:
     # A run that resumes right after a tuning has counted nothing, and keeps its ladder.
     betas, targets = jax.tree.map(lambda a, b: jnp.where(sweeps > 0, a[None], b), new, old)
     return replicas._replace(betas=betas, targets=targets, counts=SwapCounts.empty(*betas.shape))
-
-
-def _once(function: Callable[..., Tree], entries: int, *arguments: Tree) -> Tree:
-    return (function if is_staged(arguments) else jit_one_pass(function, entries))(*arguments)
 
 
 def _exchange(values: Array, swapped: Bool[Array, "ladders gaps"]) -> Array:

@@ -13,7 +13,7 @@ from jax import lax
 from jax.stages import Compiled, Lowered, Wrapped
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxmc.support.pytree import AnyArray, Tree
+from jaxmc.support.pytree import AnyArray, Tree, is_staged
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -56,6 +56,12 @@ def jit_one_pass(
     brief = on_cpu() and entries <= _MOST_UNOPTIMISED_ENTRIES
     options = {"xla_backend_optimization_level": 0} if brief else {}
     return _jitted(function, static, **options)
+
+
+def run_once(function: Callable[..., Tree], entries: int, *arguments: Tree) -> Tree:
+    """Call a function through `jit_one_pass`, or through a plain `jit` inside a trace."""
+    program = jax.jit(function) if is_staged(arguments) else jit_one_pass(function, entries)
+    return program(*arguments)
 
 
 @functools.cache
