@@ -137,9 +137,10 @@ def log_partition(
         budget,
         _checked_kernel(kernel, method),
     )
+    method = checks.choice("method", method, ("auto", *METHODS))
     if checkpoint is not None:
         budget.checkpoint.load(_identity(key, model, betas, method, request))
-    if is_auto := checks.choice("method", method, ("auto", *METHODS)) == "auto":
+    if is_auto := method == "auto":
         method = "exact"  # After Ctrl-C it gives bounds at once.
         with budget.until_spent():
             method = choose_method(model, betas, request)
@@ -250,7 +251,7 @@ def _identity(
         key,
         model,
         beta=betas.tolist(),
-        method=checks.choice("method", method, ("auto", *METHODS)),
+        method=method,
         epsilon=request.epsilon,
         delta=request.delta,
         relaxation_bound=request.relaxation_bound,
