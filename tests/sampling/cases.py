@@ -9,6 +9,7 @@ import numpy as np
 import jaxmc
 from jaxmc.exact import enumerate_configurations
 from jaxmc.kernels.random_bits import key_words, site_words, uniform
+from jaxmc.sampling.sampler import configure
 
 KEY = jax.random.key(0)
 TORUS = jaxmc.ising((4, 4), coupling=0.9, field=-0.1)
@@ -20,6 +21,13 @@ FREE_SPINS = jaxmc.ising_graph([], fields=np.array([0.9, -0.5, 0.3, 0.7, -0.2, 0
 
 def sample_torus(key=KEY, model=TORUS, beta=BETAS, **options):
     return jaxmc.sample(key, model, beta, **{"chains": CHAINS, **options})
+
+
+def one_sweep(model, chains):
+    """Configure a run without making it, to see how it would be spread."""
+    return configure(
+        KEY, model, 1.0, chains=chains, sweeps=1, warmup=0, start="hot", kernel="gibbs"
+    )
 
 
 class LazyRefresh(jaxmc.Kernel):

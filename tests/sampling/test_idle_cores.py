@@ -4,6 +4,7 @@ import pytest
 
 import jaxmc
 from jaxmc.sampling import sampler
+from tests.sampling.cases import one_sweep
 
 LARGE = jaxmc.ising((128, 128))
 
@@ -21,16 +22,7 @@ def test_a_large_lattice_is_shared_when_threads_cannot_be(
     model, chains, staged, expected, monkeypatch
 ):
     monkeypatch.setattr(sampler, "usable_cores", lambda: 2)
-    config = sampler.configure(
-        jax.random.key(0),
-        model,
-        1.0,
-        chains=chains,
-        sweeps=1,
-        warmup=0,
-        start="hot",
-        kernel="gibbs",
-    )
+    config = one_sweep(model, chains)
     process, _ = sampler._spread(config, None, staged)
     assert process.sampler.kernel.has_idle_cores == expected
 

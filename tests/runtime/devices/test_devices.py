@@ -12,6 +12,7 @@ import pytest
 
 import jaxmc
 from jaxmc.sampling import sampler
+from tests.sampling.cases import one_sweep
 
 pytestmark = pytest.mark.slow
 
@@ -85,16 +86,7 @@ def test_two_processes_give_the_bits_of_one(one_process, tmp_path):
 
 
 def strips_chosen(model, chains, **axes):
-    config = sampler.configure(
-        jax.random.key(0),
-        model,
-        1.0,
-        chains=chains,
-        sweeps=1,
-        warmup=0,
-        start="hot",
-        kernel="gibbs",
-    )
+    config = one_sweep(model, chains)
     return sampler._spread(config, jax.sharding.AbstractMesh(tuple(axes.values()), tuple(axes)))[1]
 
 
