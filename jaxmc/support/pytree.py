@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Hashable, Iterable
 from types import ModuleType
 from typing import Any, TypeAlias, dataclass_transform
 
@@ -30,7 +31,32 @@ class PyTree:
         super().__init_subclass__(**options)
         # A class that shows itself in a notebook has a text form of its own too.
         dataclasses.dataclass(frozen=True, eq=False, repr=not hasattr(cls, "_repr_html_"))(cls)
-        jax.tree_util.register_dataclass(cls)
+        _register(cls)
+
+
+def _register(cls: type) -> None:
+    """Register a dataclass as a pytree node that differs from those of all other classes.
+
+    Under `jax.tree_util.register_dataclass`, two classes with the same fields have equal tree
+    structures. `jit` then runs one class's program for the other whenever their hashes collide.
+    """
+    fields = dataclasses.fields(cls)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
+    def flatten(node: object) -> tuple[list[Tree], tuple[Hashable, ...]]:
+        children = [getattr(node, name) for name in traced]
+        return children, tuple(getattr(node, name) for name in fixed)
+
+    def flatten_with_keys(node: object) -> tuple[list[Tree], tuple[Hashable, ...]]:
+        children, structure = flatten(node)
+        return list(zip(keys, children, strict=True)), structure
+
+    def unflatten(structure: tuple[Hashable, ...], children: Iterable[Tree]) -> object:
+        return cls(**dict(zip([*fixed, *traced], [*structure, *children], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
 class StaticArray:

@@ -31,3 +31,13 @@ def test_a_constant_under_jit_is_staged_but_not_traced():
     jax.jit(lambda tree: seen.extend([is_traced(tree), is_traced(1.0), is_staged(1.0)]))([1.0])
     assert seen == [True, False, True]
     assert not is_staged(1.0)
+
+
+def test_classes_with_the_same_fields_never_share_a_compiled_program():
+    # A cache asks whether two structures are equal only when their hashes nearly agree.
+    def scaling(factor):
+        return type("Scaling", (Labelled,), {"apply": lambda self: factor * self.value})(1.0, "a")
+
+    assert jax.tree.structure(scaling(2)) != jax.tree.structure(scaling(3))
+    apply = jax.jit(lambda each: each.apply())
+    assert [apply(scaling(factor)) for factor in range(100)] == list(range(100))
