@@ -1,212 +1,134 @@
-"""Connected components, by hooking and pointer jumping (after Shiloach and Vishkin, 1982).
+"""The connected components of a batch of graphs or hypercubic lattices, with some bonds active.
 
-Each vertex has a parent no greater than itself, so a root is the least vertex of its tree. Both
-loops run until nothing changes, and each takes logarithmically many parallel passes.
+A site's label is the least site of its component, counting through the whole batch. So a CPU, which
+uses union-find, and an accelerator, which uses pointer jumping, give the same labels.
 
-Gathers and scatters are scalar on a CPU. So on a hypercubic lattice, clusters are first found
-inside small tiles by vector operations on one byte a site, and only the bonds between tiles are
-left to pointer jumping.
+Union-find takes the members of a `vmap` in turn, since a batched loop would copy the whole forest
+at every step.
 """
 
-import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, UInt8
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Bool, Int, UInt8, UInt32
 
-from jaxmc.support.xla import IN_BOUNDS, gather, stored
+from jaxmc.kernels.pointer_jumping import least_connected
+from jaxmc.kernels.union_find import Forest, flattened, united, united_in_pairs
+from jaxmc.support.xla import stored
 
-# A byte holds a site's bonds, or its place in a tile.
-MOST_AXES, MOST_TILE_SITES = 8, 256
-_WALL = np.uint8(255)
-_ROUNDS_PER_CHECK = 3
+# A byte holds a site's bonds.
+MOST_AXES = 8
 
 
-def least_connected(
-    vertices: int, first: Int[Array, " edges"], second: Int[Array, " edges"]
-) -> Int[Array, " vertices"]:
-    """Find the least vertex that each is connected to.
+def label_graph(
+    size: int, edges: Int[np.ndarray, "edges 2"], active: Bool[Array, "chains edges"]
+) -> UInt32[Array, "chains size"]:
+    """Label the components of a graph of `size` vertices, for each chain's active edges."""
+    vertices = len(active) * size
+    offsets = jnp.arange(0, vertices, size, dtype=jnp.uint32)[:, None]
+    first, second = ((offsets + end[None]).ravel() for end in edges.T.astype(np.uint32))
 
-    An edge from a vertex to itself does nothing.
+    def in_sequence(active: Array) -> Array:
+        singletons = jnp.arange(vertices, dtype=jnp.uint32)
+        return flattened(united_in_pairs(singletons, active, first, second))
+
+    def in_parallel(active: Array) -> Array:
+        return least_connected(vertices, first, jnp.where(active, second, first))
+
+    labels = lax.platform_dependent(
+        active.ravel(), cpu=sequential_vmap(in_sequence), default=in_parallel
+    )
+    return labels.reshape(-1, size)
+
+
+def label_lattice(active: Sequence[Bool[Array, " chains *shape"]]) -> UInt32[Array, "chains sites"]:
+    """Label the components of a hypercubic lattice.
+
+    `active[axis]` says which sites are joined to the next along that axis, round the edge too.
     """
-    few_edges = 2 * len(first) < vertices
-
-    def flatten(parents: Array, moved: Array) -> Array:
-        return _flatten_some(parents, moved) if few_edges else _flatten_all(parents)
-
-    def hook(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Hook each root to the least that it touches, and move the edges to the new roots."""
-        parents, one, other = carry
-        greater, lesser = jnp.maximum(one, other), jnp.minimum(one, other)
-        parents = flatten(parents.at[greater].min(lesser, **IN_BOUNDS), greater)
-        return parents, gather(parents, one), gather(parents, other)
-
-    initial = jnp.arange(vertices, dtype=jnp.int32), first, second
-    parents, *_ = lax.while_loop(lambda carry: jnp.any(carry[1] != carry[2]), hook, initial)
-    return _flatten_some(parents, jnp.concatenate([first, second])) if few_edges else parents
+    # One array for all axes lets them share a loop, and so a block of random words.
+    bonds = stored(_as_bits(active))
+    labels = lax.platform_dependent(
+        bonds, cpu=sequential_vmap(_lattice_in_sequence), default=_lattice_in_parallel
+    )
+    return labels.reshape(len(bonds), -1)
 
 
-def _flatten_all(parents: Array) -> Array:
-    """Point every vertex at its root."""
-
-    def jump(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        parents = gather(pair[1], pair[1])
-        return parents, gather(parents, parents)
-
-    initial = parents, gather(parents, parents)
-    return lax.while_loop(lambda pair: jnp.any(pair[0] != pair[1]), jump, initial)[1]
+def _lattice_in_parallel(bonds: UInt8[Array, " chains *shape"]) -> UInt32[Array, " sites"]:
+    sites, axes = _numbered(bonds), range(bonds.ndim - 1)
+    first = jnp.stack([sites for _ in axes])
+    following = jnp.stack([jnp.roll(sites, -1, axis + 1) for axis in axes])
+    second = jnp.where(jnp.stack([_has_bond(bonds, axis) for axis in axes]), following, first)
+    return least_connected(sites.size, first.ravel(), second.ravel())
 
 
-def _flatten_some(parents: Array, vertices: Array) -> Array:
-    """Point `vertices` at their roots, at a cost that does not depend on how many others exist."""
+def _lattice_in_sequence(bonds: UInt8[Array, " chains *shape"]) -> UInt32[Array, " sites"]:
+    """Label as Komura (2015) does: start from a forest of bonds, and unite along the others.
 
-    def jump(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        parents, _, above = carry
-        parents = parents.at[vertices].set(above, **IN_BOUNDS)
-        return parents, above, gather(parents, above)
-
-    own = gather(parents, vertices)
-    initial = parents, own, gather(parents, own)
-    return lax.while_loop(lambda carry: jnp.any(carry[1] != carry[2]), jump, initial)[0]
-
-
-@dataclasses.dataclass(frozen=True)
-class BlockLabelling:
-    """A lattice cut into equal tiles. The last along an axis may overhang, with unbonded sites."""
-
-    shape: tuple[int, ...]
-    tile: tuple[int, ...]
-
-    @classmethod
-    def of(cls, shape: tuple[int, ...], most_sites: int = MOST_TILE_SITES) -> "BlockLabelling":
-        """Choose tiles as near to cubes as `most_sites` allows, with few bonds between them."""
-        longest = [1] * len(shape)
-        for _, axis in itertools.product(range(most_sites.bit_length()), range(len(shape))):
-            if longest[axis] < shape[axis] and 2 * math.prod(longest) <= most_sites:
-                longest[axis] *= 2
-        counts = [math.ceil(side / most) for side, most in zip(shape, longest, strict=True)]
-        return cls(shape, tuple(math.ceil(s / n) for s, n in zip(shape, counts, strict=True)))
-
-    def label(
-        self, bonded: Sequence[Bool[Array, " chains *shape"]]
-    ) -> Int[Array, " chains *shape"]:
-        """Label each site by the least of its cluster, counting through the whole batch.
-
-        `bonded[axis]` says which sites are joined to the next along that axis, round the edge too.
-        """
-        # One array for all axes lets them share a loop, and so a block of random words.
-        shifted = (each.astype(jnp.uint8) << np.uint8(axis) for axis, each in enumerate(bonded))
-        bits = stored(functools.reduce(jnp.bitwise_or, shifted))
-        labels = stored(self._label_tiles(bits))
-        first, second = [], []
-        for axis, (side, length) in enumerate(zip(self.shape, self.tile, strict=True)):
-            # Each tile's last layer meets the next one's first, and so do the lattice's own.
-            for boundary in [
-                (slice(length - 1, side - 1, length), slice(length, side, length)),
-                (slice(side - 1, side), slice(0, 1)),
-            ]:
-                here, there = ((*[slice(None)] * (axis + 1), layers) for layers in boundary)
-                first.append(labels[here].ravel())
-                joined = _has_bond(bits[here], axis)
-                second.append(jnp.where(joined, labels[there], labels[here]).ravel())
-        least = least_connected(labels.size, jnp.concatenate(first), jnp.concatenate(second))
-        return gather(least, labels)
-
-    def _label_tiles(self, bits: UInt8[Array, " chains *shape"]) -> Int[Array, " chains *shape"]:
-        """Label the clusters, ignoring the bonds between tiles."""
-        sites = jnp.arange(bits.size, dtype=jnp.int32).reshape(bits.shape)
-        # In a tile that overhangs, a bond round the edge leads to a spare site: a dead end.
-        tiles = stored(self._split(bits))
-        walls = {
-            axis: jnp.where(_has_bond(tiles, axis), np.uint8(0), _WALL)
-            for axis, length in enumerate(self.tile)
-            if length > 1
-        }
-        if not walls:
-            return sites
-        places = stored(self._join(least_in_tile(walls))).astype(jnp.uint32)
-        # Walk from each site to its label, which is a place in the same tile.
-        for axis, length in enumerate(self.tile):
-            own = lax.broadcasted_iota(jnp.uint32, bits.shape, axis + 1) % length
-            target = places // math.prod(self.tile[axis + 1 :]) % length
-            sites += (target - own).astype(jnp.int32) * math.prod(self.shape[axis + 1 :])
-        return sites
-
-    @property
-    def _counts(self) -> list[int]:
-        return [math.ceil(s / length) for s, length in zip(self.shape, self.tile, strict=True)]
-
-    @property
-    def _order(self) -> list[int]:
-        """Order (chains, tiles, length, tiles, length, ...) as (*lengths, chains, *tiles)."""
-        rank = 2 * len(self.shape) + 1
-        return [*range(2, rank, 2), 0, *range(1, rank, 2)]
-
-    def _split(self, sites: UInt8[Array, " chains *shape"]) -> UInt8[Array, "*tile tiles"]:
-        cuts = list(zip(self._counts, self.tile, strict=True))
-        spare = [(0, math.prod(cut) - side) for cut, side in zip(cuts, self.shape, strict=True)]
-        padded = jnp.pad(sites, [(0, 0), *spare]).reshape(-1, *itertools.chain(*cuts))
-        return padded.transpose(self._order).reshape(*self.tile, -1)
-
-    def _join(self, tiles: Array) -> Array:
-        cut = tiles.reshape(*self.tile, -1, *self._counts).transpose(np.argsort(self._order))
-        padded = cut.reshape(-1, *np.multiply(self._counts, self.tile))
-        return padded[(slice(None), *map(slice, self.shape))]
-
-
-def _has_bond(bits: UInt8[Array, "*shape"], axis: int) -> Bool[Array, "*shape"]:
-    return bits & np.uint8(1 << axis) != 0
-
-
-def least_in_tile(walls: dict[int, UInt8[Array, "*tile tiles"]]) -> UInt8[Array, "*tile tiles"]:
-    """Find the least place in its tile that each site can reach, by scans along each axis.
-
-    `walls[axis]` is 0 where a site is bonded to the next along that axis, and all ones where it is
-    not. Or-ing it into a neighbour's label hides that label from `minimum`.
+    A site's parent is its least bonded neighbour. Another of its bonds needs no union if it closes
+    a plaquette with that one, which leaves 0.18 unions a site on the critical square lattice.
     """
-    *tile, tiles = next(iter(walls.values())).shape
+    shape = bonds.shape[1:]
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    # With a margin in front, the bonds of earlier sites are a slice. Padding with zeros is scalar,
+    # and the last sites serve as well, since none of their inner bonds leads past the end.
+    margin = sum(strides)
+    inner = stored(bonds & _inner_bonds(shape)[None])
+    padded = stored(jnp.pad(inner.ravel(), (margin, 0), mode="wrap"))
 
-    def scan_every_way(_: Array, labels: Array) -> Array:
-        for axis, forward in itertools.product(walls, (True, False)):
-            labels = _scan_least(labels, walls[axis], axis, forward)
-        return labels
+    def joins_previous(axis: int, back: int = 0) -> Bool[Array, " sites"]:
+        """Say whether the site `back` places earlier is joined to its predecessor along `axis`."""
+        start = margin - back - strides[axis]
+        return _has_bond(padded[start : start + bonds.size], axis)
 
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels = lax.fori_loop(0, _ROUNDS_PER_CHECK, scan_every_way, carry[0])
-        return labels, _unsettled(labels, walls)
-
-    places = jnp.arange(math.prod(tile), dtype=jnp.int32).astype(jnp.uint8).reshape(*tile, 1)
-    initial = jnp.broadcast_to(places, (*tile, tiles)), jnp.asarray(True)
-    return lax.while_loop(lambda carry: carry[1], spread, initial)[0]
-
-
-def _unsettled(labels: Array, walls: dict[int, Array]) -> Bool[Array, ""]:
-    """Say whether any bond inside a tile still joins two different labels."""
-    differences = []
-    for axis, wall in walls.items():
-        cut = functools.partial(lax.slice_in_dim, axis=axis)
-        differ = (cut(labels, 0, -1) ^ cut(labels, 1, None)) & ~cut(wall, 0, -1)
-        differences.append(jnp.max(differ))
-    return jnp.max(jnp.stack(differences)) > 0
+    to_parent = jnp.uint32(0)
+    for axis in reversed(range(len(shape))):
+        to_parent = jnp.where(joins_previous(axis), np.uint32(strides[axis]), to_parent)
+    parents = flattened(_numbered(bonds).ravel() - to_parent)
+    for axis, stride in enumerate(strides[1:], start=1):
+        has_parent = in_plaquette = jnp.asarray(False)
+        for outer in range(axis):
+            opposite = joins_previous(outer, stride) & joins_previous(axis, strides[outer])
+            has_parent |= joins_previous(outer)
+            in_plaquette |= joins_previous(outer) & opposite
+        needed = joins_previous(axis) & has_parent & ~in_plaquette
+        parents = united(parents, needed, functools.partial(_with_previous, stride))
+    return flattened(_united_round_edges(parents, bonds))
 
 
-def _scan_least(labels: Array, walls: Array, axis: int, forward: bool) -> Array:
-    """Carry the least label along every unbroken run of bonds, one way along one axis."""
-    last = labels.shape[axis] - 1
+def _with_previous(stride: int, site: Array) -> tuple[Array, Array]:
+    return site, site - stride
 
-    def layer(array: Array, index: Array | int) -> Array:
-        return lax.dynamic_slice_in_dim(array, index, 1, axis, allow_negative_indices=False)
 
-    def step(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels, behind = carry
-        index, bond = (count + 1, count) if forward else (last - count - 1,) * 2
-        least = jnp.minimum(layer(labels, index), behind | layer(walls, bond))
-        update = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
-        return update(labels, least, index, axis), least
+def _united_round_edges(parents: Forest, bonds: UInt8[Array, " chains *shape"]) -> Forest:
+    """Unite along the bonds from the last layer of each axis to its first."""
+    sites, layers = _numbered(bonds), []
+    for axis in range(bonds.ndim - 1):
+        layer = functools.partial(lax.index_in_dim, axis=axis + 1)
+        layers.append((_has_bond(layer(bonds, -1), axis), layer(sites, -1), layer(sites, 0)))
+    active, last, first = (jnp.concatenate(each, axis=None) for each in zip(*layers, strict=True))
+    return united_in_pairs(parents, active, last, first)
 
-    return lax.fori_loop(0, last, step, (labels, layer(labels, 0 if forward else last)))[0]
+
+def _inner_bonds(shape: tuple[int, ...]) -> UInt8[Array, "*shape"]:
+    """Mark the bonds that do not go round an edge."""
+    places = jnp.indices(shape, sparse=True)
+    return _as_bits(place < side - 1 for place, side in zip(places, shape, strict=True))
+
+
+def _as_bits(per_axis: Iterable[Bool[Array, "..."]]) -> UInt8[Array, "..."]:
+    bits = (each.astype(jnp.uint8) << np.uint8(axis) for axis, each in enumerate(per_axis))
+    return functools.reduce(jnp.bitwise_or, bits)
+
+
+def _numbered(bonds: UInt8[Array, " chains *shape"]) -> UInt32[Array, " chains *shape"]:
+    return jnp.arange(bonds.size, dtype=jnp.uint32).reshape(bonds.shape)
+
+
+def _has_bond(bonds: UInt8[Array, "*shape"], axis: int) -> Bool[Array, "*shape"]:
+    return bonds & np.uint8(1 << axis) != 0

@@ -14,20 +14,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key, UInt32
 
 from jaxmc.kernels.base import Kernel
-from jaxmc.kernels.components import MOST_AXES, MOST_TILE_SITES, BlockLabelling, least_connected
+from jaxmc.kernels.components import MOST_AXES, label_graph, label_lattice
 from jaxmc.kernels.random_bits import key_words, site_words, uniform
 from jaxmc.models import Lattice, Model
 from jaxmc.models.graph import Graph
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.models.unit_cell import UnitCellLattice
-from jaxmc.support.xla import IN_BOUNDS, gather, stored
+from jaxmc.support.xla import IN_BOUNDS, gather, stored, sum_of_terms
 
 # The streams of random bits. Bonds take theirs and all later ones, four arrays to a stream.
 _CHAIN, _MOVES, _ACCEPTANCE, _BONDS = range(4)
 # Labels count through a batch in 32 bits, and sums over a cluster need a bit to spare.
 _MOST_SITES = 2**30 - 1
-# A scan is vectorised over tiles, so a batch of few sites does better with smaller ones.
-_LARGE_BATCH, _SMALL_TILE_SITES = 2**16, 64
+_MOST_EDGES = 2**32 - 1
 # A site that would lose more log weight than this stops its cluster, as an observed one does.
 # Leaving the reverse move out of the total keeps detailed balance, and bounds what is summed.
 _STRONG_BITS = 6
@@ -126,11 +125,32 @@ class SwendsenWang(Kernel):
             new = jnp.where(any_in_cluster(labels, observed), old, new)
         return _filtered(model, beta, key, labels, old, new).reshape(state.shape)
 
+    def measure(
+        self, model: Model, parameters: tuple[Pairwise, Array], state: Array
+    ) -> tuple[Float[Array, " chains"], Float[Array, " chains"] | None]:
+        """Count the states and the unlike bonds, if the coupling and the field are uniform."""
+        assert isinstance(model, Pairwise)
+        tables = jnp.asarray(model.site_tables())
+        if np.ndim(model.coupling) or tables.ndim > 1:
+            return super().measure(model, parameters, state)
+        counts = _state_counts(state.reshape(len(state), -1), model.max_states)
+        unlike = bonds_of(model.structure).count_unlike(state)
+        bonds = float(model.structure.bond_count) - (1 - model.unlike_bond) * unlike
+        fields = jnp.sum(tables[:, None] * counts.astype(tables.dtype), axis=0)
+        return -jnp.asarray(model.coupling) * bonds - fields, model.order_parameter(counts)
 
-def _cluster_word(key: Array, labels: Int[Array, "chains sites"], stream: int) -> Array:
+
+def _state_counts(state: Int[Array, "chains sites"], states: int) -> Int[Array, "states chains"]:
+    """Count the sites in each state. State 0 has the rest, which halves the work for two."""
+    later = jnp.arange(1, states).astype(state.dtype)
+    counts = jnp.sum(state[None] == later[:, None, None], axis=2, dtype=jnp.int32)
+    return jnp.concatenate([state.shape[1] - counts.sum(axis=0, keepdims=True), counts])
+
+
+def _cluster_word(key: Array, labels: UInt32[Array, "chains sites"], stream: int) -> Array:
     """Draw the random word at the least site of each site's cluster."""
     chains, size = labels.shape
-    least_sites = labels - size * jnp.arange(chains, dtype=jnp.int32)[:, None]
+    least_sites = labels - size * jnp.arange(chains, dtype=jnp.uint32)[:, None]
     return site_words(key[..., None], least_sites, stream)[0]
 
 
@@ -189,23 +209,26 @@ class LatticeBonds:
         shifted = stored([jnp.roll(states, -1, axis) for axis in range(1, states.ndim)])
         return [(states, other) for other in shifted]
 
-    def label(self, active: Sequence[Bool[Array, " chains *shape"]]) -> Int[Array, "chains sites"]:
+    def count_unlike(self, states: Int[Array, " chains *shape"]) -> Float[Array, " chains"]:
+        lattice = self._lattice
+        unlike = (
+            (one != other) & (lattice.periodic[axis] or lattice.has_bond(axis)[None])
+            for axis, (one, other) in enumerate(self.ends(states))
+        )
+        return sum_of_terms((each.astype(float) for each in unlike), range(1, states.ndim))
+
+    def label(
+        self, active: Sequence[Bool[Array, " chains *shape"]]
+    ) -> UInt32[Array, "chains sites"]:
         """Label each site by the least of its cluster, counting through the whole batch."""
-        shape = self._lattice.shape
-        large = active[0].size >= _LARGE_BATCH
-        # Scanning tiles takes hundreds of short steps, each a kernel launch on an accelerator.
-        tiled = BlockLabelling.of(shape, MOST_TILE_SITES if large else _SMALL_TILE_SITES)
-        untiled = BlockLabelling.of(shape, most_sites=1)
-        labels = lax.platform_dependent(active, cpu=tiled.label, default=untiled.label)
-        return labels.reshape(len(labels), -1)
+        return label_lattice(active)
 
 
 class EdgeBonds:
     """One array of bonds for any structure, from its list of edges."""
 
     def __init__(self, structure: Lattice | UnitCellLattice | Graph) -> None:
-        self._size = structure.size
-        self._first, self._second = structure.edge_list().T
+        self._size, self._edges = structure.size, structure.edge_list()
 
     def couplings(self, model: Pairwise) -> list[Float[Array, "..."]]:
         coupling = jnp.asarray(model.coupling)
@@ -213,17 +236,20 @@ class EdgeBonds:
 
     def ends(self, states: Int[Array, " chains *shape"]) -> list[tuple[Array, Array]]:
         flat = states.reshape(-1, self._size)
-        return [stored((flat[:, self._first], flat[:, self._second]))]
+        return [stored((flat[:, self._edges[:, 0]], flat[:, self._edges[:, 1]]))]
 
-    def label(self, active: Sequence[Bool[Array, "chains edges"]]) -> Int[Array, "chains sites"]:
+    def count_unlike(self, states: Int[Array, " chains *shape"]) -> Float[Array, " chains"]:
+        [(one, other)] = self.ends(states)
+        return jnp.sum(one != other, axis=1).astype(float)
+
+    def label(self, active: Sequence[Bool[Array, "chains edges"]]) -> UInt32[Array, "chains sites"]:
         """Label each site by the least of its cluster, counting through the whole batch."""
-        chains = len(active[0])
-        offsets = self._size * jnp.arange(chains, dtype=jnp.int32)[:, None]
-        first, second = offsets + self._first[None], offsets + self._second[None]
-        second = jnp.where(active[0], second, first)
-        return least_connected(chains * self._size, first.ravel(), second.ravel()).reshape(
-            chains, -1
-        )
+        if active[0].size > _MOST_EDGES:
+            raise ValueError(
+                f'kernel "cluster" needs fewer than 2^32 edges in a batch, got {len(active[0])} '
+                f'chains of {len(self._edges)}; use fewer chains, or kernel="gibbs"'
+            )
+        return label_graph(self._size, self._edges, active[0])
 
 
 def bonds_of(structure: Lattice | UnitCellLattice | Graph) -> LatticeBonds | EdgeBonds:
@@ -234,7 +260,7 @@ def bonds_of(structure: Lattice | UnitCellLattice | Graph) -> LatticeBonds | Edg
 
 
 def accepted(
-    labels: Int[Array, "chains sites"], log_ratios: Float[Array, "chains sites"], uniform: Array
+    labels: UInt32[Array, "chains sites"], log_ratios: Float[Array, "chains sites"], uniform: Array
 ) -> Bool[Array, "chains sites"]:
     """Apply Metropolis's rule to each cluster's total log ratio. Its sites share `uniform`."""
     strong = jnp.abs(log_ratios) > 2**_STRONG_BITS
@@ -243,14 +269,14 @@ def accepted(
 
 
 def any_in_cluster(
-    labels: Int[Array, "chains sites"], marked: Array
+    labels: UInt32[Array, "chains sites"], marked: Array
 ) -> Bool[Array, "chains sites"]:
     """Say for each site whether its cluster has a marked site."""
     return _integer_totals(labels, marked.astype(jnp.int32)) > 0
 
 
 def cluster_totals(
-    labels: Int[Array, "chains sites"], values: Float[Array, "chains sites"]
+    labels: UInt32[Array, "chains sites"], values: Float[Array, "chains sites"]
 ) -> Float[Array, "chains sites"]:
     """Sum values within +-2^6 over each site's cluster, digit by digit in integers.
 
@@ -258,12 +284,16 @@ def cluster_totals(
     and so the chain, would change from run to run.
     """
     digit_bits = 31 - labels.shape[1].bit_length()
-    totals, unit = jnp.zeros_like(values), 2.0**_STRONG_BITS
-    for _ in range(math.ceil((_STRONG_BITS + _FRACTION_BITS) / digit_bits)):
-        unit /= 2**digit_bits
-        digits = jnp.round(values / unit)
-        values -= digits * unit
+    places = np.arange(math.ceil((_STRONG_BITS + _FRACTION_BITS) / digit_bits)) + 1
+    units = jnp.asarray(2.0 ** (_STRONG_BITS - digit_bits * places), values.dtype)
+
+    def add_digit(carry: tuple[Array, Array], unit: Array) -> tuple[tuple[Array, Array], None]:
+        totals, rest = carry
+        digits = jnp.round(rest / unit)
         totals += _integer_totals(labels, digits.astype(jnp.int32)).astype(totals.dtype) * unit
+        return (totals, rest - digits * unit), None
+
+    (totals, _), _ = lax.scan(add_digit, (jnp.zeros_like(values), values), units)
     return totals
 
 

@@ -130,6 +130,38 @@ def test_it_lowers_for_accelerators_and_keeps_its_types_in_float64(model):
     )
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        jaxmc.ising((5, 1, 2, 3), -0.7, 0.3, (False, True, True, True)),
+        jaxmc.potts((4, 3), 5, 0.6, np.linspace(-1, 2, 5), (True, False)),
+        potts_graph(EDGES, 128, 1.5, np.linspace(0, 1, 128), size=5),
+        jaxmc.ising((3, 4), 0.4, -0.2, lattice="honeycomb"),
+    ],
+    ids=lambda model: model.describe(),
+)
+def test_counting_gives_a_uniform_model_its_energy_and_magnetization(model):
+    kernel, spins = SwendsenWang.for_model(model), random_spins(model, 8)
+    found = jax.jit(kernel.measure)(model, None, kernel.encode(model, spins))
+    expected = model.energy(spins), model.magnetization(spins)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_a_gradient_passes_by_the_sweeps():
+    keys, kernel = jax.random.split(jax.random.key(0), 2), SwendsenWang()
+
+    def energy(coupling):
+        model = jaxmc.ising((4, 4), coupling)
+        parameters = kernel.prepare(model, np.full(2, 0.4))
+        state = jax.lax.fori_loop(
+            0, 2, lambda _, old: kernel.sweep(keys, parameters, old), np.ones((2, 4, 4), np.int8)
+        )
+        return kernel.measure(model, parameters, state)[0].sum()
+
+    value, slope = jax.jit(jax.value_and_grad(energy))(2.0)
+    assert value == 2 * slope != 0
+
+
 def test_other_models_are_told_what_to_use():
     with pytest.raises(
         ValueError, match=r'needs an Ising or Potts .* factor graph.*kernel="gibbs"'
@@ -142,3 +174,11 @@ def test_a_batch_too_large_for_its_labels_is_refused():
     spins = jax.ShapeDtypeStruct((4, *model.shape), np.int8)
     with pytest.raises(ValueError, match=r"fewer than 2\^30 sites in a batch, got 4 chains"):
         jax.eval_shape(SwendsenWang.for_model(model).encode, model, spins)
+
+
+def test_a_batch_with_too_many_edges_to_number_is_refused():
+    model, chains = jaxmc.ising_graph([(0, 1)] * 2**12), 2**20
+    keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), chains))
+    state = jax.ShapeDtypeStruct((chains, 2), np.int8)
+    with pytest.raises(ValueError, match=r"fewer than 2\^32 edges in a batch, got 1048576 chains"):
+        jax.eval_shape(SwendsenWang().sweep, keys, (model, np.ones(chains)), state)
