@@ -7,7 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = sorted(path.relative_to(ROOT) for path in (ROOT / "experiments").rglob("*.py"))
-OF_OTHER_EXTRAS = {"dimod", "nbformat", "thrml"}
+OF_OTHER_EXTRAS = {"dimod", "nbformat", "peapods", "thrml"}
 
 
 @pytest.mark.slow
