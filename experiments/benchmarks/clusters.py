@@ -120,9 +120,10 @@ class Peapods(Sampler):
         self._means(WARMUP, "sw")  # It starts hot, where Wolff's clusters are small.
 
     def _means(self, steps: int, algorithm: str) -> Float[np.ndarray, "2 chains"]:
-        found = self._system.sample(
-            steps, cluster_update_interval=1, cluster_mode=algorithm, warmup_ratio=0
-        )
+        with np.errstate(invalid="ignore"):  # The Binder cumulant of one step may be 0 / 0.
+            found = self._system.sample(
+                steps, cluster_update_interval=1, cluster_mode=algorithm, warmup_ratio=0
+            )
         return np.stack([-found["energies"], found["mags"]])  # It reports the sum of J s s.
 
 
