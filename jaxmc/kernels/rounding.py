@@ -54,10 +54,13 @@ def exp_error() -> float:
 def draw_error(states: int) -> float:
     """Bound the total variation between a draw of `categorical` and the softmax of its logits.
 
-    In units of 2^-25, with two states: `exp` moves p = 1 / (1 + e^|x|) by at most its ulps, since
+    In units of 2^-25, for `threshold`: `exp` moves p = 1 / (1 + e^|x|) by at most its ulps, since
     p (1 - p) <= 1/4; the division by twice its ulps, since p <= 1/2; the sum and the rounding to
-    24 bits by 1 each. With more states: the weights' errors cost twice the ulps of `exp`, and each
-    state costs 6 for its running sum, its product with the uniform and the uniform's spacing.
+    24 bits by 1 each. That is at least 9, which covers `bernoulli` on any device: its polynomial
+    costs 2, the product 1/2, the three roundings of the exponent 3/2, since |x| p (1 - p) < 1/4,
+    and the uniform's spacing and half step 2. With more states: the weights' errors cost twice the
+    ulps of `exp`, and each state costs 6 for its running sum, its product with the uniform and the
+    uniform's spacing.
     """
     ulps = _accuracy()
     units = ulps.exp + 2 * ulps.divide + 2 if states == 2 else 2 * ulps.exp + 6 * states
@@ -74,5 +77,8 @@ def move_error(states: int) -> float:
 
 
 def log_weight_error() -> float:
-    """Bound the error of an incremental log weight, relative to the change in the logits."""
+    """Bound the error of an incremental log weight, relative to the change in the logits.
+
+    The series that stands in for `log1p` is good to 2 ulps, which no device's own betters.
+    """
     return sum(_accuracy()) * FLOAT32_ERROR

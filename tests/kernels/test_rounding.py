@@ -8,7 +8,14 @@ from scipy import special
 
 import jaxmc
 from jaxmc.kernels import PackedGibbs, rounding
-from jaxmc.kernels.heat_bath import categorical, log_cosh_difference, threshold
+from jaxmc.kernels.heat_bath import (
+    _exp2,
+    _log_growth,
+    bernoulli,
+    categorical,
+    log_cosh_difference,
+    threshold,
+)
 from jaxmc.kernels.select import select_kernel
 
 LOG_ODDS = np.concatenate([np.linspace(-4, 4, 2**21), np.linspace(-100, 100, 2**16)]).astype("f4")
@@ -38,6 +45,31 @@ def test_the_bound_covers_the_least_accurate_exp_that_is_documented(
     monkeypatch.setattr(jnp, "exp", worst_exp)
     error = np.abs(np.asarray(threshold(jnp.asarray(LOG_ODDS)), float) - EXACT).max()
     assert (ulps - 1) * 2.0**-25 < error <= rounding.draw_error(2)
+
+
+def test_a_draw_between_two_states_is_within_the_bound_of_every_device():
+    # A draw is true up to some uniform, so bisection counts the uniforms that make it so.
+    below = np.zeros(len(LOG_ODDS), np.int32)
+    for bit in 2 ** np.arange(24, -1, -1, dtype=np.int32):
+        last = below + bit - 1
+        below += bit * (np.asarray(bernoulli(LOG_ODDS, last.astype("f4") / 2**24)) & (last < 2**24))
+    assert np.abs(below * 2.0**-24 - EXACT).max() <= 6 * 2.0**-25 <= rounding.draw_error(2)
+    assert set(below[LOG_ODDS < -20]) == {0}
+    assert set(below[LOG_ODDS > 20]) == {2**24}
+
+
+def test_the_polynomial_for_powers_of_two_is_good_to_two_ulps():
+    exponents = np.concatenate([np.linspace(-1, 1, 2**22), np.linspace(-48, 48, 2**16)]).astype(
+        "f4"
+    )
+    ratio = np.asarray(jax.jit(_exp2)(exponents)) / 2 ** exponents.astype(float)
+    assert np.abs(ratio - 1).max() <= 2 * rounding.FLOAT32_ERROR
+
+
+def test_the_series_for_a_logarithm_is_good_to_two_ulps():
+    increase = np.expm1(np.linspace(-1, 1, 2**22)).astype("f4")
+    ratio = np.asarray(jax.jit(_log_growth)(1.0, increase)) / np.log1p(increase.astype(float))
+    assert np.abs(ratio - 1).max() <= 2 * rounding.FLOAT32_ERROR
 
 
 def test_the_host_rounds_a_threshold_to_the_nearest_multiple():
