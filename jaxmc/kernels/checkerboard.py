@@ -22,6 +22,7 @@ from jaxmc.kernels.grid import WordGrid, join_lanes
 from jaxmc.kernels.random_bits import rotate_left
 from jaxmc.models import Lattice, Model
 from jaxmc.support.pytree import static
+from jaxmc.support.xla import copied
 
 Colours: TypeAlias = tuple[UInt32[Array, "outer *sites inner"], ...]
 
@@ -166,7 +167,7 @@ class Checkerboard(WordGrid):
         for axis in self.odd_periodic_axes:
             last = self.block[axis] - 1
             cut = functools.partial(lax.index_in_dim, index=last, axis=axis + 1)
-            face = jnp.where(cut(on_boundary), cut(words), cut(self.interior(framed)))
+            face = jnp.where(cut(on_boundary), copied(cut(words)), cut(self.interior(framed)))
             corner = [halo + last * (index == axis) for index, halo in enumerate(self._halo)]
             framed = lax.dynamic_update_slice(framed, face, (0, *corner, 0))
         return framed

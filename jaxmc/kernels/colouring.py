@@ -7,6 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+# Balancing takes a pass over the edges for each pair of colours.
+_MOST_BALANCED_COLOURS = 12
+
 
 def interaction_graph(
     size: int, scopes: Iterable[np.ndarray], clamped: np.ndarray
@@ -30,6 +33,25 @@ def colour_graph(graph: sparse.csr_array) -> np.ndarray:
     if (component[:size] != component[size:]).all():
         return (component[:size] > component[size:]).astype(np.int64)
     return _greedy(graph)
+
+
+def balance_colours(graph: sparse.csr_array, colours: np.ndarray) -> np.ndarray:
+    """Move vertices from large colour classes to small ones, so that equal tiles need no padding.
+
+    No two vertices of a class are neighbours, so any number of them can move at once.
+    """
+    colours, sizes = colours.copy(), np.bincount(colours)
+    if not 2 < len(sizes) <= _MOST_BALANCED_COLOURS:
+        return colours
+    share = -(-len(colours) // len(sizes))
+    # A greedy colouring lets a vertex move only to a later colour, and those are the small ones.
+    for source, target in itertools.combinations(range(len(sizes)), 2):
+        wanted = min(sizes[source] - share, share - sizes[target])
+        if wanted > 0:
+            movable = np.flatnonzero((colours == source) & ~(graph @ (colours == target)))
+            colours[movable[:wanted]] = target
+            sizes = np.bincount(colours)
+    return colours
 
 
 def _greedy(graph: sparse.csr_array) -> np.ndarray:

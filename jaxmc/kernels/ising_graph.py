@@ -1,45 +1,50 @@
 """Graph-coloured sweeps of Ising models, two chains to a word.
 
-A word is one byte, so that the neighbours of a large graph stay in the caches.
+A word is one byte, so that the neighbours of a large graph stay in the caches. A tile's two
+halves are updated together, so that two chains of two rows use up one Threefry block.
 """
 
 import abc
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self, TypeAlias, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, Key, UInt8
+from jax import lax
+from jaxtyping import Array, Float, Int, Key, UInt8
 
 from jaxmc.kernels.base import AnnealingSweep, BoundingKernel, BoundingSweep, Kernel, require_fit
-from jaxmc.kernels.colouring import colour_graph, interaction_graph
+from jaxmc.kernels.colouring import balance_colours, colour_graph, interaction_graph
 from jaxmc.kernels.heat_bath import bernoulli, log_cosh_difference
 from jaxmc.kernels.random_bits import key_words, site_words, uniform
+from jaxmc.kernels.site_states import spin_of
 from jaxmc.kernels.tiles import (
+    Packing,
     incidence_tables,
     stage_rows,
-    sweep_stages,
+    sweep_tiles,
     tile_variables,
 )
 from jaxmc.models import Graph, Ising, Lattice, Model
 from jaxmc.models.unit_cell import UnitCellLattice
-from jaxmc.support.pytree import AnyArray, StaticArray, static
-from jaxmc.support.xla import gather, sum_of_terms
+from jaxmc.support.pytree import AnyArray, StaticArray, Tree, static
+from jaxmc.support.xla import gather, on_cpu, stored, sum_of_terms
 
-# The chains of a word share their gathers and one Threefry block. With more of them, 32 chains
-# would make too few words to fill a vector register.
+# The chains of a word share their gathers. With more of them, 32 chains would make too few words
+# to fill a vector register.
 _LANES = 2
-LANE_BITS = np.uint32(1) << np.arange(_LANES, dtype=np.uint32)
+_LANE_BITS = np.uint8(1) << np.arange(_LANES, dtype=np.uint8)
 _MOST_UNROLLED_NEIGHBOURS = 16
-# Sums over edges go in this many stretches side by side, so that less is left to reduce.
+# Long sums go in this many stretches side by side, so that less is left to reduce.
 _FOLDS = 8
 
 
 Rows: TypeAlias = UInt8[Array, "rows words"]
+JoinedRows: TypeAlias = UInt8[Array, "half words"]
+"""A tile whose words hold the lanes of a row of its first half, and then those of its second."""
 
 
 class GraphTiles(NamedTuple):
@@ -53,6 +58,8 @@ class GraphTiles(NamedTuple):
 class GraphParameters(NamedTuple):
     tile_couplings: list[Array]
     row_fields: Array
+    row_counts: Array
+    """1 for a variable's row, and 0 for padding."""
     edge_couplings: Array
     beta: Float[Array, "lanes words"]
 
@@ -65,10 +72,14 @@ class IsingGraphKernel(Kernel):
     row_of: AnyArray
     variable_of: AnyArray
     edge_rows: AnyArray
+    halves: tuple[int, ...] = static()
+    """For each stage 2, or 1 if its tiles have one row."""
 
     @abc.abstractmethod
-    def _update(self, key: Array, state: Array, variables: Array, log_odds: list[Array]) -> Array:
-        """Draw new words for a tile, from each lane's log odds of +1."""
+    def _update(
+        self, key: Array, state: Rows, variables: list[Array], log_odds: list[Array]
+    ) -> JoinedRows:
+        """Draw new words for a tile, from each half's variables and each lane's log odds of +1."""
 
     @staticmethod
     def fits(model: Model) -> bool:
@@ -77,7 +88,8 @@ class IsingGraphKernel(Kernel):
     @classmethod
     def for_model(cls, model: Model) -> Self:
         require_fit(cls, cls.fits(model), "an Ising model", model)
-        return cls(*_graph_layout(cast(Ising, model).structure, StaticArray(model.observed)))
+        layout = _graph_layout(cast(Ising, model).structure, StaticArray(model.observed))
+        return cls(*layout, tuple(min(stage.variables.shape[1], 2) for stage in layout[1]))
 
     @property
     def chain_multiple(self) -> int:
@@ -88,9 +100,11 @@ class IsingGraphKernel(Kernel):
         couplings = jnp.asarray(model.edge_couplings())
         padded = jnp.append(couplings, 0.0)
         fields = jnp.broadcast_to(model.field, model.shape).reshape(-1)
+        counts = jnp.zeros(len(self.variable_of), couplings.dtype).at[self.row_of].set(1)
         return GraphParameters(
             [padded[stage.edges] for stage in self.stages],
-            fields[self.variable_of],
+            counts * fields[self.variable_of],
+            counts,
             couplings,
             beta.reshape(-1, _LANES).T,
         )
@@ -98,16 +112,41 @@ class IsingGraphKernel(Kernel):
     def sweep(self, keys: Key[Array, " chains"], parameters: GraphParameters, state: Rows) -> Rows:
         key = key_words(keys, _LANES)[:, None]
 
-        def update(_: int, state: Rows, tile: tuple[Array, ...]) -> tuple[Rows, None]:
-            variables, neighbours, couplings, fields = tile
-            sums = neighbour_fields(state, neighbours, couplings)
+        def update(state: Rows, halves: list[tuple[Array, ...]]) -> tuple[JoinedRows, None]:
             log_odds = [
                 2 * beta[None] * (each + fields[:, None])
-                for beta, each in zip(parameters.beta, sums, strict=True)
+                for _, neighbours, couplings, fields in halves
+                for beta, each in zip(
+                    parameters.beta, neighbour_fields(state, neighbours, couplings), strict=True
+                )
             ]
-            return self._update(key, state, variables, log_odds), None
+            return self._update(key, state, [half[0] for half in halves], log_odds), None
 
-        return sweep_stages(update, state, self.first_rows, self.weighted_tiles(parameters))[0]
+        return self._sweep_halves(update, state, self.weighted_tiles(parameters))[0]
+
+    def _sweep_halves(
+        self,
+        update: Callable[[Rows, list[tuple[Array, ...]]], tuple[JoinedRows, Tree]],
+        state: Rows,
+        stages: Sequence[tuple[AnyArray, ...]],
+    ) -> tuple[Rows, list[Tree]]:
+        """Sweep each stage, with an update that is given the arrays of each half of a tile."""
+        shape = state.shape
+        # A CPU copies short rows one at a time, so flatten them where an int32 can index that.
+        width = shape[1] if state.size < 2**31 else 1
+
+        def of_tile(halves: int, flat: Array, tile: tuple[Array, ...]) -> tuple[Array, Tree]:
+            split = (jnp.split(each, halves, axis=-1) for each in tile)
+            return update(flat.reshape(shape), list(zip(*split, strict=True)))
+
+        flat, outputs = state.reshape(len(state) * width, -1), []
+        for first, halves, tiles in zip(self.first_rows, self.halves, stages, strict=True):
+            step, rows = functools.partial(of_tile, halves), tiles[0].shape[1]
+            flat, output = sweep_tiles(
+                step, flat, first * width, rows * width, tiles, packing=_packing(halves, shape[1])
+            )
+            outputs.append(output)
+        return flat.reshape(shape), outputs
 
     def weighted_tiles(self, parameters: GraphParameters) -> list[tuple[AnyArray, ...]]:
         """List each stage's variables, neighbours, couplings and fields."""
@@ -124,11 +163,11 @@ class IsingGraphKernel(Kernel):
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Array:
         up = (spins > 0).reshape(-1, _LANES, model.size).T
-        words = jnp.where(up, LANE_BITS[None, :, None], np.uint32(0)).sum(1, dtype=jnp.uint32)
-        return words[self.variable_of].astype(jnp.uint8)
+        words = jnp.where(up, _LANE_BITS[None, :, None], np.uint8(0)).sum(1, dtype=jnp.uint8)
+        return words[self.variable_of]
 
     def decode(self, model: Model, state: Array) -> Int[Array, " chains *shape"]:
-        up = gather(state, self.row_of).T[:, None] & LANE_BITS[None, :, None] != 0
+        up = gather(state, self.row_of).T[:, None] & _LANE_BITS[None, :, None] != 0
         return model.values_of(up.astype(model.dtype)).reshape(-1, *model.shape)
 
     def measure(
@@ -136,17 +175,20 @@ class IsingGraphKernel(Kernel):
     ) -> tuple[Array, Array]:
         model = cast(Ising, model)
 
-        def unlike(ends: AnyArray) -> Array:
-            return gather(state, ends[:, 0]) ^ gather(state, ends[:, 1])
+        def unlike(part: slice) -> Array:
+            first, second = (_gather_by_lane(state, ends) for ends in self.edge_rows[part].T)
+            return first ^ second
 
-        spins = functools.partial(gather, state)
-        spin_sum = _signed_sum(jnp.ones(model.size), self.row_of, spins)
-        energy = _signed_sum(parameters.edge_couplings, self.edge_rows, unlike)
+        def spins(part: slice) -> Array:
+            return state[part, None]
+
+        spin_sum = _signed_sum(parameters.row_counts, spins)
+        energy = _signed_sum(parameters.edge_couplings, unlike)
         if np.ndim(model.field):
-            energy -= _signed_sum(jnp.ravel(model.field), self.row_of, spins)
+            energy -= _signed_sum(parameters.row_fields, spins)
         else:
             energy -= model.field * spin_sum
-        return energy, spin_sum / model.size
+        return energy.T.reshape(-1), spin_sum.T.reshape(-1) / model.size
 
 
 class IsingGraphGibbs(IsingGraphKernel, BoundingKernel):
@@ -154,7 +196,9 @@ class IsingGraphGibbs(IsingGraphKernel, BoundingKernel):
 
     _is_heat_bath = True
 
-    def _update(self, key: Array, state: Array, variables: Array, log_odds: list[Array]) -> Array:
+    def _update(
+        self, key: Array, state: Rows, variables: list[Array], log_odds: list[Array]
+    ) -> JoinedRows:
         return draw_words(key, variables, log_odds)
 
     def _annealing_sweep(self, model: Model, chains: int) -> AnnealingSweep:
@@ -170,22 +214,27 @@ class IsingGraphGibbs(IsingGraphKernel, BoundingKernel):
         def sweep(keys: Array, step: Array, state: Rows) -> tuple[Rows, Array]:
             (beta, delta), key = step, key_words(keys, _LANES)[:, None]
 
-            def update(_: int, state: Rows, tile: tuple[Array, ...]) -> tuple[Rows, list[Array]]:
-                variables, neighbours, couplings, fields, to_earlier = tile
+            def lanes_of(state: Rows, half: tuple[Array, ...]) -> Iterator[tuple[Array, Array]]:
+                """Yield each lane's log odds and its incremental log weight."""
+                variables, neighbours, couplings, fields, to_earlier = half
                 old = neighbour_fields(state, neighbours, beta * couplings + delta / 2 * to_earlier)
                 sums = neighbour_fields(state, neighbours, couplings)
-                befores = [each + beta * fields[:, None] for each in old]
-                changes = [delta * (each / 2 + fields[:, None]) for each in sums]
-                lanes = list(zip(befores, changes, strict=True))
-                increments = [
-                    jnp.where(variables[:, None] >= 0, log_cosh_difference(*lane), 0).sum(axis=0)
-                    for lane in lanes
-                ]
-                log_odds = [2 * (before + change) for before, change in lanes]
-                # Stacked here, the increments of a tile of one row crash XLA's CPU compiler.
-                return draw_words(key, variables, log_odds), increments
+                for old_sum, plain_sum in zip(old, sums, strict=True):
+                    before = old_sum + beta * fields[:, None]
+                    change = delta * (plain_sum / 2 + fields[:, None])
+                    increment = log_cosh_difference(before, change)
+                    yield 2 * (before + change), jnp.where(variables[:, None] >= 0, increment, 0)
 
-            state, increments = sweep_stages(update, state, self.first_rows, stages)
+            def update(
+                state: Rows, halves: list[tuple[Array, ...]]
+            ) -> tuple[JoinedRows, list[Array]]:
+                lanes = [lane for half in halves for lane in lanes_of(state, half)]
+                log_odds, terms = map(list, zip(*lanes, strict=True))
+                # Stacked here, the increments of a tile of one row crash XLA's CPU compiler.
+                increments = [sum_of_terms(terms[lane::_LANES], [0]) for lane in range(_LANES)]
+                return draw_words(key, [half[0] for half in halves], log_odds), increments
+
+            state, increments = self._sweep_halves(update, state, stages)
             log_weight = jnp.zeros(chains)
             for lanes in increments:
                 log_weight += jnp.stack([lane.sum(axis=0) for lane in lanes], axis=-1).reshape(-1)
@@ -233,49 +282,87 @@ class IsingGraphGibbs(IsingGraphKernel, BoundingKernel):
 
 def draw_words(
     key: Array,
-    variables: Array,
+    variables: list[Array],
     log_odds: list[Array],
     draw: Callable[[Array, Array], Array] = bernoulli,
-) -> UInt8[Array, "rows words"]:
+) -> JoinedRows:
     """Draw a bit for each lane of a tile, from that lane's log odds and a uniform."""
-    noise = site_words(key, variables.astype(jnp.uint32)[:, None])
+    noise = site_words(key, variables[0].astype(jnp.uint32)[:, None])
     lanes = (
-        jnp.where(draw(odds, uniform(word)), bit, np.uint32(0))
-        for odds, word, bit in zip(log_odds, noise[:_LANES], LANE_BITS, strict=True)
+        jnp.where(draw(odds, uniform(noise[lane])), np.uint32(1 << lane), np.uint32(0))
+        for lane, odds in enumerate(log_odds)
     )
     return functools.reduce(operator.or_, lanes).astype(jnp.uint8)
 
 
-def _signed(weights: Array, words: Array, lane_bit: ArrayLike) -> Array:
-    """Give each weight a plus sign where the lane's bit is set, and a minus sign elsewhere."""
-    return jnp.where(words & lane_bit != 0, weights[..., None], -weights[..., None])
+def join_halves(halves: Sequence[Rows]) -> JoinedRows:
+    """Put the lanes of a tile's halves side by side."""
+    shifted = (half << np.uint8(_LANES * number) for number, half in enumerate(halves))
+    return functools.reduce(operator.or_, shifted)
+
+
+def _packing(halves: int, words: int) -> Packing:
+    """Convert between `JoinedRows` and a state whose rows may be flattened."""
+
+    def write(state: Array, joined: Array, row: Array) -> Array:
+        joined = joined.reshape(-1, state.shape[1])
+        for half in range(halves):
+            run = joined >> np.uint8(_LANES * half) & np.uint8(2**_LANES - 1)
+            state = lax.dynamic_update_slice_in_dim(
+                state, run, row + half * len(run), axis=0, allow_negative_indices=False
+            )
+        return state
+
+    return Packing(lambda rows: join_halves(jnp.split(rows.reshape(-1, words), halves)), write)
 
 
 def neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list[Array]:
     """Sum J s over each row's neighbours, as one (rows, words) array for each lane."""
     if len(neighbours) > _MOST_UNROLLED_NEIGHBOURS:
-        words = gather(state, neighbours)
-        return [_signed(couplings, words, bit).sum(axis=0) for bit in LANE_BITS]
-    terms = [(couplings[i], gather(state, neighbours[i])) for i in range(len(neighbours))]
+        sums = _signed_sum(couplings, lambda part: _gather_by_lane(state, neighbours[part]))
+        return [sums[:, lane] for lane in range(_LANES)]
+    terms = [
+        (weight[:, None], _gather_rows(state, rows))
+        for weight, rows in zip(couplings, neighbours, strict=True)
+    ]
     return [
-        functools.reduce(operator.add, (_signed(*term, bit) for term in terms)) for bit in LANE_BITS
+        functools.reduce(operator.add, (weight * spin_of(words, lane) for weight, words in terms))
+        for lane in range(_LANES)
     ]
 
 
+def _gather_rows(state: Rows, rows: Int[AnyArray, "*shape"]) -> UInt8[Array, "*shape words"]:
+    """Gather by unsigned indices, which XLA clamps on one side only. Indexing would sign them."""
+    axes = lax.GatherDimensionNumbers((rows.ndim,), (0,), (0,))
+    indices = jnp.asarray(rows, jnp.uint32)[..., None]
+    return lax.gather(state, indices, axes, (1, state.shape[1]), mode="promise_in_bounds")
+
+
+def _gather_by_lane(
+    state: Rows, rows: Int[AnyArray, "*shape"]
+) -> UInt8[Array, "*shape lanes words"]:
+    """Gather for each lane apart, since XLA would write a shared gather to memory."""
+    return _gather_rows(state, jnp.broadcast_to(rows[..., None], (*rows.shape, _LANES)))
+
+
 def _signed_sum(
-    weights: Float[Array, " terms"], rows: AnyArray, words_at: Callable[[AnyArray], Array]
-) -> Float[Array, " chains"]:
-    length = len(weights) // _FOLDS
+    weights: Float[Array, " terms *shape"], words_in: Callable[[slice], Array]
+) -> Float[Array, "*shape lanes words"]:
+    """Add the weights of the terms whose bit is set for a chain, and subtract the rest.
+
+    `words_in` gives the words of some terms, in a shape that broadcasts against the lanes.
+    """
+    length, bits = len(weights) // _FOLDS, _LANE_BITS.reshape(*(1,) * weights.ndim, -1, 1)
     parts = [slice(fold * length, (fold + 1) * length) for fold in range(_FOLDS)]
     parts.append(slice(_FOLDS * length, None))
-
-    def lane_sum(bit: ArrayLike, rows: Array) -> Array:
-        *folds, rest = (_signed(weights[part], words_at(rows[part]), bit) for part in parts)
-        return sum_of_terms(folds, [0]) + rest.sum(axis=0)
-
-    # Each lane gathers for itself, since XLA would write a shared gather to memory.
-    copies = jnp.broadcast_to(rows, (_LANES, *rows.shape))
-    return jax.vmap(lane_sum, out_axes=1)(LANE_BITS, copies).reshape(-1)
+    *folds, rest = (
+        weights[part, ..., None, None] * jnp.where(words_in(part) & bits != 0, 1.0, -1.0)
+        for part in parts
+    )
+    if on_cpu() and weights.ndim > 1:
+        # A tile's reductions are so short that XLA would fuse them, and leave the gathers scalar.
+        folds = [stored(functools.reduce(operator.add, folds))]
+    return sum_of_terms(folds, [0]) + rest.sum(axis=0)
 
 
 @functools.lru_cache(maxsize=4)
@@ -288,8 +375,13 @@ def _graph_layout(
     clamped[observed.array] = True
     owner, other = edges.T.reshape(-1), edges[:, ::-1].T.reshape(-1)
     degrees = np.maximum(np.bincount(owner, minlength=structure.size), 1)
-    colours = colour_graph(interaction_graph(structure.size, [edges], clamped))
-    tiling = tile_variables(colours, clamped, degrees[:, None])
+    graph = interaction_graph(structure.size, [edges], clamped)
+    colours = colour_graph(graph)
+    tiling = tile_variables(colours, clamped, degrees[:, None], paired=True)
+    if len(tiling.stages) == 1:  # With more, balancing would spread each stage over more colours.
+        free = np.flatnonzero(~clamped)
+        colours[free] = balance_colours(graph[free][:, free], colours[free])
+        tiling = tile_variables(colours, clamped, degrees[:, None], paired=True)
     # Padding points at row 0 through an extra edge of coupling 0.
     neighbour_row = np.append(tiling.row_of[other], 0).astype(np.int32)
     edge = np.append(np.tile(np.arange(len(edges)), 2), len(edges)).astype(np.int32)

@@ -1,20 +1,21 @@
 """Checkerboard sweeps of any Ising or Potts lattice, with four states to a word."""
 
 import abc
+import functools
 import itertools
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple, Self, cast
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Key
 
 from jaxmc.kernels.base import AnnealingSweep, require_fit
 from jaxmc.kernels.checkerboard import Checkerboard, CheckerboardKernel, Colours
 from jaxmc.kernels.grid import join_lanes, lane_of
-from jaxmc.kernels.heat_bath import Candidate, categorical, log_sum_exp_difference
+from jaxmc.kernels.heat_bath import Candidate, bernoulli, categorical, log_sum_exp_difference
 from jaxmc.kernels.random_bits import uniform
+from jaxmc.kernels.site_states import count_later_states, entry_of, spin_of, with_first_state
 from jaxmc.models import Lattice, Model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import static
@@ -117,16 +118,17 @@ class LatticeKernel(CheckerboardKernel):
     ) -> tuple[Array, Array]:
         model = cast(Pairwise, model)
         board = self.board
-        site_axes = tuple(range(-len(board.sides) - 1, -1))
+        site_axes = range(1, len(board.sides) + 1)
         energies, counts = [], []
         for chain in range(self.chain_multiple):
             lanes = range(chain, board.lanes, self.chain_multiple)
             parts = [self._terms(parameters, state, c, lane) for c in (0, 1) for lane in lanes]
-            energies.append(-sum_of_terms((term for term, _ in parts), site_axes).reshape(-1))
-            members = sum(member.astype(jnp.int32) for _, member in parts)
-            counts.append(jnp.sum(members, site_axes).reshape(self.states, -1))
+            terms, states = zip(*parts, strict=True)
+            energies.append(-sum_of_terms(terms, site_axes).reshape(-1))
+            counts.append(count_later_states(states, self.states))
         energy = board.total(jnp.stack(energies, axis=-1)).reshape(-1)
-        count = board.total(jnp.stack(counts, axis=-1)).reshape(self.states, -1)
+        later = board.total(jnp.stack(counts, axis=-1)).reshape(-1, len(energy))
+        count = with_first_state(later, model.size)
         if parameters.site_tables.ndim == 1:
             energy -= jnp.sum(parameters.site_tables[:, None] * count.astype(float), axis=0)
         return energy, model.order_parameter(count)
@@ -154,21 +156,33 @@ class LatticeKernel(CheckerboardKernel):
         agreement = sum(jnp.where(other == candidate, weight, 0) for weight, other in sites.bonds)
         return sites.beta * (field + (1 - self.unlike_bond) * agreement)
 
+    def _log_odds(self, sites: Neighbourhood) -> Array:
+        """Compute the log odds of the second of two states."""
+        field = sites.tables[1] - sites.tables[0]
+        return sites.beta * (field + (1 - self.unlike_bond) * _signed_sum(sites.bonds))
+
     def _terms(
         self, parameters: LatticeParameters, state: Colours, colour: int, lane: int
     ) -> tuple[Array, Array]:
-        """Compute each site's share of -E without a uniform field, and mark its state."""
+        """Compute each site's share of -E without a uniform field, and read its state.
+
+        A cell that holds no site gives 0 for both.
+        """
         board, tables = self.board, parameters.site_tables
         own = lane_of(board.interior(state[colour]), lane, board.lane_bits)
-        last = len(board.sides) - 1
-        is_site = board.coordinate(colour, last) < board.sides[last]
-        member = jax.vmap(lambda each: (own == each) & is_site)(np.arange(self.states))
         term = jnp.zeros(own.shape)
         for weight, other in self.bonds(parameters, state, colour, lane)[::2]:
-            term += jnp.where(other == own, weight, self.unlike_bond * weight)
+            term += weight * jnp.where(other == own, 1.0, self.unlike_bond)
         if tables.ndim > 1:
-            term += jnp.where(member, tables[colour, :, lane // self.chain_multiple], 0).sum(0)
-        return jnp.where(is_site, term, 0), member
+            term += entry_of(tables[colour, :, lane // self.chain_multiple], own)
+        return self._at_sites(term, colour), self._at_sites(own, colour)
+
+    def _at_sites(self, values: Array, colour: int) -> Array:
+        """Put 0 in the cells past the edge of an odd last side."""
+        *others, side = self.board.sides
+        if side % 2 == 0:
+            return values
+        return jnp.where(self.board.coordinate(colour, len(others)) < side, values, 0)
 
 
 class LatticeGibbs(LatticeKernel):
@@ -180,6 +194,8 @@ class LatticeGibbs(LatticeKernel):
         def logit(candidate: Candidate) -> Array:
             return self._logit(sites, candidate, sites.tables[candidate])
 
+        if self.states == 2:
+            return bernoulli(self._log_odds(sites), uniform(noise[lane])).astype(jnp.int32)
         return categorical(logit, self.states, uniform(noise[lane]))
 
     def _annealing_sweep(self, model: Model, chains: int) -> AnnealingSweep:
@@ -207,11 +223,11 @@ class LatticeGibbs(LatticeKernel):
         self, sites: Neighbourhood, noise: Array, step: Array, colour: int
     ) -> tuple[Array, Array]:
         """Draw one lane's new states, and give each site's incremental log weight."""
-        board, (beta, delta) = self.board, step
+        beta, delta = step
 
         def logit(candidate: Candidate, bond_beta: Array, field_beta: Array) -> Array:
             unlike = self.unlike_bond
-            bonds = sum(jnp.where(end == candidate, w, unlike * w) for w, end in sites.bonds)
+            bonds = sum(w * jnp.where(end == candidate, 1.0, unlike) for w, end in sites.bonds)
             total = bond_beta * bonds + field_beta * sites.tables[candidate]
             return jnp.broadcast_to(total, noise.shape)
 
@@ -225,5 +241,10 @@ class LatticeGibbs(LatticeKernel):
             return logit(candidate, delta / 2, delta)
 
         drawn = categorical(lambda each: before(each) + change(each), self.states, noise)
-        is_site = board.coordinate(colour, len(board.sides) - 1) < board.sides[-1]
-        return drawn, jnp.where(is_site, log_sum_exp_difference(before, change, self.states), 0)
+        return drawn, self._at_sites(log_sum_exp_difference(before, change, self.states), colour)
+
+
+def _signed_sum(bonds: list[tuple[Array, Array]]) -> Array:
+    """Add the couplings to neighbours in state 1, and subtract those to neighbours in state 0."""
+    terms = [weight * spin_of(other) for weight, other in bonds]
+    return functools.reduce(operator.add, terms) if terms else jnp.zeros(())

@@ -5,9 +5,7 @@ cycle: at beta = 0 it reverses every spin. Here every move is taken with `CAP` t
 chance. That keeps detailed balance, and lets one sweep lead from any configuration to any other.
 """
 
-import functools
 import itertools
-import operator
 from collections.abc import Sequence
 
 import jax
@@ -19,15 +17,15 @@ from jaxmc.kernels.bitslice import look_up, uniform_is_below
 from jaxmc.kernels.factor_graph import FactorGraphKernel, FactorTiles, table_offsets
 from jaxmc.kernels.grid import lane_of
 from jaxmc.kernels.heat_bath import (
-    MOST_UNROLLED_STATES,
     VIOLATION_PENALTY,
     Candidate,
     where_infeasible,
 )
-from jaxmc.kernels.ising_graph import LANE_BITS, IsingGraphKernel, draw_words
+from jaxmc.kernels.ising_graph import IsingGraphKernel, JoinedRows, Rows, draw_words, join_halves
 from jaxmc.kernels.lattice import LatticeKernel, Neighbourhood
 from jaxmc.kernels.packed import PackedKernel
 from jaxmc.kernels.random_bits import UNIFORM_BITS, site_words, uniform, xoshiro
+from jaxmc.kernels.site_states import entry_of, spin_of
 from jaxmc.support.pytree import AnyArray
 from jaxmc.support.xla import copied, gather
 
@@ -88,11 +86,11 @@ class LatticeMetropolis(LatticeKernel):
 
     def _update(self, sites: Neighbourhood, noise: list[Array], lane: int) -> Array:
         def logit(candidate: Candidate) -> Array:
-            return self._logit(sites, candidate, _entries(sites.tables, candidate))
+            return self._logit(sites, candidate, entry_of(sites.tables, candidate))
 
         own = lane_of(copied(sites.words), lane, self.board.lane_bits)
         if self.states == 2:
-            log_odds = logit(1) - logit(0)
+            log_odds = self._log_odds(sites)
             log_ratio = jnp.where(own == 0, log_odds, -log_odds)
             return own ^ accepts(log_ratio, uniform(noise[lane]))
         # Each lane needs two words, so the four that the lanes share seed a longer stream.
@@ -105,12 +103,11 @@ class LatticeMetropolis(LatticeKernel):
 class IsingGraphMetropolis(IsingGraphKernel):
     """Metropolis for an Ising model on any graph."""
 
-    def _update(self, key: Array, state: Array, variables: Array, log_odds: list[Array]) -> Array:
-        spins = _rows_of(variables, self.row_of, state)
-        log_ratios = [
-            jnp.where(spins & bit == 0, odds, -odds)
-            for odds, bit in zip(log_odds, LANE_BITS, strict=True)
-        ]
+    def _update(
+        self, key: Array, state: Rows, variables: list[Array], log_odds: list[Array]
+    ) -> JoinedRows:
+        spins = join_halves([_rows_of(half, self.row_of, state) for half in variables])
+        log_ratios = [-spin_of(spins, lane) * odds for lane, odds in enumerate(log_odds)]
         return spins ^ draw_words(key, variables, log_ratios, accepts)
 
 
@@ -153,15 +150,3 @@ def _log_ratio(beta: Array, old: Array, new: Array) -> Array:
 def _rows_of(variables: AnyArray, row_of: AnyArray, state: Array) -> Array:
     """Read a tile's present rows. Padding, which nothing reads, gets that of variable 0."""
     return gather(state, gather(jnp.asarray(row_of), jnp.maximum(variables, 0)))
-
-
-def _entries(tables: Array, states: Candidate) -> Array:
-    """Read each site's entry for its own one of `states`."""
-    if isinstance(states, int):
-        return tables[states]
-    if len(tables) <= MOST_UNROLLED_STATES:
-        terms = (jnp.where(states == each, row, 0) for each, row in enumerate(tables))
-        return functools.reduce(operator.add, terms)
-    if tables.ndim == 1:
-        return gather(tables, states)
-    return jnp.take_along_axis(tables, states[None], axis=0)[0]

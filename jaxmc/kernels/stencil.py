@@ -18,6 +18,7 @@ from jaxmc.kernels.base import Kernel, require_fit
 from jaxmc.kernels.grid import lane_of
 from jaxmc.kernels.heat_bath import Candidate, bernoulli, categorical
 from jaxmc.kernels.random_bits import uniform
+from jaxmc.kernels.site_states import count_later_states, entry_of, with_first_state
 from jaxmc.kernels.supercell import (
     ABSENT,
     BYTE_LANES,
@@ -39,7 +40,7 @@ from jaxmc.kernels.supercell import (
 from jaxmc.models import Model, UnitCellLattice
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import PyTree, static
-from jaxmc.support.xla import sum_of_terms
+from jaxmc.support.xla import on_cpu, stored, sum_of_terms
 
 _Value = TypeVar("_Value")
 
@@ -51,9 +52,9 @@ class Bundle(PyTree):
     coupling: Array
     """One number for each sublattice, or for each site."""
 
-    def coupling_at(self, sublattice: Array, slab: int) -> Array:
-        own = self.coupling[sublattice]
-        return own[0, slab] if own.ndim else own
+    def coupling_at(self, slab: int) -> Array:
+        """Read one slab's couplings, once `StencilParameters.of` has chosen the sublattice."""
+        return self.coupling[0, slab] if self.coupling.ndim else self.coupling
 
 
 class StencilParameters(NamedTuple):
@@ -65,9 +66,20 @@ class StencilParameters(NamedTuple):
     """Each site's observed state, or -1."""
     beta: Float[Array, "chains_per_word outer *ones inner"]
 
-    def fields_at(self, sublattice: Array, slab: int) -> Float[Array, "states ..."]:
-        tables = self.site_tables
-        return tables[sublattice, :, slab] if tables.ndim > 1 else tables
+    def of(self, sublattice: Array) -> "StencilParameters":
+        """Select one sublattice's share."""
+        varying = self.site_tables if self.site_tables.ndim > 1 else None
+        shares = jax.tree.map(lambda each: each[sublattice], (self.bundles, varying, self.observed))
+        # A loop that is fused with these dynamic slices is scalar.
+        if on_cpu() and any(each.ndim for each in jax.tree.leaves(shares)):
+            shares = stored(shares)
+        bundles, tables, observed = shares
+        tables = self.site_tables if tables is None else tables
+        return StencilParameters(bundles, tables, observed, self.beta)
+
+    def fields_at(self, slab: int) -> Float[Array, "states ..."]:
+        """Read one slab's tables, once `of` has chosen the sublattice."""
+        return self.site_tables[:, slab] if self.site_tables.ndim > 1 else self.site_tables
 
 
 def parameters_of(
@@ -157,7 +169,7 @@ class StencilGibbs(Kernel):
             sublattice: Array, carry: tuple[Stack, SublatticeWords]
         ) -> tuple[Stack, SublatticeWords]:
             stack = layout.write(carry[0], jnp.maximum(sublattice - 1, 0), carry[1])
-            return stack, self._draw(keys, parameters, stack, sublattice)
+            return stack, self._draw(keys, parameters.of(sublattice), stack, sublattice)
 
         start = state, layout.interior(state[0])
         state, drawn = jax.lax.fori_loop(0, len(state), turn, start)
@@ -191,13 +203,11 @@ class StencilGibbs(Kernel):
 
         def draw(lane: int) -> Array:
             slab, chain = divmod(lane, self.chain_multiple)
-            fields, chance = parameters.fields_at(sublattice, slab), uniform(noise[lane])
+            fields, chance = parameters.fields_at(slab), uniform(noise[lane])
 
             def weighed(field: Array, counts: list[Array]) -> Array:
                 pairs = zip(bundles, counts, strict=True)
-                local_field = sum(
-                    b.coupling_at(sublattice, slab) * n.astype(float) for b, n in pairs
-                )
+                local_field = sum(b.coupling_at(slab) * n.astype(float) for b, n in pairs)
                 return parameters.beta[chain] * (field + (1 - self.unlike_bond) * local_field)
 
             @_once_for_each_state
@@ -211,7 +221,7 @@ class StencilGibbs(Kernel):
                 drawn = categorical(logit, self.states, chance)
             if parameters.observed is None:
                 return drawn
-            observed = parameters.observed[sublattice, 0, slab]
+            observed = parameters.observed[0, slab]
             return jnp.where(observed >= 0, observed, drawn)
 
         return layout.join(sublattice, [draw(lane) for lane in range(BYTE_LANES)])
@@ -227,41 +237,38 @@ def energy_and_magnetization(
     layout: SublatticeGrid, model: Pairwise, parameters: StencilParameters, stack: Stack
 ) -> tuple[Float[Array, " chains"], Float[Array, " chains"]]:
     """Measure each chain without leaving the layout."""
-    site_axes, states = tuple(range(-len(layout.block) - 1, -1)), model.max_states
+    site_axes = range(1, len(layout.block) + 1)
     lanes_of_chains = np.arange(BYTE_LANES).reshape(layout.slabs, -1).T.tolist()
 
     def of(sublattice: Array) -> tuple[Array, Array]:
-        words = layout.interior(stack[sublattice])
+        words, local = layout.interior(stack[sublattice]), parameters.of(sublattice)
         counts_of = _bond_counts(layout, parameters, stack, sublattice, words)
-        members = [_members(words, lane, states) for lane in range(BYTE_LANES)]
+        own = [lane_of(words, lane) for lane in range(BYTE_LANES)]
 
         def share(lane: int) -> Array:
             """Compute each site's share of -E, leaving out a uniform field."""
             slab, term = lane // layout.chains_per_word, jnp.zeros(words.shape)
             for number, count in counts_of.items():
                 bonds, broken = (lane_of(halves, lane).astype(float) / 2 for halves in count)
-                coupling = parameters.bundles[number].coupling_at(sublattice, slab)
+                coupling = local.bundles[number].coupling_at(slab)
                 term += coupling * (bonds - (1 - model.unlike_bond) * broken)
             if parameters.site_tables.ndim > 1:
-                term += jnp.where(members[lane], parameters.fields_at(sublattice, slab), 0).sum(0)
+                # A site that does not exist has only zeros in its table.
+                term += entry_of(local.fields_at(slab), own[lane])
             return term
 
         sums, counts = [], []
         for lanes in lanes_of_chains:
             sums.append(sum_of_terms(map(share, lanes), site_axes).reshape(-1))
-            in_state = sum(members[lane].astype(jnp.int32) for lane in lanes)
-            counts.append(jnp.sum(in_state, site_axes).reshape(states, -1))
-        return jnp.stack(sums, -1).reshape(-1), jnp.stack(counts, -1).reshape(states, -1)
+            counts.append(count_later_states([own[lane] for lane in lanes], model.max_states))
+        energies = jnp.stack(sums, -1).reshape(-1)
+        return energies, jnp.stack(counts, -1).reshape(-1, len(energies))
 
     sums, counts = jax.lax.map(of, jnp.arange(len(stack)))
-    energy, count = -sums.sum(axis=0), counts.sum(axis=0)
+    energy, count = -sums.sum(axis=0), with_first_state(counts.sum(axis=0), model.size)
     if parameters.site_tables.ndim == 1:
         energy -= jnp.sum(parameters.site_tables[:, None] * count.astype(float), axis=0)
     return energy, model.order_parameter(count)
-
-
-def _members(words: SublatticeWords, lane: int, states: int) -> Array:
-    return jax.vmap(lambda state: lane_of(words, lane) == state)(np.arange(states))
 
 
 def _bond_counts(

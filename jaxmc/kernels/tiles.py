@@ -41,12 +41,29 @@ class Tiling(NamedTuple):
     variable_of: np.ndarray
 
 
+class Packing(NamedTuple):
+    """How an update's result holds a tile's rows, and how it is written from a given row on."""
+
+    pack: Callable[[Array], Array]
+    write: Callable[[Array, Array, Array], Array]
+
+
+_UNPACKED = Packing(
+    lambda rows: rows, functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
+)
+
+
 def tile_variables(
-    colours: np.ndarray, clamped: np.ndarray, needs: np.ndarray, tile_overhead: int = _TILE_OVERHEAD
+    colours: np.ndarray,
+    clamped: np.ndarray,
+    needs: np.ndarray,
+    tile_overhead: int = _TILE_OVERHEAD,
+    paired: bool = False,
 ) -> Tiling:
     """Arrange the variables, whose updates each cost the product of their row of `needs`.
 
-    Clamped variables come last and belong to no stage.
+    Clamped variables come last and belong to no stage. With `paired`, a tile of several rows has
+    two halves, and the variables that face each other in them do not depend on the cut.
     """
     overhead = tile_overhead if on_cpu() else _ACCELERATOR_TILE_OVERHEAD
     free = np.flatnonzero(~clamped)
@@ -59,7 +76,7 @@ def tile_variables(
     for members in groups:
         variables = free[members]
         widths = needs[variables].max(axis=0)
-        tiles = _cut_into_tiles(variables, colours[variables], overhead / widths.prod())
+        tiles = _cut_into_tiles(variables, colours[variables], overhead / widths.prod(), paired)
         stages.append(Stage(first_row, tiles, tuple(widths.tolist())))
         first_row += tiles.size
     rows = [stage.variables.reshape(-1) for stage in stages]
@@ -92,20 +109,21 @@ def sweep_tiles(
     rows: int,
     tiles: Tree,
     reverse: bool = False,
+    packing: Packing = _UNPACKED,
 ) -> tuple[Array, Tree]:
     """Replace each tile's rows in turn. `update` returns them, and any output, as for a scan."""
 
     # Writing one step late separates the gathers from the write, which XLA can then do in place.
     def step(carry: Tree, tile: Tree) -> tuple[Tree, Tree]:
         state, pending, pending_row, row = carry
-        state = jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0)
+        state = packing.write(state, pending, pending_row)
         pending, output = update(state, tile)
         return (state, pending, row, row - rows if reverse else row + rows), output
 
     first = first_row + (len(jax.tree.leaves(tiles)[0]) - 1) * rows if reverse else first_row
-    initial = (state, state[first : first + rows], jnp.int32(first), jnp.int32(first))
+    initial = (state, packing.pack(state[first : first + rows]), jnp.int32(first), jnp.int32(first))
     (state, pending, pending_row, _), outputs = jax.lax.scan(step, initial, tiles, reverse=reverse)
-    return jax.lax.dynamic_update_slice_in_dim(state, pending, pending_row, axis=0), outputs
+    return packing.write(state, pending, pending_row), outputs
 
 
 def sweep_stages(
@@ -155,15 +173,19 @@ def _similar_groups(needs: np.ndarray) -> list[np.ndarray]:
     return groups
 
 
-def _cut_into_tiles(variables: np.ndarray, colours: np.ndarray, overhead: float) -> np.ndarray:
+def _cut_into_tiles(
+    variables: np.ndarray, colours: np.ndarray, overhead: float, paired: bool
+) -> np.ndarray:
     """Cut equal tiles at the least cost, where each costs as much as `overhead` more rows."""
     order = np.lexsort((variables, colours))
     sizes = np.unique(colours, return_counts=True)[1]
-    candidates = np.unique(-(-np.unique(sizes)[:, None] // 2 ** np.arange(6)))
+    candidates = np.unique(-(-np.unique(sizes)[:, None] // np.arange(1, 33)))
+    halves = 2 if paired and sizes.max() > 1 else 1
+    candidates += candidates % halves
     tile_counts = -(-sizes // candidates[:, None])
     best = np.argmin(tile_counts.sum(axis=1) * (candidates + overhead))
     padded = tile_counts[best] * candidates[best]
     skipped = np.cumsum(padded - sizes) - (padded - sizes)
     tiles = np.full(padded.sum(), -1)
     tiles[np.arange(len(order)) + np.repeat(skipped, sizes)] = variables[order]
-    return tiles.reshape(-1, candidates[best])
+    return tiles.reshape(-1, candidates[best] // halves, halves).mT.reshape(-1, candidates[best])

@@ -20,7 +20,13 @@ from tests.kernels.test_annealing import CASES, frustrated_graph
 
 PAIRS, SWEEPS = 2**13, 40
 every_model = pytest.mark.parametrize(
-    "model", [jaxmc.ising((4, 2), -0.5, 0.5), frustrated_graph()], ids=["packed", "graph"]
+    "model",
+    [
+        jaxmc.ising((4, 2), -0.5, 0.5),
+        frustrated_graph(),
+        jaxmc.ising_graph([(0, 1), (1, 2), (2, 0)], [0.5, -0.4, 0.7], 0.2),
+    ],
+    ids=["packed", "graph", "graph with tiles of one row"],
 )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.kernels.colouring import colour_graph, interaction_graph
+from jaxmc.kernels.colouring import balance_colours, colour_graph, interaction_graph
 
 
 def colours_of(size, scopes, held=()):
@@ -48,3 +48,15 @@ def test_held_variables_need_no_colour_of_their_own():
 
 def test_a_graph_without_edges_gets_one_colour():
     assert len(set(colours_of(5, []))) == 1
+
+
+def test_balanced_classes_are_equally_large_and_still_hold_no_neighbours():
+    rng = np.random.default_rng(0)
+    cycles = [rng.permutation(3000) for _ in range(3)]
+    edges = np.concatenate([np.stack([cycle, np.roll(cycle, 1)], axis=1) for cycle in cycles])
+    graph = interaction_graph(3000, [edges], np.zeros(3000, bool))
+    greedy = colour_graph(graph)
+    colours = balance_colours(graph, greedy)
+    assert (colours[edges[:, 0]] != colours[edges[:, 1]]).all()
+    assert np.ptp(np.bincount(colours)) <= colours.max() == greedy.max()
+    assert np.ptp(np.bincount(greedy)) > 500

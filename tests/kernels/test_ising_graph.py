@@ -22,6 +22,10 @@ def disordered_graph(edges, size, scale=0.6, **options):
 MODELS = {
     "tangle": disordered_graph(TANGLE, 8),
     "hub and evidence": disordered_graph(WHEEL, 101, scale=0.25, evidence={3: 1, 50: -1}),
+    "tiles of one row": disordered_graph(list(itertools.combinations(range(5), 2)), 5),
+    "two hubs in one tile": disordered_graph(
+        list(itertools.product(range(2), range(2, 23))), 23, scale=0.2
+    ),
     "no edges": jaxmc.ising_graph([], fields=0.4, size=3),
     "every spin observed": disordered_graph([(0, 1)], 2, evidence={0: 1, 1: -1}),
     "lattice": disordered_ising((3, 2), (True, False)),

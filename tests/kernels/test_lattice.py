@@ -2,8 +2,15 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.kernels import site_states
 from jaxmc.kernels.lattice import LatticeGibbs
-from tests.kernels.harness import assert_exact, disordered_ising, disordered_potts, run
+from tests.kernels.harness import (
+    assert_exact,
+    assert_measured,
+    disordered_ising,
+    disordered_potts,
+    run,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -28,6 +35,12 @@ def test_chains_follow_the_exact_distribution(name):
 def test_long_rows_follow_the_exact_distribution():
     # Rows this long put the words of chains first in memory, where short ones put them last.
     assert_exact(LatticeGibbs, disordered_ising((4, 33)), chains=3 * 2**10)
+
+
+def test_counts_too_large_for_float32_are_made_in_integers(monkeypatch):
+    monkeypatch.setattr(site_states, "_LARGEST_FLOAT32_COUNT", 0)
+    model = disordered_potts((8, 5), 3)
+    assert_measured(model, *run(LatticeGibbs, model, chains=4, sweeps=0))
 
 
 def test_huge_fields_decide_every_site():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.kernels import colouring, ising_graph, tiles
 from jaxmc.kernels import factor_graph as factor_layout
-from jaxmc.kernels import ising_graph, tiles
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from tests.kernels.harness import run
@@ -35,6 +35,7 @@ def test_an_accelerator_gets_a_tile_for_each_colour_and_the_same_draws(rebuild):
         count = sum(len(stage.variables) for stage in IsingGraphGibbs.for_model(model).stages)
         return count, run(IsingGraphGibbs, model, chains=4, sweeps=3)[0]
 
+    rebuild(colouring, "_MOST_BALANCED_COLOURS", 0)  # Equal classes get one tile each anywhere.
     many, spins = tiles_and_spins()
     rebuild(tiles, "on_cpu", lambda: False)
     few, same_spins = tiles_and_spins()
