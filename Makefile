@@ -49,6 +49,7 @@ benchmark: $(VENV)/.has-benchmark
 
 quick-experiments: $(VENV)/.has-benchmark $(VENV)/.has-notebooks
 	$(BIN)/python -m experiments.benchmarks.speed --quick
+	$(BIN)/python -m experiments.benchmarks.clusters --quick
 	$(BIN)/python -m experiments.benchmarks.startup --quick
 	$(BIN)/python -m experiments.benchmarks.regression --quick
 	$(BIN)/python -m experiments.benchmarks.scaling --quick

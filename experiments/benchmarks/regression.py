@@ -29,8 +29,7 @@ def calls(quick: bool) -> dict[str, Callable[[], object]]:
 
     found = {}
     for event in works.quick_events() if quick else works.events():
-        sampler = works.mapped_sampler if event.is_mapped else lambda w: works.jaxmc_sampler(w, [])
-        found[event.title] = sampler(event.work).run
+        found[event.title] = works.sampler_of(event, []).run
     if quick:
         return dict(list(found.items())[:1])
     key, torus, potts = jax.random.key(0), jaxmc.ising((64, 64)), jaxmc.potts((32, 32))

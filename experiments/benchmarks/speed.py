@@ -1,11 +1,13 @@
 """Spin updates per nanosecond through `jaxmc.sample`, beside its peers on the same work.
 
-It fails if a peer ends at another mean energy. It needs a C compiler with OpenMP, and the
-`benchmark` extra. The factor graphs are left out if ../shared/data is absent.
+Each row that has a target says whether it is met. It fails if a peer ends at another mean energy.
+It needs a C compiler with OpenMP, and the `benchmark` extra. The factor graphs are left out if
+../shared/data is absent.
 """
 
 import functools
 import math
+import operator
 import statistics
 import tempfile
 from collections.abc import Callable, Iterator
@@ -16,15 +18,16 @@ import jax
 from matplotlib.figure import Figure
 
 import jaxmc
-from experiments.benchmarks import works
+from experiments.benchmarks import clusters, works
 from experiments.benchmarks.peers import compiled
 from experiments.benchmarks.peers.thrml_sampler import thrml_sampler
 from experiments.benchmarks.race import Contestant, Result, race
+from experiments.benchmarks.works import C_PROGRAM
 from experiments.command import Row, exit_if_any, parse_options, write_table
+from jaxmc.kernels.select import select_kernel
 from jaxmc.runtime.sharding import usable_cores
 from jaxmc.support.xla import on_cpu
 
-C_PROGRAM = "packed_limit.c"
 MOST_ERRORS_APART = 5
 COLOURS = {
     "jaxmc": "#0072b2",
@@ -41,7 +44,7 @@ def rivals(event: works.Event, folder: Path, pool: Executor) -> Builders:
     work, cores = event.work, usable_cores()
     thrml = functools.cache(lambda: thrml_sampler(work))
     known: dict[str, Builders] = {
-        "C": {C_PROGRAM: lambda: compiled.packed_limit(folder)},
+        C_PROGRAM: {C_PROGRAM: lambda: compiled.packed_limit(folder)},
         "THRML": {
             f"THRML/{threads}": lambda threads=threads: thrml()(threads)
             for threads in {1, min(cores, work.chains) if on_cpu() else 1}
@@ -53,7 +56,7 @@ def rivals(event: works.Event, folder: Path, pool: Executor) -> Builders:
     builders = {name: build for peer in event.peers for name, build in known[peer].items()}
     if event.baseline:
         title, other = event.baseline
-        builders[f"jaxmc on {title}"] = lambda: works.jaxmc_sampler(other, [])
+        builders[title] = lambda: works.jaxmc_sampler(other, [])
     return builders
 
 
@@ -62,9 +65,7 @@ def at_their_best(results: dict[str, Result]) -> dict[str, Result]:
     best: dict[str, Result] = {}
     for name, result in results.items():
         peer = name.partition("/")[0]
-        setup = max(result.setup_seconds, best.get(peer, result).setup_seconds)
-        faster = max(result, best.get(peer, result), key=lambda each: each.speed)
-        best[peer] = faster._replace(setup_seconds=setup)
+        best[peer] = max(result, best.get(peer, result), key=lambda each: each.speed)
     return best
 
 
@@ -81,18 +82,41 @@ def disagreements(event: works.Event, run: jaxmc.Run, results: dict[str, Result]
     return found
 
 
-def table_rows(title: str, results: dict[str, Result]) -> Iterator[Row]:
-    for name, result in results.items():
-        ratios = [a / b for a, b in zip(results["jaxmc"].speeds, result.speeds, strict=True)]
-        ratio = f"{statistics.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})"
-        yield {
-            "Work": title * (name == "jaxmc"),
-            "Code": name,
-            "Updates per ns": f"{result.speed:.3g}",
-            "jaxmc over this": ratio * (name != "jaxmc"),
-            "Energy": f"{result.energy:.4f}" * (name in COLOURS),
-            "Setup, s": f"{result.setup_seconds:.1f}" * (name in COLOURS),
-        }
+def table_row(
+    title: str, kernel: str, speed: float, ratios: dict[str, float], target: float | None
+) -> Row:
+    """The target is for the first of the ratios."""
+    is_met = target is None or next(iter(ratios.values())) >= target
+    return {
+        "Work": title,
+        "Kernel": kernel,
+        "Updates per ns": f"{speed:.3g}",
+        "Over that of": ", ".join(f"{name}: {ratio:.3g}" for name, ratio in ratios.items()),
+        "Target": "" if target is None else f"{target:g}{'' if is_met else ', missed'}",
+    }
+
+
+def event_row(event: works.Event, results: dict[str, Result]) -> Row:
+    ours, kernel = results["jaxmc"], type(select_kernel(event.work.model)).__name__
+    ratios = {
+        name: statistics.median(map(operator.truediv, ours.speeds, result.speeds))
+        for name, result in results.items()
+        if result is not ours
+    }
+    with compiled.process_pool(1) as new_process:
+        first_call = new_process.submit(works.first_call_seconds, event).result()
+    row = table_row(event.title, kernel, ours.speed, ratios, event.target)
+    return row | {"First call, s": f"{first_call:.1f}"}
+
+
+def cluster_row(results: list[clusters.Result]) -> Row:
+    """Its ratios are of independent samples a second, with each peer's better algorithm."""
+    peers = clusters.at_their_best(results)
+    ours, title = peers.pop("jaxmc"), "Critical torus, in independent samples"
+    ratios = {name: x.seconds_per_sample / ours.seconds_per_sample for name, x in peers.items()}
+    ratios = dict(sorted(ratios.items(), key=operator.itemgetter(1)))
+    row = table_row(title, "SwendsenWang", ours.updates_per_ns, ratios, target=1)
+    return row | {"First call, s": f"{ours.first_call_seconds:.1f}"}
 
 
 def save_chart(path: Path, speeds: dict[str, dict[str, Result]]) -> None:
@@ -112,21 +136,21 @@ def main() -> None:
     options, failures, speeds = parse_options(__doc__), [], {}
     print(f"JAX {jax.__version__} on {jax.default_backend()}, {usable_cores()} cores")
 
-    def rows(event: works.Event, builders: Builders) -> Iterator[Row]:
-        runs: list[jaxmc.Run] = []
-        ours = functools.partial(works.jaxmc_sampler, event.work, runs)
-        if event.is_mapped:
-            ours = functools.partial(works.mapped_sampler, event.work)
-        results = race({"jaxmc": ours, **builders}, rounds=1 if options.quick else 3)
-        speeds[event.title] = results = at_their_best(results)
-        if event.peers:
-            failures.extend(disagreements(event, runs[0], results))
-        yield from table_rows(event.title, results)
+    def rows(folder: Path, pool: Executor) -> Iterator[Row]:
+        for event in works.quick_events() if options.quick else works.events():
+            runs: list[jaxmc.Run] = []
+            field = {"jaxmc": functools.partial(works.sampler_of, event, runs)}
+            results = race(field | rivals(event, folder, pool), rounds=1 if options.quick else 3)
+            speeds[event.title] = results = at_their_best(results)
+            if event.peers:
+                failures.extend(disagreements(event, runs[0], results))
+            yield event_row(event, results)
+        of_clusters = clusters.compare(options.quick)
+        failures.extend(clusters.failures(of_clusters, options.quick))
+        yield cluster_row(of_clusters)
 
-    events = works.quick_events() if options.quick else works.events()
     with tempfile.TemporaryDirectory() as folder, compiled.process_pool(usable_cores()) as pool:
-        table = (row for each in events for row in rows(each, rivals(each, Path(folder), pool)))
-        write_table(options.output / "speed.md", table)
+        write_table(options.output / "speed.md", rows(Path(folder), pool))
     save_chart(options.output / "speed.png", speeds)
     exit_if_any(failures)
 

@@ -1,5 +1,6 @@
 """The rows of the speed table: a model, a batch of chains, and whom jaxmc is compared with."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,9 +10,13 @@ import numpy as np
 
 import jaxmc
 from experiments.benchmarks.race import Contestant, Work
+from experiments.benchmarks.timing import timed
 from experiments.files.cases import DATA
 
 WARMUP = 40
+_FEWEST_SWEEPS = 300
+FIRST_ROW = "the first row"
+C_PROGRAM = "packed_limit.c"
 
 
 class Event(NamedTuple):
@@ -21,6 +26,8 @@ class Event(NamedTuple):
     baseline: tuple[str, Work] | None = None
     """Other work, which jaxmc does in turn with this."""
     is_mapped: bool = False
+    target: float | None = None
+    """The least speed wanted, over that of the baseline, or else of the first peer."""
 
 
 def jaxmc_sampler(work: Work, runs: list[jaxmc.Run]) -> Contestant:
@@ -46,12 +53,25 @@ def mapped_sampler(work: Work) -> Contestant:
     return Contestant(lambda: float(jax.vmap(energy)(keys, betas)[-1]), updates)
 
 
-def regular_graph(size: int) -> jaxmc.Model:
-    """Three random cycles through all spins, with Gaussian couplings."""
+def sampler_of(event: Event, runs: list[jaxmc.Run]) -> Contestant:
+    return mapped_sampler(event.work) if event.is_mapped else jaxmc_sampler(event.work, runs)
+
+
+def first_call_seconds(event: Event) -> float:
+    """What a short first call takes beyond the same call again. It needs a new process."""
+    jax.block_until_ready(jax.random.split(jax.random.key(0)))
+    run = sampler_of(event._replace(work=event.work._replace(sweeps=WARMUP + 10)), []).run
+    first, again = (timed(run)[1] for _ in range(2))
+    return first - again
+
+
+def regular_graph(size: int, is_bimodal: bool = False) -> jaxmc.Model:
+    """Three random cycles through all spins, with Gaussian couplings or their signs."""
     random = np.random.default_rng(0)
     cycles = [random.permutation(size) for _ in range(3)]
     edges = np.concatenate([np.stack([cycle, np.roll(cycle, 1)], axis=1) for cycle in cycles])
-    return jaxmc.ising_graph(edges, random.normal(size=len(edges)))
+    couplings = random.normal(size=len(edges))
+    return jaxmc.ising_graph(edges, np.sign(couplings) if is_bimodal else couplings)
 
 
 def power_law_graph(size: int) -> jaxmc.Model:
@@ -69,38 +89,51 @@ def boltzmann_machine(visible: int, hidden: int) -> jaxmc.Model:
 
 def quick_events() -> Iterator[Event]:
     torus = Work(jaxmc.ising((16, 16)), 32, 100, 40)
-    yield Event("Ising 16x16", torus, ("C", "THRML", "mcising", "peapods", "dwave-samplers"))
-    yield Event("vmap over betas", torus, baseline=("the first row", torus), is_mapped=True)
+    yield Event("Ising 16x16", torus, (C_PROGRAM, "THRML", "mcising", "peapods", "dwave-samplers"))
+    yield Event("vmap over betas", torus, baseline=(FIRST_ROW, torus), is_mapped=True)
     yield Event("Potts 8x8", Work(jaxmc.potts((8, 8)), 32, 100, 40), ("THRML",))
 
 
+def near_the_torus() -> Iterator[tuple[str, jaxmc.Model, int, float | None]]:
+    """The title, model, chains and target of each row that is compared with the first."""
+    key, random, shape = jax.random.key(0), np.random.default_rng(0), (256, 256)
+    ising = functools.partial(jaxmc.ising, shape)
+    some = np.flatnonzero(random.random(shape) < 0.3)
+    border = np.flatnonzero(np.pad(np.zeros((254, 254)), 1, constant_values=1))
+    yield "One observed spin", ising(evidence={0: 1}), 32, 0.7
+    yield "30% observed", ising(evidence=(some, random.choice([-1, 1], len(some)))), 32, 0.7
+    yield "Fixed boundaries", ising(periodic=False, evidence=dict.fromkeys(border, 1)), 32, 0.7
+    yield "255x255", jaxmc.ising((255, 255)), 32, 0.4
+    yield "Random field of +-0.5", ising(field=random.choice([-0.5, 0.5], shape)), 32, 0.3
+    yield "Diluted bonds", ising(1.0 * (random.random((2, *shape)) < 0.7)), 32, 0.4
+    yield "+-J", jaxmc.spin_glass(key, shape), 32, 0.4
+    yield "+-J, 64x64x64", jaxmc.spin_glass(key, (64, 64, 64)), 32, 0.4
+    yield "Triangular", ising(0.5, lattice="triangular"), 32, 0.3
+    yield "Gaussian field", ising(field=random.normal(size=shape)), 32, 0.08
+    yield "Potts, 3 states", jaxmc.potts(shape), 32, 0.12
+    yield "100x100, 1 chain", jaxmc.ising((100, 100)), 1, 0.1
+    yield "100x100, 8 chains", jaxmc.ising((100, 100)), 8, 0.4
+    yield "4096x4096", jaxmc.ising((4096, 4096)), 32, 0.8
+    yield "4096x4096, 1 chain", jaxmc.ising((4096, 4096)), 1, None
+    yield "16x16, 8,192 chains", jaxmc.ising((16, 16)), 8192, 0.8
+    yield "Degree-6 graph, +-J", regular_graph(10**4, is_bimodal=True), 32, 0.2
+    yield "Degree-6 graph, +-J, 64 chains", regular_graph(10**4, is_bimodal=True), 64, 0.2
+
+
 def events() -> Iterator[Event]:
-    torus, key = Work(jaxmc.ising((256, 256)), 32, 2000, 40), jax.random.key(0)
-    first = "the first row", torus
-    everyone = ("C", "THRML", "mcising", "peapods", "dwave-samplers")
-    yield Event("Ising 256x256, 32 chains", torus, everyone)
-    large = Work(jaxmc.ising((4096, 4096)), 1, 300, 30)
-    yield Event("Ising 4096x4096, 1 chain", large, ("C", "mcising"))
-    yield Event("vmap over 32 betas of 256x256", torus, baseline=first, is_mapped=True)
-    for title, model, beta in [
-        ("100x100", jaxmc.ising((100, 100)), 0.3),
-        ("256x256 with a field", jaxmc.ising((256, 256), field=0.1), 0.3),
-        ("256x256, +-J", jaxmc.spin_glass(key, (256, 256)), 0.3),
-        ("64x64x64", jaxmc.ising((64, 64, 64)), 0.15),
-    ]:
-        sweeps = round(torus.sweeps * 256**2 // model.size, -1)
-        yield Event(title, Work(model, 32, sweeps, 0, beta), baseline=first)
-    for title, model in [
-        ("256x256, open edges", jaxmc.ising((256, 256), periodic=False)),
-        ("256x256, one observed spin", jaxmc.ising((256, 256), evidence={0: 1})),
-        ("255x255", jaxmc.ising((255, 255))),
-    ]:
-        yield Event(title, Work(model, 32, 300, 0), baseline=first)
+    torus, key = Work(jaxmc.ising((256, 256)), 32, 10_000, 40), jax.random.key(0)
+    first, updates = (FIRST_ROW, torus), torus.model.size * torus.chains * torus.sweeps
+    everyone = (C_PROGRAM, "THRML", "mcising", "peapods", "dwave-samplers")
+    yield Event("256x256 torus", torus, everyone, target=0.55)
+    for title, model, chains, target in near_the_torus():
+        # Each row gets about as long as the first, and enough sweeps to outweigh its start.
+        sweeps = max(round(updates * (target or 1) / model.size / chains, -1), _FEWEST_SWEEPS)
+        yield Event(title, Work(model, chains, int(sweeps), 0), baseline=first, target=target)
+    yield Event("vmap over 32 betas", torus, baseline=first, is_mapped=True, target=0.8)
     gaussian = jaxmc.spin_glass(key, (256, 256), "gaussian")
-    yield Event("256x256, Gaussian couplings", Work(gaussian, 32, 300, 30), ("THRML", "peapods"))
-    yield Event("256x256, 3-state Potts", Work(jaxmc.potts((256, 256)), 32, 300, 12), ("THRML",))
-    graph = Work(regular_graph(10**4), 64, 1000, 100)
-    yield Event("Degree-6 graph, 10^4 spins, 64 chains", graph, ("THRML", "dwave-samplers"))
+    yield Event("Gaussian couplings", Work(gaussian, 32, 600, 30), ("THRML", "peapods"))
+    graph, peers = Work(regular_graph(10**4), 64, 2000, 100), ("THRML", "dwave-samplers")
+    yield Event("Degree-6 graph, Gaussian, 64 chains", graph, peers, target=10)
     dense = Work(boltzmann_machine(784, 500), 256, 200, 10)
     yield Event("Bipartite 784 x 500, 256 chains", dense, ("THRML",))
     hubs, even = (Work(build(10**5), 64, 80, 0) for build in (power_law_graph, regular_graph))

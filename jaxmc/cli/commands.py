@@ -217,7 +217,8 @@ def _report(run: "Run", json: bool) -> None:
         return
     ladder = None if run.tempering is None else run.tempering.to_dict()
     extras = given(tempering=ladder, realizations=run.realizations)
-    print_json({"rows": summary.rows, "sweeps": summary.sweeps, "notes": summary.notes, **extras})
+    keys = "rows", "sweeps", "notes", "kernel", "why_not_packed"
+    print_json({key: getattr(summary, key) for key in keys} | extras)
     for note in summary.notes:
         print(f"warning: {note}", file=sys.stderr)
 

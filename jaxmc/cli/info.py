@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.exact import elimination_cost
-from jaxmc.kernels.select import select_kernel
+from jaxmc.kernels.select import Selection, select_kernel
 from jaxmc.marginal.labels import Labels
 from jaxmc.models import BayesianNetwork, Factors, MarkovLogic, Model
 from jaxmc.models.logic.clauses import HARD
@@ -39,6 +39,7 @@ def model_facts(model: Model, beta: float) -> list[Fact]:
         factors = _tables(model)
     scopes, cost = model.scopes(), elimination_cost(model)
     has_zeros = bool(factors.has_zeros) if factors else _has_hard_groundings(model)
+    selection = Selection.of(select_kernel(model), [model])
     return [
         Fact("model", model.describe()),
         Fact("variables", model.size),
@@ -49,7 +50,8 @@ def model_facts(model: Model, beta: float) -> list[Fact]:
         Fact("factors", sum(map(len, scopes))),
         Fact("max_arity", max((block.shape[1] for block in scopes if len(block)), default=0)),
         Fact("has_zeros", has_zeros, "yes" if has_zeros else "no"),
-        Fact("kernel", type(select_kernel(model)).__name__),
+        Fact("kernel", selection.name),
+        Fact("why_not_packed", selection.reason, selection.reason or "it is packed"),
         *_orbit_facts(model),
         Fact(
             "elimination_width",

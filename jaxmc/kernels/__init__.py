@@ -5,6 +5,6 @@ couplings cannot show that they fit.
 """
 
 from jaxmc.kernels.metropolis import PackedMetropolis
-from jaxmc.kernels.packed import PackedGibbs
+from jaxmc.kernels.packed_gibbs import PackedGibbs
 
 __all__ = ["PackedGibbs", "PackedMetropolis"]

@@ -1,9 +1,10 @@
 """The kernel protocol: one sweep over a batch of chains, in a memory layout of the kernel's own."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key, UInt8
@@ -38,6 +39,14 @@ class Kernel(PyTree, abc.ABC):
     def for_model(cls, model: Model) -> Self:
         """Build the kernel on the host. The parameters may be traced, and must not be stored."""
         return cls()
+
+    @classmethod
+    def _for_models(cls, models: Sequence[Model]) -> Self:
+        """Build one kernel for models of one structure, whose values may differ."""
+        built = [cls.for_model(model) for model in models]
+        if len(set(map(jax.tree.structure, built))) > 1:
+            raise ValueError("model must list realizations that one kernel can sample")
+        return built[0]
 
     @property
     def chain_multiple(self) -> int:
@@ -83,8 +92,8 @@ class Kernel(PyTree, abc.ABC):
         """Compute what `prepare` would, in float64, if the thresholds follow from beta alone."""
         return None
 
-    def _with_idle_cores(self) -> Self:
-        """Return the variant that suits a CPU with more cores than host threads."""
+    def _for_betas(self, betas: int, chains_each: int) -> Self:
+        """Return the variant for a batch with this many chains in a row at each of its betas."""
         return self
 
     def _annealing_schedule(self, model: Model, before: np.ndarray, after: np.ndarray) -> Tree:
@@ -125,9 +134,9 @@ class BoundingKernel(Kernel):
     they are equal, every chain has reached that configuration.
     """
 
-    @staticmethod
+    @classmethod
     @abc.abstractmethod
-    def can_bound(model: Model) -> bool:
+    def can_bound(cls, model: Model) -> bool:
         """Say whether the bounds are valid for this model."""
 
     def bounding_parameters(self, model: Model, beta: float) -> Tree:

@@ -7,30 +7,27 @@ several words, its *bit planes*.
 import functools
 import math
 import operator
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Int, Num, UInt8, UInt32
 
-from jaxmc.kernels.random_bits import xoshiro
-from jaxmc.support.pytree import AnyArray, array_module
-from jaxmc.support.xla import gather
-
-_Words = TypeVar("_Words", Array, np.ndarray)
+from jaxmc.support.pytree import AnyArray
+from jaxmc.support.xla import gather, sum_of_terms
 
 WORD_LANES = 32
 NO_LANES, ALL_LANES = np.uint32(0), np.uint32(2**32 - 1)
-_LOWEST_OF_EACH_BYTE = np.uint32(0x01010101)
-_FULL_BYTE = 255
+_LOWEST_OF_EACH_HALF = np.uint32(0x00010001)
+_FULL_HALF = 2**16 - 1
 
 
 def pack_lanes(bits: Bool[Array, "*shape lanes"]) -> UInt32[Array, "*shape"]:
     """Pack the last axis of 32 truth values into words."""
     words = jnp.where(bits, _lane_bits(bits.ndim), NO_LANES)
-    return jax.lax.reduce(words, NO_LANES, jax.lax.bitwise_or, (bits.ndim - 1,))
+    return lax.reduce(words, NO_LANES, lax.bitwise_or, (bits.ndim - 1,))
 
 
 def unpack_lanes(words: UInt32[Array, "*shape"]) -> Bool[Array, "*shape lanes"]:
@@ -46,7 +43,7 @@ def select_lanes(mask: Array, if_set: Array, otherwise: Array) -> Array:
 def any_of(words: UInt32[Array, "..."], axes: int = 1) -> Array:
     """Reduce the first `axes` axes by bitwise or."""
     words = words.reshape(-1, *words.shape[axes:])
-    return jax.lax.reduce(words, NO_LANES, jax.lax.bitwise_or, (0,))
+    return lax.reduce(words, NO_LANES, lax.bitwise_or, (0,))
 
 
 def clauses_hold(
@@ -84,42 +81,42 @@ def _lane_numbers(rank: int) -> np.ndarray:
     return np.arange(WORD_LANES, dtype=np.uint32).reshape(*(1,) * (rank - 1), WORD_LANES)
 
 
-def binary_sum(bits: Sequence[Array]) -> list[Array]:
-    """Add one-bit numbers in every lane at once. The lowest digit comes first."""
+def binary_sum(*places: Sequence[Array]) -> list[Array]:
+    """Add bits in every lane at once, where those of `places[k]` count 2^k. Lowest digit first."""
     digits: list[Array] = []
-    for added, carry in enumerate(bits, start=1):
-        for place, digit in enumerate(digits):
-            digits[place], carry = digit ^ carry, digit & carry
-        if added.bit_length() > len(digits):
-            digits.append(carry)
+    carries: list[Array] = []
+    while bits := [*carries, *(places[len(digits)] if len(digits) < len(places) else ())]:
+        digit, carries = bits[0], []
+        for first, second in zip(bits[1::2], bits[2::2], strict=False):
+            carries.append(select_lanes(digit ^ first, second, digit))
+            digit ^= first ^ second
+        if len(bits) % 2 == 0:
+            digit, carries = digit ^ bits[-1], [*carries, digit & bits[-1]]
+        digits.append(digit)
     return digits
 
 
-def as_changes(tables: _Words, axis: int = 1) -> _Words:
-    """Replace all but each table's first entry along `axis` by their xor with the first."""
-    numpy = array_module(tables)
-    first, others = numpy.split(tables, [1], axis)
-    return numpy.concatenate([first, others ^ first], axis)
+@functools.partial(jax.jit, static_argnames="keys")  # Traced once for all the bit planes.
+def look_up(digits: Sequence[Array], keys: tuple[int, ...], entries: Array) -> Array:
+    """Take `entries[i]` where the digits, lowest first, spell `keys[i]`. They spell no other.
+
+    Digits that are words choose lane by lane, and truth values choose whole words.
+    """
+    table = dict(zip(keys, jnp.unstack(entries), strict=True))
+    for digit in digits:
+        select = jnp.where if digit.dtype == bool else select_lanes
+        table = {
+            key >> 1: select(digit, table[key | 1], entry) if key ^ 1 in table else entry
+            for key, entry in table.items()
+            if key % 2 == 0 or key - 1 not in table
+        }
+    return table[0]
 
 
-def look_up(digits: Sequence[Array], changes: Array) -> Iterator[Array]:
-    """Yield, for each table from `as_changes`, the entry that the digits spell in each lane."""
-    masks = [
-        functools.reduce(
-            operator.and_, (bit if index >> place & 1 else ~bit for place, bit in enumerate(digits))
-        )
-        for index in range(1, changes.shape[1])
-    ]
-    for first, *others in changes:
-        yield functools.reduce(operator.xor, map(operator.and_, masks, others), first)
-
-
-def uniform_is_below(limit: Iterable[Array], ties: Array, seed: Sequence[Array]) -> Array:
-    """Compare a fresh uniform with each lane's limit, plane by plane, lowest first."""
-    below = ties
-    for plane, noise in zip(limit, xoshiro(seed), strict=False):
-        below = (~noise & (plane | below)) | (plane & below)
-    return below
+def spelling(digits: Sequence[Array], key: int) -> Array:
+    """Mark the lanes whose digits, lowest first, spell this number."""
+    matches = (digit if key >> place & 1 else ~digit for place, digit in enumerate(digits))
+    return functools.reduce(operator.and_, matches, jnp.asarray(ALL_LANES))
 
 
 def chain_masks(chains: int) -> np.ndarray:
@@ -129,21 +126,51 @@ def chain_masks(chains: int) -> np.ndarray:
 
 
 def ones_per_chain(
-    planes: list[Array], chains: int, dtype: DTypeLike
-) -> Num[Array, "chains outer inner"]:
-    """Count each chain's set bits, over planes of shape (outer, *sites, inner)."""
-    site_axes, apart = range(2, planes[0].ndim), (-1, *(1,) * planes[0].ndim)
+    lists: Sequence[Sequence[Array]], chains: int, dtype: DTypeLike
+) -> Num[Array, "lists chains outer inner"]:
+    """Count each chain's set bits in each list of words of the shape (outer, *sites, inner)."""
+    numbers, longest = [binary_sum(words) for words in lists], max(map(len, lists))
+    outer, *sites, inner = lists[0][0].shape
+    if inner > 1 and WORD_LANES * longest * math.prod(sites) <= 2**24:
+        # Only a sum of floats is vectorised along an axis that it keeps. These are exact.
+        masks = chain_masks(chains).reshape(-1, *(1,) * (len(sites) + 2))
+        ones = (_weighted(lax.population_count(x[None] & masks) for x in own) for own in numbers)
+        floats = ([each.astype(jnp.int32).astype(jnp.float32)] for each in ones)
+        sums = [sum_of_terms(each, range(2, len(sites) + 2)) for each in floats]
+        return jnp.stack(sums).astype(dtype)
     if chains < 8:
-        masks = chain_masks(chains).reshape(apart)
-        ones = sum(jax.lax.population_count(plane[None] & masks) for plane in planes)
-        return jnp.sum(ones, axis=site_axes, dtype=dtype)
-    # Each byte is a counter, so eight passes serve any number of chains.
-    shifts = np.arange(8, dtype=np.uint32).reshape(apart)
-    first, *others = (plane[None] >> shifts & _LOWEST_OF_EACH_BYTE for plane in planes)
-    counters = _sums_of_rows(sum(others, first), most=_FULL_BYTE // len(planes))
-    bytes_ = counters[None] >> 8 * shifts[:4, None] & np.uint32(_FULL_BYTE)
-    ones = jnp.sum(bytes_.reshape(32, *counters.shape[1:]), axis=site_axes, dtype=dtype)
-    return ones.reshape(-1, chains, *ones.shape[1:]).sum(axis=0, dtype=dtype)
+        terms = [
+            _weighted(lax.population_count(digit & mask) for digit in digits).astype(dtype)
+            for digits in numbers
+            for mask in chain_masks(chains)
+        ]
+        return jnp.stack(_sums_over_sites(terms)).reshape(len(lists), chains, outer, inner)
+    # Each half of a word is a counter, so 16 sums serve any number of chains.
+    terms = [
+        _weighted(digit >> shift & _LOWEST_OF_EACH_HALF for digit in digits)
+        for digits in numbers
+        for shift in np.arange(16, dtype=np.uint32)
+    ]
+    runs = _fewest_equal_runs(sites, _FULL_HALF // longest)
+    counters = jnp.stack(_sums_over_sites([x.reshape(outer * runs, -1, inner) for x in terms]))
+    counters = counters.reshape(len(lists), 1, 16, outer, runs, inner)
+    halves = jnp.concatenate([counters & _FULL_HALF, counters >> 16], axis=1)
+    return halves.reshape(len(lists), -1, chains, outer, runs, inner).sum((1, 4), dtype=dtype)
+
+
+def _weighted(digits: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, (digit << place for place, digit in enumerate(digits)))
+
+
+def _sums_over_sites(terms: list[Array]) -> list[Array]:
+    """Reduce all terms together, which XLA does in one loop that it fuses with their producers."""
+    zeros, axes = [np.zeros((), term.dtype) for term in terms], range(1, terms[0].ndim - 1)
+    return lax.reduce(terms, zeros, lambda a, b: list(map(operator.add, a, b)), tuple(axes))
+
+
+def _fewest_equal_runs(sites: Sequence[int], longest: int) -> int:
+    size = math.prod(sites)
+    return size // max(length for length in range(1, min(size, longest) + 1) if size % length == 0)
 
 
 def pack_bits(up: Bool[Array, "chains sites"]) -> UInt8[Array, "chains bytes"]:
@@ -165,11 +192,3 @@ def spins_of_bits(octets: UInt8[Array, "*batch bytes"], shape: tuple[int, ...]) 
     """Convert the result of `pack_bits` to Ising configurations of this shape."""
     up = unpack_bits(octets.reshape(-1, octets.shape[-1]))[:, : math.prod(shape)]
     return (2 * up.astype(jnp.int8) - 1).reshape(*octets.shape[:-1], *shape)
-
-
-def _sums_of_rows(counters: Array, most: int) -> Array:
-    """Add up runs of at most this many rows, which lie along the third axis."""
-    rows = counters.shape[2]
-    length = -(-rows // -(-rows // most))
-    window = (1, 1, length, *(1,) * (counters.ndim - 3))
-    return jax.lax.reduce_window(counters, np.uint32(0), jax.lax.add, window, window, "SAME")

@@ -5,12 +5,15 @@ computed and thrown away. A frame of copied *halo* cells makes every neighbour a
 
 Two colours cannot cover an odd periodic side, whose first and last sites are neighbours of the same
 colour. The sites at such a boundary are left out of the first pass and updated in a second.
+
+With a bit for each lane, the slabs need not divide the first side. The last one is then padded, and
+some lanes may stay empty.
 """
 
 import dataclasses
 import functools
 import math
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +28,9 @@ from jaxmc.support.pytree import static
 from jaxmc.support.xla import copied
 
 Colours: TypeAlias = tuple[UInt32[Array, "outer *sites inner"], ...]
+
+# Chains share a word only where one alone would fill less of it than this.
+_LEAST_FILLED = 0.75
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,12 +55,36 @@ class Checkerboard(WordGrid):
 
     @property
     def slabs(self) -> int:
-        # An even number of rows in each slab gives all lanes of a word the same colour.
-        return 1 if self.sides[0] % 2 else math.gcd(self.sides[0] // 2, self.lanes)
+        return math.ceil(self.sides[0] / self.whole_block[0])
+
+    @property
+    def chains_per_word(self) -> int:
+        return self._cut[0]
 
     @property
     def whole_block(self) -> tuple[int, ...]:
-        return (self.sides[0] // self.slabs, *self.sides[1:-1], (self.sides[-1] + 1) // 2)
+        return (self._cut[1], *self.sides[1:-1], (self.sides[-1] + 1) // 2)
+
+    @functools.cached_property
+    def _cut(self) -> tuple[int, int]:
+        """Choose the chains of a word, and the rows of a slab."""
+        side, least_filled = self.sides[0], _LEAST_FILLED if self.lane_bits == 1 else 1
+        for chains in 2 ** np.arange(self.lanes.bit_length() - 1):
+            # An even number of rows in each slab gives all lanes of a word the same colour.
+            rows = 2 * math.ceil(side * chains / (2 * self.lanes))
+            if side * chains >= least_filled * rows * self.lanes:
+                return int(chains), rows
+        return self.lanes, side
+
+    @property
+    def sites_per_slab(self) -> int:
+        return self.whole_block[0] * math.prod(self.sides[1:])
+
+    @property
+    def is_padded(self) -> bool:
+        """Say whether some lane of some word holds no site."""
+        cells = 2 * math.prod(self.whole_block) * self.lanes
+        return cells != math.prod(self.sides) * self.chains_per_word
 
     @property
     def directions(self) -> list[tuple[int, int]]:
@@ -77,19 +107,19 @@ class Checkerboard(WordGrid):
     def cut_lanes(self, chains: Array) -> list[Array]:
         """Cut out each lane's share of the chains, as (words, entries of a slab)."""
         words = len(chains) // self.chains_per_word
-        cut = chains.reshape(words, self.chains_per_word, self.slabs, -1)
+        cut = self._fill_last_slab(chains)
+        cut = cut.reshape(words, self.chains_per_word, self.slabs, -1)
         places = (divmod(lane, self.chains_per_word) for lane in range(self.lanes))
-        return [cut[:, chain, slab] for slab, chain in places]
+        return [cut[:, chain, slab] for slab, chain in places if slab < self.slabs]
 
     def pack_lanes(self, lanes: list[Array]) -> Colours:
-        words = join_lanes([lane.reshape(-1, *self._slab_shape) for lane in lanes])
+        words = join_lanes([lane.reshape(-1, *self._slab_shape) for lane in lanes], self.lane_bits)
+        # Without the copy, XLA would join the lanes again for each piece of each colour.
+        halves, last = self._split_colours(copied(words)), self.words_last(len(words))
+        halves = [jnp.moveaxis(half, 0, -1)[None] if last else half[..., None] for half in halves]
         frame = [(0, 0), *((halo, halo) for halo in self._halo), (0, 0)]
-        last = self.words_last(len(words))
-        colours = [
-            jnp.pad(jnp.moveaxis(half, 0, -1)[None] if last else half[..., None], frame)
-            for half in self._split_colours(words)
-        ]
-        return tuple(self._refresh_halo(colours, colour) for colour in (0, 1))
+        framed = [jnp.pad(half, frame) for half in halves]
+        return tuple(self._framed(framed[c], c, halves[c], halves[1 - c]) for c in (0, 1))
 
     def unpack(self, colours: Colours, dtype: np.dtype) -> Int[Array, "chains sites"]:
         first, second = (
@@ -101,14 +131,15 @@ class Checkerboard(WordGrid):
             [jnp.where(swapped, second, first), jnp.where(swapped, first, second)], -1
         )
         words = pairs.reshape(*first.shape[:-1], -1)[..., : self.sides[-1]].reshape(len(first), -1)
-        shifts = np.arange(0, 32, self.lane_bits, dtype=np.uint32).reshape(self.slabs, -1).T
+        shifts = np.arange(0, 32, self.lane_bits, dtype=np.uint32)
+        shifts = shifts.reshape(-1, self.chains_per_word)[: self.slabs].T
         lanes = words[:, None, None] >> shifts[None, :, :, None]
         states = (lanes & np.uint32(2**self.lane_bits - 1)).astype(dtype)
-        return states.reshape(-1, math.prod(self.sides))
+        return states.reshape(len(words) * self.chains_per_word, -1)[:, : math.prod(self.sides)]
 
     def split_sites(self, per_site: Array, *trailing: int) -> Array:
         """Lay out (*shape, *trailing) as (colour, *trailing, slab, 1, *sites, 1)."""
-        columns = per_site.reshape(math.prod(self.sides), -1).T
+        columns = self._fill_last_slab(per_site.reshape(math.prod(self.sides), -1).T)
         halves = jnp.stack(self._split_colours(columns.reshape(-1, *self._slab_shape)))
         return halves.reshape(2, *trailing, self.slabs, 1, *self.block, 1)
 
@@ -148,8 +179,20 @@ class Checkerboard(WordGrid):
     def at_edge(self, colour: int, axis: int, step: int, slab: int = 0) -> Bool[Array, "..."]:
         return self.coordinate(colour, axis, slab) == (self.sides[axis] - 1 if step == 1 else 0)
 
+    def replace(self, colours: Colours, colour: int, words: Array) -> Colours:
+        """Replace all of a colour's sites, and its halo.
+
+        Across an odd periodic side, that leaves the other colour's halo out of date.
+        """
+        others = self.interior(colours[1 - colour])
+        # Without the copy, XLA would compute the words again for each piece of the halo.
+        framed = self._framed(colours[colour], colour, copied(words), others)
+        return (colours[0], framed) if colour else (framed, colours[1])
+
     def write(self, colours: Colours, colour: int, words: Array) -> Colours:
         """Replace a colour's sites, except those on an odd number of odd periodic boundaries."""
+        if not self.odd_periodic_axes:
+            return self.replace(colours, colour, words)
         written = lax.dynamic_update_slice(colours[colour], words, (0, *self._halo, 0))
         # Undoing a few writes is faster than masking them: a loop that reads its output is scalar.
         restored = self._with_boundary(written, colour, self.interior(colours[colour]))
@@ -188,6 +231,12 @@ class Checkerboard(WordGrid):
     def _slab_shape(self) -> tuple[int, ...]:
         return (*self.block[:-1], self.sides[-1])
 
+    def _fill_last_slab(self, rows: Array) -> Array:
+        """Flatten all axes but the first, and pad them to whole slabs."""
+        rows = rows.reshape(len(rows), -1)
+        spare = (self.slabs * self.whole_block[0] - self.sides[0]) * rows.shape[1] // self.sides[0]
+        return jnp.pad(rows, [(0, 0), (0, spare)]) if spare else rows
+
     def _holds_odd_sites(self, colour: int) -> Array:
         """Say whether a row of this colour holds the sites whose last coordinate is odd."""
         row_sum = sum(map(self._index, range(len(self.sides) - 1)), jnp.int32(colour))
@@ -198,37 +247,53 @@ class Checkerboard(WordGrid):
         even, odd = sites[..., 0::2], sites[..., 1::2]
         return [jnp.where(self._holds_odd_sites(colour)[..., 0], odd, even) for colour in (0, 1)]
 
-    def _own_faces(self, words: Array, axis: int) -> tuple[Array, Array]:
-        cut = functools.partial(lax.index_in_dim, words, axis=axis + 1)
-        return cut(1), cut(self.block[axis])
-
     def _faces(self, words: Array, axis: int) -> tuple[Array, Array] | None:
         """Give the cells that follow the last ones along an axis, and those before the first."""
-        if not (self.periodic[axis] or (axis == 0 and self.slabs > 1)):
-            return None
-        first, last = self._own_faces(words, axis)
-        slab_bits = self.chains_per_word * self.lane_bits * (axis == 0)
-        return rotate_left(first, -slab_bits), rotate_left(last, slab_bits)
+        cut = functools.partial(lax.index_in_dim, words, axis=axis + 1)
+        return (cut(0), cut(self.block[axis] - 1)) if self.periodic[axis] else None
 
-    def _refresh_halo(self, colours: list[Array], colour: int) -> Array:
-        words = colours[colour]
+    def _slab_faces(self, words: Array, wrapped: Array) -> dict[int, Array]:
+        """Give the rows that border the slabs. Those across the lattice's ends are `wrapped`'s."""
+        rows, width = self.block[0], self.chains_per_word * self.lane_bits
+        first, last = words[:, :1], words[:, -1:]
+        last_rows, last_lane = self.sides[0] - (self.slabs - 1) * rows, (self.slabs - 1) * width
+        if last_rows == rows and last_lane + width == 32 and wrapped is words:
+            return {-1: rotate_left(last, width), rows: rotate_left(first, -width)}
+        first_slab, other_slabs = np.uint32(2**width - 1), np.uint32(2**last_lane - 1)
+        before = wrapped[:, last_rows - 1 : last_rows] >> np.uint32(last_lane) & first_slab
+        faces = {-1: last << np.uint32(width) | before, rows: first >> np.uint32(width)}
+        others = faces.get(last_rows, words[:, last_rows : last_rows + 1]) & other_slabs
+        return faces | {last_rows: others | wrapped[:, :1] << np.uint32(last_lane)}
+
+    def _framed(self, framed: Array, colour: int, words: Array, others: Array) -> Array:
+        """Write a colour's sites and its halo, which across an odd side copies the other colour.
+
+        Nothing is read from `framed`, since XLA would then copy all of it for each write.
+        """
+        pieces = [(0, 0, words)]
         for axis, length in enumerate(self.block):
-            faces = self._faces(
-                colours[1 - colour] if axis in self.odd_periodic_axes else words, axis
-            )
-            if faces is None:
-                continue
-            first, last = faces
-            after = length + 1
+            source = others if axis in self.odd_periodic_axes else words
+            faces = {}
+            if axis == 0 and (self.periodic[0] or self.slabs > 1):
+                faces = self._slab_faces(words, source)
+            elif ends := self._faces(source, axis):
+                faces = {length: ends[0], -1: ends[1]}
             if axis == len(self.sides) - 1 and axis in self.odd_periodic_axes:
                 # In every second row, the cell past the edge is the array's own last column.
-                frame = [(0, 0), *((halo, halo) for halo in self._halo[:-1]), (0, 0), (0, 0)]
-                past_edge = jnp.pad(self._holds_odd_sites(colour), frame)
-                after = length
-                first = jnp.where(past_edge, first, words[..., after : after + 1, :])
-            words = lax.dynamic_update_slice_in_dim(words, last, 0, axis + 1)
-            words = lax.dynamic_update_slice_in_dim(words, first, after, axis + 1)
-        return words
+                column = words[..., -1:, :]
+                for along, row, piece in pieces[1:]:
+                    if along == 0 and 0 <= row < self.block[0]:
+                        column = jnp.where(self._index(0) == row, piece[..., -1:, :], column)
+                past_edge = self._holds_odd_sites(colour)
+                faces[length - 1] = jnp.where(past_edge, faces.pop(length), column)
+            pieces += [(axis, place, piece) for place, piece in faces.items()]
+        for axis, place, piece in pieces:
+            corner = [halo + place * (index == axis) for index, halo in enumerate(self._halo)]
+            framed = lax.dynamic_update_slice(framed, piece, (0, *corner, 0))
+        return framed
+
+    def _refresh_halo(self, colours: list[Array], colour: int) -> Array:
+        return self.replace(tuple(colours), colour, self.interior(colours[colour]))[colour]
 
 
 class CheckerboardKernel(Kernel):
@@ -239,6 +304,13 @@ class CheckerboardKernel(Kernel):
     @property
     def chain_multiple(self) -> int:
         return self.board.chains_per_word
+
+    @property
+    def _board(self) -> Checkerboard:
+        return self.board
+
+    def _on_board(self, board: Checkerboard) -> Self:
+        return dataclasses.replace(self, board=board)
 
     def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Colours:
         return self.board.pack(model.states_of(spins))

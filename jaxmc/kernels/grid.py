@@ -12,14 +12,17 @@ import abc
 import functools
 import operator
 from collections.abc import Sequence
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, Key, UInt32
+from jaxtyping import Array, Bool, Int, Key, UInt32
 
 from jaxmc.kernels.random_bits import key_words, site_words
+from jaxmc.support.pytree import AnyArray
 
+_Array = TypeVar("_Array", bound=AnyArray)
 _VECTOR_WORDS = 16
 
 
@@ -29,9 +32,9 @@ def lane_of(words: UInt32[Array, "*shape"], lane: int, lane_bits: int = 8) -> In
     return (shifted & np.uint32(2**lane_bits - 1)).astype(jnp.int32)
 
 
-def join_lanes(lanes: Sequence[Array]) -> UInt32[Array, "*shape"]:
-    """Pack the states of all the lanes, which share the 32 bits equally, into words."""
-    shifts = np.arange(0, 32, 32 // len(lanes), dtype=np.uint32)
+def join_lanes(lanes: Sequence[Array], lane_bits: int | None = None) -> UInt32[Array, "*shape"]:
+    """Pack the states of the lanes into words. By default they share the 32 bits equally."""
+    shifts = np.arange(len(lanes), dtype=np.uint32) * (lane_bits or 32 // len(lanes))
     parts = (lane.astype(jnp.uint32) << bits for lane, bits in zip(lanes, shifts, strict=True))
     return functools.reduce(operator.or_, parts)
 
@@ -61,23 +64,36 @@ class WordGrid(abc.ABC):
     def chains_per_word(self) -> int:
         return self.lanes // self.slabs
 
+    def lane_masks(
+        self, flags: Bool[Array, "groups slabs *rest"]
+    ) -> UInt32[Array, " groups *rest"]:
+        """Set the one-bit lanes of all chains of each slab that is flagged."""
+        width = self.chains_per_word
+        lanes = np.uint32(2**width - 1) << width * np.arange(self.slabs, dtype=np.uint32)
+        lanes = lanes.reshape(1, -1, *(1,) * (flags.ndim - 2))
+        return jnp.where(flags, lanes, np.uint32(0)).sum(axis=1, dtype=jnp.uint32)
+
     def words_last(self, words: int) -> bool:
         """Say whether this many words of chains run along `inner`."""
         return self.whole_block[-1] < min(words, _VECTOR_WORDS)
 
-    def per_word(self, values: Array) -> Array:
+    def per_word(self, values: _Array) -> _Array:
         """Reshape (..., words) to broadcast as (..., outer, *block, inner)."""
         words, ones = values.shape[-1], (1,) * (len(self.block) + 1)
         shape = (*ones, words) if self.words_last(words) else (words, *ones)
-        return values.reshape(*values.shape[:-1], *shape)
+        return cast(_Array, values.reshape(*values.shape[:-1], *shape))
 
     def random_words(self, keys: Key[Array, " chains"], sublattice: Array | int) -> list[Array]:
         """Draw four random words for each word of a sublattice."""
+        key = self.per_word(key_words(keys, self.chains_per_word))
+        return site_words(key, self.positions(), sublattice)
+
+    def positions(self) -> UInt32[Array, "1 *block 1"]:
+        """Number the words of a sublattice."""
         position = jnp.zeros((), jnp.int32)
         for axis, length in enumerate(self.whole_block):
             position = position * length + self._index(axis)
-        key = self.per_word(key_words(keys, self.chains_per_word))
-        return site_words(key, position.astype(jnp.uint32), sublattice)
+        return position.astype(jnp.uint32)
 
     def _index(self, axis: int) -> Array:
         """Number the words along one axis of the block."""

@@ -11,8 +11,7 @@ from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Float32, Int
+from jaxtyping import Array, Bool, Float32, Int
 
 from jaxmc.kernels.random_bits import UNIFORM_BITS
 from jaxmc.support.xla import on_cpu
@@ -29,17 +28,6 @@ _EXP2_COEFFICIENTS = (1.0, 0.693147, 0.24022242, 0.055507336, 0.009671513, 0.001
 # Odds beyond this power of two decide a draw whatever its uniform.
 _DECISIVE_EXPONENT = 2 * UNIFORM_BITS
 _MANTISSA_BITS = 23
-
-
-def threshold(log_odds: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Round sigmoid(log_odds) to a multiple of 2^-24, the same way for either sign.
-
-    NumPy log odds stay on the host, where float64 finds the nearest multiple.
-    """
-    xp, scale = np if isinstance(log_odds, np.ndarray) else jnp, 2.0**UNIFORM_BITS
-    with np.errstate(over="ignore"):
-        minority = xp.round(scale / (1 + xp.exp(xp.abs(log_odds))))
-    return xp.where(log_odds < 0, minority, scale - minority) / scale
 
 
 @jax.jit  # Traced once for each shape.

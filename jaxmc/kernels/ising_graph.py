@@ -242,8 +242,8 @@ class IsingGraphGibbs(IsingGraphKernel, BoundingKernel):
 
         return sweep
 
-    @staticmethod
-    def can_bound(model: Model) -> bool:
+    @classmethod
+    def can_bound(cls, model: Model) -> bool:
         return IsingGraphGibbs.fits(model) and model.evidence is None
 
     def bounding_sweep(self, model: Model, parameters: Array, chains: int) -> BoundingSweep:

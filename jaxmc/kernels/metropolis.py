@@ -8,12 +8,9 @@ chance. That keeps detailed balance, and lets one sweep lead from any configurat
 import itertools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmc.kernels.bitslice import look_up, uniform_is_below
 from jaxmc.kernels.factor_graph import FactorGraphKernel, FactorTiles, table_offsets
 from jaxmc.kernels.grid import lane_of
 from jaxmc.kernels.heat_bath import (
@@ -23,9 +20,13 @@ from jaxmc.kernels.heat_bath import (
 )
 from jaxmc.kernels.ising_graph import IsingGraphKernel, JoinedRows, Rows, draw_words, join_halves
 from jaxmc.kernels.lattice import LatticeKernel, Neighbourhood
-from jaxmc.kernels.packed import PackedKernel
+from jaxmc.kernels.packed import Obstacle, PackedKernel, Sites
+from jaxmc.kernels.packed_bernoulli import Thresholds, bernoulli_lanes
+from jaxmc.kernels.packed_layouts import PackedLayout
 from jaxmc.kernels.random_bits import UNIFORM_BITS, site_words, uniform, xoshiro
 from jaxmc.kernels.site_states import entry_of, spin_of
+from jaxmc.kernels.spin_classes import SpinClasses
+from jaxmc.models import Model, Potts
 from jaxmc.support.pytree import AnyArray
 from jaxmc.support.xla import copied, gather
 
@@ -52,33 +53,20 @@ def other_state(
     return jnp.minimum(chosen + (chosen >= own), states - 1)
 
 
-def flip_codes(log_odds: Array) -> UInt32[Array, "*shape"]:
-    """Encode the chance of a flip against the odds, above a bit for whether they favour +1."""
-    uphill = (acceptance(-jnp.abs(log_odds)) * _SCALE).astype(jnp.uint32)
-    return (uphill << 1) | (log_odds > 0).astype(jnp.uint32)
-
-
-@jax.jit
-def packed_flips(spins: Array, count: list[Array], planes: Array, seed: Sequence[Array]) -> Array:
-    """Find the lanes that flip, from the bit planes of `flip_codes` for each neighbour count."""
-    codes = look_up(count, planes)
-    downhill = spins ^ next(codes)
-
-    def limit(place: int, uphill: Array) -> Array:
-        return uphill | downhill if round(CAP * _SCALE) >> place & 1 else uphill & ~downhill
-
-    return uniform_is_below(map(limit, range(UNIFORM_BITS), codes), jnp.zeros((), np.uint32), seed)
-
-
 class PackedMetropolis(PackedKernel):
-    """Metropolis for Ising lattices with even sides, couplings of +J or -J and one field."""
+    """Metropolis for Ising models with few local fields. A site's own spin is part of its class."""
 
-    def _codes(self, log_odds: Array) -> UInt32[Array, "sums chains"]:
-        return flip_codes(log_odds)
+    @classmethod
+    def _plan(cls, models: Sequence[Model]) -> tuple[PackedLayout, SpinClasses] | Obstacle:
+        return Obstacle.NOT_ISING if isinstance(models[0], Potts) else super()._plan(models)
 
-    def _update(self, spins: Array, count: list[Array], planes: Array, seed: list[Array]) -> Array:
-        spins = copied(spins)
-        return spins ^ packed_flips(spins, count, planes, seed)
+    def _chances(self, log_odds: AnyArray, bits: int) -> Array:
+        flips = acceptance(jnp.concatenate([log_odds, -log_odds]))
+        return (flips * 2.0**bits).astype(jnp.uint32)
+
+    def _update(self, sites: Sites, chances: Thresholds) -> Array:
+        keys = tuple(2 * key + spin for spin in (0, 1) for key in self.classes.keys)
+        return sites.own ^ bernoulli_lanes([sites.own, *sites.digits], keys, chances, sites.seed)
 
 
 class LatticeMetropolis(LatticeKernel):

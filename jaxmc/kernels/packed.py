@@ -1,352 +1,368 @@
-"""The bit-packed checkerboard (multispin coding): 32 spins to a word, updated by bitwise logic.
+"""Multispin coding: 32 spins to a word, updated by bitwise logic.
 
-A spin's local field is J m + h, where the neighbour sum m takes only a few values. So a half-sweep
-counts the neighbours in bit planes, looks up the bits of each spin's threshold by that count, and
-compares them with random bits one plane at a time. A negative bond is an xor.
+It serves any Ising or Potts model whose sites have few conditional distributions. The update of a
+group of sites has three steps, each with a file of its own:
+
+1. The layout reads the neighbours' words (`packed_layouts`).
+2. Counting them tells each lane's class (`spin_classes`).
+3. Each lane is drawn with the chance of its class (`packed_bernoulli`).
+
+Disorder is a set of masks that all chains share: a negative bond is an xor, an absent bond an and,
+and an observed site keeps its old bit.
 """
 
 import abc
 import dataclasses
+import enum
 import functools
 import operator
-from typing import NamedTuple, Self, TypeAlias, TypeGuard, cast
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key, UInt8, UInt32
-from scipy import special
 
-from jaxmc.kernels.base import AnnealingSweep, BoundingKernel, BoundingSweep, require_fit
+from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.bitslice import (
     ALL_LANES,
-    as_changes,
-    binary_sum,
-    chain_masks,
-    look_up,
     ones_per_chain,
-    uniform_is_below,
+    select_lanes,
+    spelling,
     unpack_bits,
 )
-from jaxmc.kernels.checkerboard import Checkerboard, CheckerboardKernel, Colours
-from jaxmc.kernels.heat_bath import threshold
-from jaxmc.kernels.random_bits import UNIFORM_BITS
-from jaxmc.kernels.rounding import Rounding
-from jaxmc.models import Ising, Lattice, Model
+from jaxmc.kernels.checkerboard import Checkerboard
+from jaxmc.kernels.packed_bernoulli import (
+    SAMPLING_BITS,
+    Thresholds,
+    thresholds,
+)
+from jaxmc.kernels.packed_layouts import (
+    CheckerboardLayout,
+    Counter,
+    Group,
+    Mask,
+    PackedLayout,
+    layout_for,
+)
+from jaxmc.kernels.random_bits import key_words, site_words
+from jaxmc.kernels.spin_classes import (
+    MOST_FIELD_LEVELS,
+    SpinClasses,
+    Weights,
+    bit_log_odds,
+    count_levels,
+    has_one_size,
+    level_numbers,
+    members_of,
+)
+from jaxmc.kernels.supercell import Supercell
+from jaxmc.models import Graph, Model, UnitCellLattice
 from jaxmc.models.ising import BimodalIsing
-from jaxmc.support.pytree import AnyArray, array_module, is_traced, static
-from jaxmc.support.xla import copied, sum_of_terms
+from jaxmc.models.pairwise import Pairwise
+from jaxmc.support.pytree import AnyArray, Tree, is_traced, static
 
-# For each colour and direction, the lanes whose bond is negative; or None for one coupling.
-Signs: TypeAlias = list[list[Array]] | None
-
-# Annealing keeps more bits: 24 would shift ln Z by about 2e-3 on 256 x 256 spins.
-_PRECISE_BITS = 32
-
-
-def shared_magnitude(lattice: Lattice, coupling: AnyArray) -> Array:
-    """Return |J| if all bonds have the same, and NaN otherwise. A single J keeps its sign."""
-    if np.ndim(coupling) == 0:
-        return cast(Array, coupling)
-    xp, axes = array_module(coupling), lattice.bonded_axes
-    sizes = xp.abs(xp.asarray(coupling))
-    first = sizes[axes[0]].reshape(-1)[0]
-    agree = [xp.all((sizes[axis] == first) | ~lattice.has_bond(axis)) for axis in axes]
-    return xp.where(xp.stack(agree).all(), first, np.nan)
+# An update looks up this many thresholds at most. With more it compiles slowly, and gains little.
+_MOST_THRESHOLDS = 42
+_MOST_GRAPH_DEGREE = 12
+# A graph's word holds 32 chains, which a small one could not repay.
+_FEWEST_GRAPH_VARIABLES = 256
 
 
-def sign_words(
-    board: Checkerboard, lattice: Lattice, coupling: AnyArray
-) -> list[list[UInt32[Array, "1 *sites 1"]]]:
-    """Mark the lanes whose bond is negative, by colour and direction. Chains share them."""
-    width = board.chains_per_word
-    slab_lanes = np.uint32(2**width - 1) << np.arange(0, 32, width, dtype=np.uint32)
-    lanes = slab_lanes.reshape(-1, *(1,) * (len(board.sides) + 2))
-    negative = board.split_bonds(lattice, jnp.asarray(coupling < 0))
-    return [
-        [jnp.where(each[colour], lanes, np.uint32(0)).sum(0, jnp.uint32) for each in negative]
-        for colour in (0, 1)
-    ]
+class Obstacle(enum.Enum):
+    """Why a model gets a slower kernel than the packed one."""
+
+    NOT_PAIRWISE = "it is not an Ising or Potts model"
+    NOT_ISING = "its Metropolis rule is for Ising models alone"
+    NO_BONDS = "it has no bonds"
+    MANY_COUPLINGS = "its couplings along one direction have more than one magnitude"
+    MANY_FIELDS = f"its field takes over {MOST_FIELD_LEVELS} values, or varies in a Potts model"
+    MANY_CLASSES = "its sites have too many different conditional distributions"
+    TRACED_COUPLINGS = "its couplings are traced, so their magnitudes are unknown"
+    TRACED_FIELDS = "its fields are traced, so their values are unknown"
+    HIGH_DEGREE = f"a variable has more than {_MOST_GRAPH_DEGREE} neighbours"
+    SMALL_GRAPH = f"its graph has fewer than {_FEWEST_GRAPH_VARIABLES} variables"
+    LARGE_SUPERCELL = "a periodic side has no small divisor, or it has more than 3 axes"
 
 
-def signed_neighbours(
-    board: Checkerboard, state: Colours, colour: int, signs: Signs
-) -> list[Array]:
-    """Read the neighbour in each direction, reversed across a negative bond."""
-    ends = [board.neighbour(state, colour, *direction) for direction in board.directions]
-    if signs is None:
-        return ends
-    return [end ^ sign for end, sign in zip(ends, signs[colour], strict=True)]
+class Disorder(NamedTuple):
+    """The masks of a model. Each is None where the model has no need of it."""
 
+    negative: list[Mask] | None
+    """For each direction, the bonds of an Ising model whose coupling is below 0."""
+    present: list[Mask] | None
+    level: list[Mask]
+    """The binary digits of each site's field level."""
+    movable: Mask | None
+    sites: Mask | None
 
-def on_bonds(board: Checkerboard, colour: int, words: list[Array]) -> list[Array]:
-    """Clear each direction's word where that direction leads past an open edge."""
-    pairs = zip(words, board.directions, strict=True)
-    return [word & ~_missing(board, colour, *direction) for word, direction in pairs]
-
-
-def neighbour_count(
-    board: Checkerboard, state: Colours, colour: int, signs: Signs = None
-) -> list[Array]:
-    """Count the signed neighbours at +1, in binary digits. A missing one counts as a half."""
-    whole = on_bonds(board, colour, signed_neighbours(board, state, colour, signs))
-    if not _open_axes(board):
-        return binary_sum(whole)
-    halves = [
-        _missing(board, colour, axis, 1) | _missing(board, colour, axis, -1)
-        for axis in _open_axes(board)
-    ]
-    lowest, *higher = binary_sum(halves)
-    carries = [digit for place, digit in enumerate(higher) for _ in range(2**place)]
-    return [lowest, *binary_sum(whole + carries)]
-
-
-def neighbour_sums(board: Checkerboard) -> np.ndarray:
-    """Give the neighbour sum m that each value of `neighbour_count` stands for."""
-    degree = len(board.directions)
-    return np.arange(-degree, degree + 1, 1 if _open_axes(board) else 2)
-
-
-def _open_axes(board: Checkerboard) -> list[int]:
-    return [axis for axis, step in board.directions if step == 1 and not board.periodic[axis]]
-
-
-def _missing(board: Checkerboard, colour: int, axis: int, step: int) -> Array:
-    """Mark the lanes whose neighbour in this direction lies past an open edge."""
-    if board.periodic[axis]:
-        return jnp.uint32(0)
-    slab, lanes = 0, int(ALL_LANES)
-    if axis == 0:
-        slab = board.slabs - 1 if step == 1 else 0
-        lanes = (2**board.chains_per_word - 1) << (slab * board.chains_per_word)
-    return jnp.where(board.at_edge(colour, axis, step, slab), np.uint32(lanes), np.uint32(0))
+    def of_group(self, group: Group) -> "Disorder":
+        """Take one group's masks, with an axis for the bits of a site."""
+        return jax.tree.map(lambda mask: mask[group][None], self)
 
 
 class PackedParameters(NamedTuple):
-    planes: Array
-    """The bits of the update rule's codes, for each neighbour sum and chain, `as_changes`."""
-    coupling: Array
-    """NaN where the couplings have several magnitudes, which makes every energy NaN."""
-    signs: Signs
+    chances: Thresholds
+    disorder: Disorder
+    weights: Weights
 
 
-class PackedKernel(CheckerboardKernel):
-    """For Ising lattices with even sides, couplings of one magnitude, one field and no evidence."""
+class Sites(NamedTuple):
+    """What an update rule sees of one group."""
 
-    has_idle_cores: bool = static(default=False)
-    """XLA shares a loop among a CPU's cores only if it does not write in place."""
+    group: Group
+    own: UInt32[Array, "bits outer *block inner"]
+    digits: list[Array]
+    """Those that spell each lane's class."""
+    seed: list[Array]
+
+
+class PackedKernel(Kernel):
+    """For Ising and Potts models with few local fields."""
+
+    layout: PackedLayout
+    classes: SpinClasses = static()
+    one_beta_per: Literal["chain", "word", "batch"] = static(default="chain")
+    """Which chains are known to share their beta. That saves looking up, and changes no draw."""
 
     @abc.abstractmethod
-    def _codes(self, log_odds: Array) -> UInt32[Array, "sums chains"]:
-        """Compute the `UNIFORM_BITS` + 1 bits that `_update` needs at these log odds of +1."""
+    def _chances(self, log_odds: AnyArray, bits: int) -> AnyArray:
+        """Compute the `fixed_point` chances that `_update` needs, from each class's log odds."""
 
     @abc.abstractmethod
-    def _update(self, spins: Array, count: list[Array], planes: Array, seed: list[Array]) -> Array:
-        """Draw a colour's new spins."""
+    def _update(self, sites: Sites, chances: Thresholds) -> Array:
+        """Draw a group's new words."""
 
-    @staticmethod
-    def fits(model: Model) -> bool:
-        """Test the structure and the couplings. For traced couplings, go by the model's type."""
-        if not _has_packed_structure(model):
-            return False
-        if is_traced(model.coupling):
-            return np.ndim(model.coupling) == 0 or isinstance(model, BimodalIsing)
-        return not np.isnan(shared_magnitude(cast(Lattice, model.structure), model.coupling))
+    @classmethod
+    def obstacle(cls, model: Model) -> Obstacle | None:
+        """Say what keeps this kernel from being chosen for a model, if anything does."""
+        if isinstance(plan := cls._plan([model]), Obstacle):
+            return plan
+        model = cast(Pairwise, model)
+        is_hinted = np.ndim(model.coupling) == 0 or isinstance(model, BimodalIsing)
+        if is_traced(model.coupling) and not is_hinted:
+            return Obstacle.TRACED_COUPLINGS
+        if isinstance(model.structure, Graph) and model.size < _FEWEST_GRAPH_VARIABLES:
+            return Obstacle.SMALL_GRAPH
+        return None
+
+    @classmethod
+    def suits(cls, model: Model) -> bool:
+        """Say whether this kernel fits a model, and is worth using for it."""
+        return cls.obstacle(model) is None
 
     @classmethod
     def for_model(cls, model: Model) -> Self:
         """Build the kernel. Traced couplings are taken on trust here, and checked by `prepare`."""
-        needs = (
-            "an Ising lattice with even sides, couplings of one magnitude, a uniform field and "
-            "no evidence"
-        )
-        fits = _has_packed_structure(model) and (is_traced(model.coupling) or cls.fits(model))
-        require_fit(cls, fits, needs, model)
-        return cls(Checkerboard.of(_lattice_of(model), lane_bits=1))
+        return cls._for_models([model])
+
+    @classmethod
+    def _for_models(cls, models: Sequence[Model]) -> Self:
+        if isinstance(plan := cls._plan(models), Obstacle):
+            raise ValueError(
+                f"kernel {cls.__name__} needs couplings of one magnitude and few local fields, "
+                f"got the {models[0].describe()}: {plan.value}"
+            )
+        return cls(*plan)
+
+    @classmethod
+    def _plan(cls, models: Sequence[Model]) -> tuple[PackedLayout, SpinClasses] | Obstacle:
+        if not isinstance(first := models[0], Pairwise):
+            return Obstacle.NOT_PAIRWISE
+        structure, models = first.structure, cast(Sequence[Pairwise], models)
+        if not structure.bond_count:
+            return Obstacle.NO_BONDS
+        if (levels := max(map(count_levels, models))) > MOST_FIELD_LEVELS:
+            return Obstacle.TRACED_FIELDS if is_traced(first.field) else Obstacle.MANY_FIELDS
+        if isinstance(structure, Graph):  # Its layout takes long to build, so these come first.
+            if not all(has_one_size(model, (0,)) for model in models):
+                return Obstacle.MANY_COUPLINGS
+            if np.bincount(structure.edge_list().ravel()).max() > _MOST_GRAPH_DEGREE:
+                return Obstacle.HIGH_DEGREE
+        if isinstance(structure, UnitCellLattice) and not Supercell.of(structure).is_efficient:
+            return Obstacle.LARGE_SUPERCELL
+        layout = layout_for(structure)
+        classes = SpinClasses.of(models, layout.kinds, layout.is_open, levels)
+        if classes is None:
+            return Obstacle.MANY_COUPLINGS
+        if classes.count * (classes.states - 1) > _MOST_THRESHOLDS:
+            return Obstacle.MANY_CLASSES
+        return layout, classes
+
+    @property
+    def chain_multiple(self) -> int:
+        return self.layout.grid.chains_per_word
 
     def prepare(self, model: Model, beta: Float[Array, " chains"]) -> PackedParameters:
-        coupling, fields = self._local_fields(model)
-        codes = self._codes(2 * fields[:, None] * beta[None])
-        planes = (codes[None] >> np.arange(UNIFORM_BITS + 1, dtype=np.uint32)[:, None, None]) & 1
-        per_lane = planes.reshape(*planes.shape[:2], -1, self.chain_multiple)
-        lanes = per_lane * chain_masks(self.chain_multiple)[None, None, None]
-        words = as_changes(lanes.sum(-1, dtype=jnp.uint32))
-        return PackedParameters(self.board.per_word(words), coupling, self._signs(model))
+        model = cast(Pairwise, model)
+        weights = self.classes.weights(model)
+        by_word = beta.reshape(-1, self.chain_multiple)
+        by_word = {"chain": by_word, "word": by_word[:, :1], "batch": by_word[:1, :1]}[
+            self.one_beta_per
+        ]
+        logits = operator.add(*self.classes.logits(weights))
+        # The axes are (classes, words, chains of a word, states).
+        log_odds = bit_log_odds(logits[:, None, None] * by_word[None, :, :, None])
+        chances = self._chances(log_odds.transpose(0, 3, 1, 2), SAMPLING_BITS)
+        tables = self._thresholds(chances, SAMPLING_BITS)
+        return PackedParameters(tables, self._disorder(model, weights), weights)
 
-    def sweep(
-        self, keys: Key[Array, " chains"], parameters: PackedParameters, state: Colours
-    ) -> Colours:
-        for colour in (0, 1):
-            state, _ = self._half_sweep(keys, parameters.planes, parameters.signs, state, colour)
-        return state
+    def sweep(self, keys: Key[Array, " chains"], parameters: PackedParameters, state: Tree) -> Tree:
+        def draw(sites: Sites) -> tuple[Array, None]:
+            return self._update(sites, parameters.chances), None
 
-    def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Colours:
-        return self.board.pack(spins > 0)
+        return self._sweep(draw, keys, parameters.disorder, state)[0]
+
+    def encode(self, model: Model, spins: Int[Array, " chains *shape"]) -> Tree:
+        states = model.states_of(spins)
+        return self.layout.pack([states == state for state in range(1, self.classes.states)])
+
+    def decode(self, model: Model, state: Tree) -> Int[Array, " chains *shape"]:
+        bits = self.layout.unpack(state, self.classes.states - 1)
+        states = functools.reduce(jnp.maximum, (k * bit for k, bit in enumerate(bits, start=1)))
+        return model.values_of(states.astype(model.dtype)).reshape(-1, *model.shape)
 
     def measure(
-        self, model: Model, parameters: PackedParameters, state: Colours
+        self, model: Model, parameters: PackedParameters, state: Tree
     ) -> tuple[Array, Array]:
-        model = cast(Ising, model)
-        board, bonds = self.board, model.structure.bond_count
-        count_type = jnp.uint32 if bonds < 2**32 else jnp.float32
+        model, classes = cast(Pairwise, model), self.classes
+        most = self.layout.visits * model.structure.bond_count
+        count_type = jnp.uint32 if most < 2**32 else jnp.float32
 
-        def ones(planes: list[Array]) -> Array:
-            totals = board.total(ones_per_chain(planes, self.chain_multiple, count_type))
-            return totals.reshape(self.chain_multiple, -1).T.reshape(-1).astype(float)
+        def ones(lists: list[list[Array]]) -> Array:
+            words = [[each[0] for each in own] for own in lists]
+            return ones_per_chain(words, self.chain_multiple, count_type)
 
-        # Every bond has exactly one end of colour 1.
-        own = board.interior(state[1])
-        broken = on_bonds(
-            board, 1, [own ^ end for end in signed_neighbours(board, state, 1, parameters.signs)]
+        def tally(group: Group, directions: Sequence[int]) -> list[list[Array]]:
+            """List the broken bonds of each bundle, and the sites of each level and state."""
+            masks, own = parameters.disorder.of_group(group), self._own(state, group)
+            sites = ALL_LANES if masks.sites is None else masks.sites
+            members = members_of(own)[1:]
+
+            def broken(direction: int) -> Array:
+                others = members_of(self._neighbour(state, group, direction, masks))[1:]
+                differs = functools.reduce(operator.or_, map(operator.xor, members, others))
+                return differs & (
+                    sites if masks.present is None else sites & masks.present[direction]
+                )
+
+            levels = [sites & spelling(masks.level, level) for level in range(classes.levels)]
+            bonds = [[broken(d) for d in bundle if d in directions] for bundle in classes.bundles]
+            return bonds + [[member & level] for level in levels for member in members]
+
+        counts = self.layout.count(tally, ones)
+        counts = counts.reshape(len(counts), self.chain_multiple, -1).swapaxes(1, 2)
+        broken, members = jnp.split(counts.astype(float), [len(classes.bundles)])
+        broken = broken.reshape(len(broken), -1) / self.layout.visits
+        members = members.reshape(classes.levels, classes.states - 1, -1)
+        return _energy_and_magnetization(model, parameters.weights, broken, members)
+
+    def _sweep(
+        self,
+        draw: Callable[[Sites], tuple[Array, Tree]],
+        keys: Key[Array, " chains"],
+        disorder: Disorder,
+        state: Tree,
+        total: Tree = None,
+    ) -> tuple[Tree, Tree]:
+        """Redraw each group, and add up what else `draw` gives."""
+
+        def update(
+            state: Tree, group: Group, counter: Counter, movable: Array | None
+        ) -> tuple[Array, Tree]:
+            masks, own = disorder.of_group(group), self._own(state, group)
+            ends = [self._neighbour(state, group, d, masks) for d in range(len(self.layout.kinds))]
+            digits = self.classes.digits(ends, masks.present, masks.level)
+            words, term = draw(Sites(group, own, digits, self._seed(keys, counter)))
+            return merged(words, own, movable), term
+
+        return self.layout.sweep(update, state, disorder.movable, total)
+
+    def _own(self, state: Tree, group: Group) -> Array:
+        return by_bit(self.layout.own(state, group), self.classes.states - 1)
+
+    def _neighbour(self, state: Tree, group: Group, direction: int, masks: Disorder) -> Array:
+        """Read a neighbour's bits, reversed across a negative bond."""
+        end = by_bit(self.layout.neighbour(state, group, direction), self.classes.states - 1)
+        return end if masks.negative is None else end ^ masks.negative[direction]
+
+    def _seed(self, keys: Array, counter: Counter) -> list[Array]:
+        """Draw four random words for each word of a group."""
+        key = self.layout.grid.per_word(key_words(keys, self.chain_multiple))[:, None]
+        (position, stream), bits = counter, self.classes.states - 1
+        bit = jax.lax.broadcasted_iota(jnp.uint32, (bits, *(1,) * position.ndim), 0)
+        return site_words(key, position[None], bit + jnp.asarray(stream * bits, jnp.uint32))
+
+    def _thresholds(self, chances: AnyArray, bits: int) -> Thresholds:
+        """Split chances of the shape (..., words, chains of a word), to broadcast against words."""
+        planes, tails, by_chain = thresholds(chances, bits)
+        return Thresholds(
+            self.layout.grid.per_word(planes), self.layout.grid.per_word(tails), by_chain
         )
-        bond_sum = float(bonds) - 2 * ones(broken)
-        spin_sum = 2 * ones([board.interior(state[0]), own]) - float(model.size)
-        return -parameters.coupling * bond_sum - model.field * spin_sum, spin_sum / model.size
 
-    def _half_sweep(
-        self, keys: Array, planes: Array, signs: Signs, state: Colours, colour: int
-    ) -> tuple[Colours, list[Array]]:
-        """Update one colour, and give the `neighbour_count` that it saw."""
-        board, seed = self.board, self.board.random_words(keys, colour)
-        count = neighbour_count(board, state, colour, signs)
-        spins = self._update(board.interior(state[colour]), count, planes, seed)
-        return board.write(state, colour, copied(spins) if self.has_idle_cores else spins), count
+    def _disorder(self, model: Pairwise, weights: Weights) -> Disorder:
+        layout, classes = self.layout, self.classes
+        negative = present = movable = None
+        if classes.is_ising and np.ndim(model.coupling):
+            negative = layout.bond_masks(jnp.asarray(model.coupling < 0))
+        if classes.has_absent_bonds:
+            nonzero = jnp.asarray(model.coupling != 0) if classes.has_zero_couplings else None
+            present = layout.bond_masks(nonzero)
+        number = level_numbers(model.field, weights.fields[:, 1])
+        places = range((classes.levels - 1).bit_length())
+        level = [layout.site_mask(jnp.asarray(number >> place & 1 == 1)) for place in places]
+        if model.evidence is not None:
+            # XLA would otherwise spend long folding the layout of this constant.
+            free = jax.lax.optimization_barrier(~model._clamped.reshape(model.shape))
+            movable = layout.site_mask(free)
+        sites = layout.site_mask(None) if layout.is_padded else None
+        return Disorder(negative, present, level, movable, sites)
 
-    def _local_fields(self, model: Model) -> tuple[Array, Float[Array, " sums"]]:
-        """Give the couplings' magnitude J, and J m + h for each neighbour sum m."""
-        model = cast(Ising, model)
-        coupling = shared_magnitude(_lattice_of(model), model.coupling)
-        return coupling, coupling * neighbour_sums(self.board).astype(np.float32) + model.field
-
-    def _signs(self, model: Model) -> Signs:
-        coupling = cast(Ising, model).coupling
-        return sign_words(self.board, _lattice_of(model), coupling) if np.ndim(coupling) else None
-
-    def _encode_bits(self, model: Model, bits: UInt8[Array, "chains bytes"]) -> Colours:
-        board = self.board
-        if model.size % (8 * board.slabs):
+    def _encode_bits(self, model: Model, bits: UInt8[Array, "chains bytes"]) -> Tree:
+        board, is_free = self._board, model.evidence is None
+        if not (board and is_free) or model.size % 8 or board.sites_per_slab % 8:
             return super()._encode_bits(model, bits)
         # A lane at a time, so that the spins never take a byte each.
         return board.pack_lanes([unpack_bits(lane) for lane in board.cut_lanes(bits)])
 
-    def _with_idle_cores(self) -> Self:
-        return dataclasses.replace(self, has_idle_cores=True)
+    @property
+    def _board(self) -> Checkerboard | None:
+        return self.layout.board if isinstance(self.layout, CheckerboardLayout) else None
+
+    def _on_board(self, board: Checkerboard) -> Self:
+        layout = dataclasses.replace(cast(CheckerboardLayout, self.layout), board=board)
+        return dataclasses.replace(self, layout=layout)
+
+    def _for_betas(self, betas: int, chains_each: int) -> Self:
+        if betas == 1:
+            return dataclasses.replace(self, one_beta_per="batch")
+        is_whole = self.chain_multiple > 1 and chains_each % self.chain_multiple == 0
+        return dataclasses.replace(self, one_beta_per="word" if is_whole else "chain")
 
 
-class PackedGibbs(PackedKernel, BoundingKernel):
-    """The heat bath for Ising lattices with even sides, couplings of +J or -J and one field."""
-
-    _is_heat_bath = True
-
-    def _codes(self, log_odds: Array) -> UInt32[Array, "sums chains"]:
-        scaled = (threshold(log_odds) * 2.0**UNIFORM_BITS).astype(jnp.uint32)
-        # A chance of 1 needs a 25th bit. It is written as all ones, plus a plane that wins ties.
-        certain = scaled >> UNIFORM_BITS
-        return ((scaled - certain) << 1) | certain
-
-    def _update(self, spins: Array, count: list[Array], planes: Array, seed: list[Array]) -> Array:
-        return packed_heat_bath(count, planes, seed)
-
-    def _prepare_on_host(self, model: Model, beta: np.ndarray) -> PackedParameters:
-        return self.prepare(model, cast(Array, beta))
-
-    def _annealing_schedule(
-        self, model: Model, before: np.ndarray, after: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Tabulate thresholds and ln cosh(new) - ln cosh(old), by colour and neighbour sum."""
-        coupling, field = self._local_fields(model)[0], cast(Ising, model).field
-        bond_betas = np.stack([before, (before + after) / 2, after], axis=1)[..., None]
-        bonds = bond_betas * coupling * neighbour_sums(self.board)
-        old = bonds[:, :2] + field * before[:, None, None]
-        new = bonds[:, 1:] + field * after[:, None, None]
-        return _precise_planes(new), np.logaddexp(new, -new) - np.logaddexp(old, -old)
-
-    def _annealing_sweep(self, model: Model, chains: int) -> AnnealingSweep:
-        signs = self._signs(model)
-
-        def sweep(keys: Array, step: tuple[Array, Array], state: Colours) -> tuple[Colours, Array]:
-            log_weight = jnp.zeros(chains)
-            for colour, (planes, increments) in enumerate(zip(*step, strict=True)):
-                state, count = self._half_sweep(keys, planes, signs, state, colour)
-                log_weight += self._sum_by_count(count, increments)
-            return state, log_weight
-
-        return sweep
-
-    def _annealing_rounding(self, model: Model) -> Rounding:
-        return Rounding(draw=2.0**-_PRECISE_BITS, log_weight=0.0)
-
-    def _sum_by_count(self, count: list[Array], values: Array) -> Float[Array, " chains"]:
-        """Sum `values[count]` over the sites of each chain."""
-        rank = len(self.board.sides) + 2
-        masks = chain_masks(self.chain_multiple).reshape(-1, *(1,) * rank)
-
-        def sites_with(number: int) -> Array:
-            digits = (each if number >> place & 1 else ~each for place, each in enumerate(count))
-            matching = functools.reduce(operator.and_, digits)
-            return jax.lax.population_count(matching[None] & masks).astype(jnp.int32)
-
-        terms = (value * sites_with(number).astype(float) for number, value in enumerate(values))
-        return sum_of_terms(terms, range(2, rank)).reshape(len(masks), -1).T.reshape(-1)
-
-    @staticmethod
-    def can_bound(model: Model) -> bool:
-        """Require one coupling, since two chains enclose all others only without frustration."""
-        return _has_packed_structure(model) and np.ndim(model.coupling) == 0
-
-    def bounding_parameters(self, model: Model, beta: float) -> np.ndarray:
-        return _precise_planes(np.asarray(beta * self._local_fields(model)[1]))
-
-    def bounding_sweep(self, model: Model, parameters: Array, chains: int) -> BoundingSweep:
-        """Run two ordinary chains on the same random bits, from all -1 and from all +1.
-
-        The first half-sweep reads one colour only, so they are the extremes for either sign of J.
-        """
-
-        def sweep(keys: Array, state: Colours) -> Colours:
-            # A gather, because XLA would fuse a concatenation into the sweep and spoil its loop.
-            shared = keys[np.arange(2 * chains) % chains]
-            for colour in (0, 1):
-                state, _ = self._half_sweep(shared, parameters, None, state, colour)
-            return state
-
-        return sweep
-
-    def widest_bounds(self, model: Model, chains: int) -> Colours:
-        signs = jnp.repeat(jnp.array([-1, 1], model.dtype), chains)[:, None]
-        return self.encode(model, jnp.broadcast_to(signs, (len(signs), model.size)))
-
-    def decode_bounds(self, model: Model, state: Colours) -> Int[Array, "2 chains *shape"]:
-        return self.decode(model, state).reshape(2, -1, *model.shape)
+def merged(words: Array, own: Array, movable: Array | None) -> Array:
+    """Keep the lanes that may not change, and undo `by_bit`."""
+    if movable is not None:
+        words = select_lanes(movable[None], words, own)
+    return words.reshape(-1, *words.shape[2:])
 
 
-@jax.jit
-def packed_heat_bath(count: list[Array], planes: Array, seed: list[Array]) -> Array:
-    """Draw new spins, from a plane of ties and then the planes of the chance of +1."""
-    limits = look_up(count, planes)
-    ties = next(limits)
-    return uniform_is_below(limits, ties, seed)
+def by_bit(words: Array, bits: int) -> Array:
+    """Give the bits of a site, which a layout keeps along `outer`, an axis of their own."""
+    return words.reshape(bits, -1, *words.shape[1:])
 
 
-def _precise_planes(fields: np.ndarray) -> UInt32[np.ndarray, "... planes sums"]:
-    """Write the bits of sigmoid(2 fields) as whole words, after an empty plane for ties."""
-    scaled = np.round(special.expit(2 * fields) * 2.0**_PRECISE_BITS)
-    codes = np.minimum(scaled, 2**_PRECISE_BITS - 1).astype(np.uint64) << np.uint64(1)
-    shifts = np.arange(_PRECISE_BITS + 1, dtype=np.uint64)[:, None]
-    bits = codes[..., None, :] >> shifts & np.uint64(1)
-    return as_changes(-bits.astype(np.uint32), axis=-1)
-
-
-def _lattice_of(model: Model) -> Lattice:
-    return cast(Lattice, cast(Ising, model).structure)
-
-
-def _has_packed_structure(model: Model) -> TypeGuard[Ising]:
-    return (
-        isinstance(model, Ising)
-        and isinstance(model.structure, Lattice)
-        and model.size > 1
-        and all(side == 1 or side % 2 == 0 for side in model.shape)
-        and np.ndim(model.field) == 0
-        and model.evidence is None
-    )
+def _energy_and_magnetization(
+    model: Pairwise,
+    weights: Weights,
+    broken: Float[Array, "bundles chains"],
+    members: Float[Array, "levels states-1 chains"],
+) -> tuple[Array, Array]:
+    """Weigh the counts of broken bonds, and of the sites in each state but the first."""
+    first = weights.sites[:, None, None] - members.sum(axis=1, keepdims=True)
+    counts = jnp.concatenate([first, members], axis=1)
+    bond_sums = weights.bonds[:, None] - (1 - model.unlike_bond) * broken
+    energy = -(weights.couplings[:, None] * bond_sums).sum(axis=0)
+    energy -= (weights.fields[..., None] * counts).sum(axis=(0, 1))
+    return energy, model.order_parameter(counts.sum(axis=0))

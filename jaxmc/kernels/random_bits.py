@@ -13,9 +13,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key, UInt32
 
 from jaxmc.support.pytree import AnyArray
+from jaxmc.support.xla import copied
 
 UNIFORM_BITS = 24
 
+_MANY_CHAINS = 32
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _ROTATIONS = {
     2: ((13,), (15,), (26,), (6,), (17,), (29,), (16,), (24,)),
@@ -84,6 +86,8 @@ def chain_keys(
 ) -> Key[Array, " chains"]:
     """Derive each chain's key for this sweep. Threefry is a bijection, so no two are equal."""
     words = threefry((seed[0], seed[1]), (sweep, chains), rounds=20)
+    # Fused with the stacking, the rounds would not be vectorised.
+    words = list(map(copied, words)) if len(chains) > _MANY_CHAINS else words
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
 
 

@@ -54,7 +54,7 @@ def exp_error() -> float:
 def draw_error(states: int) -> float:
     """Bound the total variation between a draw of `categorical` and the softmax of its logits.
 
-    In units of 2^-25, for `threshold`: `exp` moves p = 1 / (1 + e^|x|) by at most its ulps, since
+    In units of 2^-25, for `fixed_point`: `exp` moves p = 1 / (1 + e^|x|) by at most its ulps, since
     p (1 - p) <= 1/4; the division by twice its ulps, since p <= 1/2; the sum and the rounding to
     24 bits by 1 each. That is at least 9, which covers `bernoulli` on any device: its polynomial
     costs 2, the product 1/2, the three roundings of the exponent 3/2, since |x| p (1 - p) < 1/4,

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from jaxmc.kernels.base import BoundingKernel, Kernel
 from jaxmc.kernels.clauses import ClauseGibbs
@@ -25,12 +26,13 @@ from jaxmc.kernels.metropolis import (
     LatticeMetropolis,
     PackedMetropolis,
 )
-from jaxmc.kernels.packed import PackedGibbs
+from jaxmc.kernels.packed import Obstacle, PackedKernel
+from jaxmc.kernels.packed_gibbs import PackedGibbs
 from jaxmc.kernels.stencil import StencilGibbs
 from jaxmc.kernels.swendsen_wang import SwendsenWang
 from jaxmc.models import Model
 from jaxmc.support import checks
-from jaxmc.support.pytree import is_traced
+from jaxmc.support.pytree import AnyArray, is_traced
 
 KernelChoice: TypeAlias = str | Kernel | type[Kernel]
 
@@ -49,13 +51,13 @@ class Row(NamedTuple):
 # The first row that suits the model wins, so the faster kernels of a name come first.
 KERNELS = [
     Row("gibbs", DenseGibbs, DenseGibbs.suits),
-    Row("gibbs", PackedGibbs, PackedGibbs.fits),
+    Row("gibbs", PackedGibbs, PackedGibbs.suits),
     Row("gibbs", LatticeGibbs, LatticeGibbs.fits),
     Row("gibbs", StencilGibbs, StencilGibbs.fits),
     Row("gibbs", IsingGraphGibbs, IsingGraphGibbs.fits),
     Row("gibbs", ClauseGibbs, ClauseGibbs.suits),
     Row("gibbs", FactorGraphGibbs),
-    Row("metropolis", PackedMetropolis, PackedMetropolis.fits),
+    Row("metropolis", PackedMetropolis, PackedMetropolis.suits),
     Row("metropolis", LatticeMetropolis, LatticeMetropolis.fits),
     Row("metropolis", IsingGraphMetropolis, IsingGraphMetropolis.fits),
     Row("metropolis", FactorGraphMetropolis),
@@ -90,28 +92,24 @@ def is_listed(kernel: Kernel | type[Kernel]) -> bool:
 
 def select_kernel(model: Model, choice: KernelChoice = "gibbs") -> Kernel:
     """Build the kernel that a choice means for this model."""
-    if isinstance(choice, Kernel):
-        return check_kernel(choice, model)
-    if isinstance(choice, type):
-        return choice.for_model(model)
-    for row in KERNELS:
-        if row.name == choice and (row.suits is None or row.suits(model)):
-            return row.kernel.for_model(model)
-    raise ValueError(f'kernel "{choice}" cannot sample the {model.describe()}')
+    return select_common_kernel([model], choice)
 
 
 def select_common_kernel(models: Sequence[Model], choice: KernelChoice) -> Kernel:
     """Build one kernel for models of one structure, whose values may suggest different ones."""
-    built = [select_kernel(model, choice) for model in models]
-    first, *others = {jax.tree.structure(each): each for each in built}.values()
-    if not others:
-        return first
-    for candidate in first, *others:
-        with contextlib.suppress(ValueError):
-            for model in models:
-                check_kernel(candidate, model)
-            return candidate
-    raise ValueError("model must list realizations that one kernel can sample")
+    if isinstance(choice, Kernel):
+        for model in models:
+            check_kernel(choice, model)
+        return choice
+    if isinstance(choice, type):
+        return choice._for_models(models)
+    for row in KERNELS:
+        if row.name == choice and (row.suits is None or all(map(row.suits, models))):
+            if row.suits is None or len(models) == 1:
+                return row.kernel._for_models(models)
+            with contextlib.suppress(ValueError):  # Each may suit a kernel that they cannot share.
+                return row.kernel._for_models(models)
+    raise ValueError(f'kernel "{choice}" cannot sample the {models[0].describe()}')
 
 
 def select_bounding_kernel(model: Model) -> BoundingKernel | None:
@@ -120,6 +118,44 @@ def select_bounding_kernel(model: Model) -> BoundingKernel | None:
         if issubclass(kernel, BoundingKernel) and kernel.can_bound(model):
             return kernel.for_model(model)
     return None
+
+
+class Selection(NamedTuple):
+    """Which row of the table ran, and which `Obstacle` ruled out the packed one; else -1.
+
+    They are numbers so that runs of different kernels keep one tree structure.
+    """
+
+    row: Int[AnyArray, "..."] = np.array(-1, np.int32)
+    obstacle: Int[AnyArray, "..."] = np.array(-1, np.int32)
+
+    @classmethod
+    def of(cls, kernel: Kernel, models: Sequence[Model]) -> "Selection":
+        """Record that this kernel was selected for these models."""
+        if not is_listed(kernel):
+            return cls()
+        number = [row.kernel for row in KERNELS].index(type(kernel))
+        if isinstance(kernel, PackedKernel):
+            return cls(np.array(number, np.int32))
+        rivals = (row.kernel for row in KERNELS if row.name == KERNELS[number].name)
+        found = (
+            each.obstacle(m) for each in rivals if issubclass(each, PackedKernel) for m in models
+        )
+        obstacle = next((list(Obstacle).index(each) for each in found if each), -1)
+        return cls(np.array(number, np.int32), np.array(obstacle, np.int32))
+
+    @property
+    def name(self) -> str:
+        """Name the kernel's class."""
+        rows = np.unique(self.row).astype(int)
+        names = (KERNELS[n].kernel.__name__ if 0 <= n < len(KERNELS) else "your own" for n in rows)
+        return " and ".join(names)
+
+    @property
+    def reason(self) -> str | None:
+        """Say why the packed kernel did not run, if that is why a slower one did."""
+        number = int(np.max(self.obstacle))
+        return list(Obstacle)[number].value if number >= 0 else None
 
 
 def check_kernel(kernel: Kernel, model: Model) -> Kernel:

@@ -27,7 +27,7 @@ from jaxmc.kernels.supercell import (
     SublatticeGrid,
     SublatticeWords,
     Supercell,
-    Way,
+    along_link,
     differs,
     in_every_lane,
     lane_sums,
@@ -109,17 +109,7 @@ def _bundles(layout: SublatticeGrid, coupling: Array) -> list[Bundle]:
             for kinds, alike in itertools.groupby(links, lambda link: link.kinds)
         ]
 
-    def along(way: Way) -> Array:
-        weights = jnp.broadcast_to(coupling[way.kind], supercell.lattice.cells)
-        # A bond's coupling is stored in the cell where it starts.
-        back = way.bond.reversed().offset
-        return weights if way.forward else jnp.roll(weights, back, range(weights.ndim))
-
-    per_site = (jnp.stack([along(way) for way in link.ways], axis=-1) for link in links)
-    return [
-        Bundle((link,), split_sites(layout, weights[None]))
-        for link, weights in zip(links, per_site, strict=True)
-    ]
+    return [Bundle((link,), along_link(layout, link, coupling)) for link in links]
 
 
 class StencilGibbs(Kernel):

@@ -5,6 +5,7 @@ two faces to its neighbours. Sites keep their places in the whole lattice, and s
 """
 
 import dataclasses
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Int, Key, UInt8
 
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.checkerboard import Checkerboard, CheckerboardKernel, Colours
+from jaxmc.kernels.packed import PackedKernel
 from jaxmc.models import Model
 from jaxmc.support.pytree import Tree, static
 
@@ -61,7 +63,7 @@ class Strip(Checkerboard):
         if axis != _CUT:
             return super()._faces(words, axis)
         # Past an open edge this brings in the far side, which the kernels ignore.
-        first, last = self._own_faces(words, axis)
+        first, last = (lax.index_in_dim(words, place, axis + 1) for place in (0, -1))
         return self._send(first, -1), self._send(last, 1)
 
     def _send(self, face: Array, step: int) -> Array:
@@ -72,18 +74,18 @@ class Strip(Checkerboard):
 class Strips(Kernel):
     """A checkerboard kernel whose state is this device's strip."""
 
-    whole: CheckerboardKernel
+    whole: CheckerboardKernel | PackedKernel
     count: int = static()
 
     @staticmethod
     def obstacle(kernel: Kernel, count: int) -> str | None:
         """Say why this kernel's lattice cannot be cut into `count` strips, if it cannot."""
-        if not isinstance(kernel, CheckerboardKernel):
+        board = kernel._board if isinstance(kernel, CheckerboardKernel | PackedKernel) else None
+        if board is None:
             return (
                 "only a nearest-neighbour hypercubic lattice under the gibbs or metropolis kernel "
                 f"can be split, and this run uses {type(kernel).__name__}"
             )
-        board = kernel.board
         if board.odd_periodic_axes:
             return "its periodic sides must be even"
         if board.block[_CUT] % count or board.sides[_CUT] == 1:
@@ -94,7 +96,7 @@ class Strips(Kernel):
     @classmethod
     def of(cls, kernel: Kernel, count: int) -> "Strips":
         """Cut a kernel for which there is no `obstacle`."""
-        assert isinstance(kernel, CheckerboardKernel)
+        assert isinstance(kernel, CheckerboardKernel | PackedKernel)
         return cls(kernel, count)
 
     @property
@@ -124,9 +126,9 @@ class Strips(Kernel):
 
     @property
     def _strip(self) -> Strip:
-        board = self.whole.board
+        board = cast(Checkerboard, self.whole._board)
         return Strip(board.sides, board.periodic, board.lane_bits, self.count)
 
     @property
-    def _local(self) -> CheckerboardKernel:
-        return dataclasses.replace(self.whole, board=self._strip)
+    def _local(self) -> Kernel:
+        return self.whole._on_board(self._strip)

@@ -1,7 +1,7 @@
-"""The memory layout of the stencil kernel.
+"""The memory layout of a lattice with a basis, for the stencil and the packed kernels.
 
 A *supercell* is a repeating block of unit cells. Each of its sites stands for a sublattice with no
-bond inside it, which is stored as a `WordGrid` with four states to a word. A frame of copied *halo*
+bond inside it, which is stored as a `WordGrid`. A frame of copied *halo*
 words makes every neighbour a plain slice.
 """
 
@@ -168,17 +168,18 @@ def ones_less_zeros(words: Sequence[Array], lane: int) -> Int[Array, "*shape"]:
 
 @dataclasses.dataclass(frozen=True)
 class SublatticeGrid(WordGrid):
-    """Whatever lies past an open edge holds the state `ABSENT`."""
+    """Whatever lies past an open edge holds the state `ABSENT`, if a lane is a byte."""
 
     supercell: Supercell
+    lane_bits: int = 8
 
     @property
     def lanes(self) -> int:
-        return BYTE_LANES
+        return 32 // self.lane_bits
 
     @property
     def slabs(self) -> int:
-        return math.gcd(self.supercell.counts[0], BYTE_LANES)
+        return math.gcd(self.supercell.counts[0], self.lanes)
 
     @property
     def whole_block(self) -> tuple[int, ...]:
@@ -232,7 +233,7 @@ class SublatticeGrid(WordGrid):
         return pieces
 
     def _to_next_slab(self, face: Array, turn: int) -> Array:
-        bits = 8 * self.chains_per_word
+        bits = self.lane_bits * self.chains_per_word
         turned = rotate_left(face, turn * bits)
         if self.supercell.lattice.periodic[0]:
             return turned
@@ -254,11 +255,25 @@ def split_sites(
     return apart.reshape(supercell.size, rows, layout.slabs, 1, *layout.block, 1)
 
 
+def along_link(
+    layout: SublatticeGrid, link: Link, per_bond: Shaped[Array, " kinds *cells"]
+) -> Shaped[Array, "sublattices 1 slabs 1 *block 1"]:
+    """Cut up, as `split_sites` does, the entry of the bond that a link follows from each site."""
+
+    def along(way: Way) -> Array:
+        entries = jnp.broadcast_to(per_bond[way.kind], layout.supercell.lattice.cells)
+        # A bond's entry is stored in the cell where it starts.
+        back = way.bond.reversed().offset
+        return entries if way.forward else jnp.roll(entries, back, range(entries.ndim))
+
+    return split_sites(layout, jnp.stack([along(way) for way in link.ways], axis=-1)[None])
+
+
 def pack_states(layout: SublatticeGrid, states: Int[Array, " chains *shape"]) -> Stack:
     """Convert states to the layout."""
-    apart = split_sites(layout, states, ABSENT)
+    apart = split_sites(layout, states, ABSENT if layout.lanes == BYTE_LANES else 0)
     cut = apart.reshape(len(apart), -1, layout.chains_per_word, layout.slabs, *layout.block)
-    places = (divmod(lane, layout.chains_per_word) for lane in range(BYTE_LANES))
+    places = (divmod(lane, layout.chains_per_word) for lane in range(layout.lanes))
     words = join_lanes([cut[:, :, chain, slab] for slab, chain in places])
     last = layout.words_last(words.shape[1])
     words = jnp.moveaxis(words, 1, -1)[:, None] if last else words[..., None]
@@ -278,7 +293,8 @@ def unpack_states(
     supercell = layout.supercell
     words = jnp.moveaxis(layout.interior(stack), -1, 1)
     words = words.reshape(len(stack), -1, math.prod(layout.block))
-    lanes = jnp.stack([lane_of(words, lane).astype(dtype) for lane in range(BYTE_LANES)], axis=2)
+    shifts = np.arange(0, 32, layout.lane_bits, dtype=np.uint32).reshape(1, 1, -1, 1)
+    lanes = (words[:, :, None] >> shifts & np.uint32(2**layout.lane_bits - 1)).astype(dtype)
     by_slab = lanes.reshape(*words.shape[:2], layout.slabs, layout.chains_per_word, -1)
     apart = by_slab.swapaxes(2, 3).reshape(*supercell.shape, -1, *supercell.counts, 1)
     woven = jnp.moveaxis(apart, *reversed(_woven_axes(layout)))

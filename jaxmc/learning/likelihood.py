@@ -58,7 +58,7 @@ class PersistentChains(Process[tuple[Tree, SweepCounter]]):
         kernel = select_kernel(with_entries(model, np.linspace(1, 2, entry_count(model))), choice)
         multiple = math.lcm(GROUPS, kernel.chain_multiple)
         count = math.ceil(count / multiple) * multiple
-        return cls(model, ShardedKernel.over(placement, kernel, count), count)
+        return cls(model, ShardedKernel.over(placement, kernel._for_betas(1, count), count), count)
 
     def prepare(self, state: tuple[Tree, SweepCounter]) -> Tree:
         return self.kernel.prepare(self.model, jnp.ones(self.count))

@@ -14,7 +14,7 @@ import math
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.kernels.packed import PackedGibbs
+from jaxmc.kernels.packed_gibbs import PackedGibbs
 from jaxmc.kernels.random_bits import host_random
 from jaxmc.kernels.rounding import DRAW_RESPONSE, FLOAT32_ERROR, draw_error
 from jaxmc.kernels.select import is_default, is_listed, select_kernel

@@ -19,7 +19,7 @@ from jaxtyping import Array
 from scipy import special
 
 from jaxmc.kernels.colouring import colour_graph, interaction_graph
-from jaxmc.kernels.packed import PackedGibbs
+from jaxmc.kernels.packed_gibbs import PackedGibbs
 from jaxmc.kernels.random_bits import SweepCounter, host_random
 from jaxmc.kernels.rounding import (
     DRAW_RESPONSE,
@@ -150,7 +150,7 @@ class ScheduleEstimator(abc.ABC):
     def rounding_margin(self, mixing: Mixing, means: int = 2) -> float:
         """Allow to first order for float32 means and energies, and for rounded thresholds."""
         energies, model = self.problem.energies, self.problem.model
-        drawn = HOST_DRAW_ERROR if PackedGibbs.fits(model) else draw_error(model.max_states)
+        drawn = HOST_DRAW_ERROR if PackedGibbs.suits(model) else draw_error(model.max_states)
         bias = 8 * FLOAT32_ERROR * energies.magnitude + DRAW_RESPONSE * drawn * energies.spread
         margin = (2 * FLOAT32_ERROR + exp_error()) * means + bias / (1 - mixing.norm)
         if margin > math.log1p(self.epsilon) / 2:

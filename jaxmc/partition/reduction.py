@@ -18,6 +18,7 @@ from jaxmc.models import (
     ising_graph,
 )
 from jaxmc.models.ising import Ising
+from jaxmc.models.pairwise import is_on_lattice
 from jaxmc.partition.interval import FLOAT64_ERROR, EnergyRange
 from jaxmc.partition.result import TRY_EXACT
 from jaxmc.support.errors import IntractableError
@@ -95,17 +96,18 @@ def _settled_magnitude(model: Model) -> float:
 
 
 def _on_lattice(model: Model) -> tuple[Model, float] | None:
-    if PackedGibbs.can_bound(model):
+    """Keep a lattice that a lattice's kernel serves. A graph of the free spins serves the rest."""
+    if is_on_lattice(model) and PackedGibbs.can_bound(model):
         return model, 0.0
-    if isinstance(model, Potts) and isinstance(model.structure, Lattice):
+    if isinstance(model, Potts) and is_on_lattice(model):
         if model.states > 2:
-            return model, 0.0
+            is_fast = isinstance(model.structure, Lattice) or PackedGibbs.suits(model)
+            return (model, 0.0) if is_fast else None
         if model.field.ndim == 1:
             field = np.diff(model.field)[0] / 2
             twin = Ising(model.evidence, model.structure, model.coupling / 2, field)
             if PackedGibbs.can_bound(twin):
-                bonds = twin.coupling * model.structure.bond_count
-                return twin, float(bonds + model.size * model.field.mean())
+                return twin, float(twin.edge_couplings().sum() + model.size * model.field.mean())
     return None
 
 

@@ -133,7 +133,12 @@ def standard_error(
 
     def add_pair(pair: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         total, positive = carry
-        term = covariance(2 * pair) + covariance(2 * pair + 1)
+        # The sequence mostly ends at once, and each term costs a pass over all chains.
+        term = jax.lax.cond(
+            positive.any(),
+            lambda: covariance(2 * pair) + covariance(2 * pair + 1),
+            lambda: jnp.zeros_like(total),
+        )
         positive &= term > 0
         return total + jnp.where(positive, 2 * term, 0), positive
 

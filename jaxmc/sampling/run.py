@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmc.kernels.select import Selection
 from jaxmc.models import Model
 from jaxmc.sampling.diagnostics import Estimate, mean_and_error
 from jaxmc.sampling.ladder import Ladder
@@ -81,6 +82,7 @@ class DisorderAverage(Results):
     averaged_over: int = static()
     """The number of realizations."""
     stopped_by: str | None = static()
+    _selection: Selection = Selection()
 
 
 def average_over_disorder(run: "Run") -> DisorderAverage:
@@ -101,6 +103,7 @@ def average_over_disorder(run: "Run") -> DisorderAverage:
         tempering=run.tempering,
         averaged_over=count,
         stopped_by=run.stopped_by,
+        _selection=run._selection,
     )
 
 
@@ -150,6 +153,7 @@ class Run(Results):
     """The ladder's betas, swap rates and round trips, under parallel tempering."""
     realizations: int | None = static(default=None)
     """The length of a first axis of disorder realizations, if there is one."""
+    _selection: Selection = Selection()
 
     @property
     def spins(self) -> Int[Array, "..."]:

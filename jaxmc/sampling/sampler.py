@@ -6,7 +6,6 @@ budget, and nothing here warns.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,13 +16,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
 from jaxmc.kernels.random_bits import seed_of
-from jaxmc.kernels.select import select_common_kernel
+from jaxmc.kernels.select import Selection, select_common_kernel
 from jaxmc.kernels.strips import LATTICE_AXIS, Strips
 from jaxmc.models.base import Model, check_model
 from jaxmc.runtime.budget import Budget
 from jaxmc.runtime.checkpoint import Arrays, Mismatch
 from jaxmc.runtime.loop import ShardedDriver
-from jaxmc.runtime.sharding import placement_for, usable_cores
+from jaxmc.runtime.sharding import placement_for
 from jaxmc.sampling.chains import (
     IndependentChains,
     ObservedChains,
@@ -60,14 +59,13 @@ from jaxmc.support.pytree import (
     is_traced,
     with_fresh_views,
 )
-from jaxmc.support.xla import compile_in_background, jit_one_pass
+from jaxmc.support.xla import compile_in_background, jit_one_pass, outermost_jit
 
 DEFAULT_CHAINS = 32
 _FEWEST_DEFAULT_WARMUP = 200
 _LONG_SWEEP_UPDATES = 2**25
 # Narrower strips spend more on their halos than they save.
 _FEWEST_SITES_PER_STRIP = 2**18
-_FEWEST_SITES_TO_SHARE = 2**14
 
 _seed_of = jax.jit(seed_of)
 
@@ -124,7 +122,7 @@ def configure(
         sampler.check_continuation(beta, state)
     else:
         packs = is_worth_packing(first, beta.size) and not is_staged(stacked, seed, beta, state)
-        inner = select_common_kernel(models, kernel)
+        inner = select_common_kernel(models, kernel)._for_betas(betas.size, batch[-1])
         sampler = IndependentChains(stacked, inner, seed, realizations, packs)
     process = ObservedChains(sampler, tuple(named.values()), thin, sweeps // thin if thin else 0)
     return Config(process, beta, state, warmup, sweeps, models, list(named))
@@ -141,9 +139,10 @@ def run_chains(config: Config, budget: Budget, section: str = "") -> Run:
         if not is_traced(driver.state):
             return _run_on_host(config, driver, section)
     budget.refuse_under_trace()
-    process, strips = _spread(config, budget.mesh, staged=True)
+    process, strips = _spread(config, budget.mesh)
     lengths = config.warmup, config.sweeps
-    last, results = _run_traced(process, config.beta, config.start, budget.mesh, strips, *lengths)
+    program = outermost_jit(_run_traced, ("mesh", "strips", "warmup", "sweeps"))
+    last, results = program(process, config.beta, config.start, budget.mesh, strips, *lengths)
     return _assemble(config, last, results, stopped_by=None)
 
 
@@ -226,7 +225,6 @@ def _run_on_host(config: Config, driver: ShardedDriver[ObservedState], section: 
     return _assemble(config, last, results, stopped_by)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "strips", "warmup", "sweeps"))
 def _run_traced(
     process: ObservedChains,
     beta: Array,
@@ -281,19 +279,16 @@ def _exporter(driver: ShardedDriver[ObservedState]) -> Callable[[], SamplerState
     return lambda: ObservedChains.join(read(), driver.sharding)
 
 
-def _spread(config: Config, mesh: Mesh | None, staged: bool = False) -> tuple[ObservedChains, int]:
-    """Adapt the kernel to the cores or the mesh, and count the strips that the lattice is cut in.
+def _spread(config: Config, mesh: Mesh | None) -> tuple[ObservedChains, int]:
+    """Adapt the kernel to the mesh, and count the strips that the lattice is cut in.
 
     An axis named "lattice" cuts the lattice. So do devices that the chains would leave idle.
     """
     process, batch, model = config.process, config.beta.shape, config.models[0]
     kernel, strips = process.sampler.kernel, 1
     if mesh is None:
-        # Host threads are faster, but need a shard each, and cannot run under jit or vmap.
-        threads = 1 if staged else process.sharding(batch, usable_cores()).shards
-        if model.size >= _FEWEST_SITES_TO_SHARE and 2 * threads <= usable_cores():
-            kernel = kernel._with_idle_cores()
-    elif LATTICE_AXIS in mesh.axis_names:
+        return process, strips
+    if LATTICE_AXIS in mesh.axis_names:
         strips = mesh.shape[LATTICE_AXIS]
         if strips > 1 and (obstacle := Strips.obstacle(kernel, strips)):
             raise ValueError(
@@ -336,6 +331,7 @@ def _assemble(config: Config, last: SamplerState, results: Tree, stopped_by: str
         stopped_by=stopped_by,
         tempering=ladder,
         realizations=sampler.realizations,
+        _selection=_on_device(Selection.of(sampler.kernel, config.models)),
     )
 
 

@@ -58,6 +58,10 @@ class Summary(Tabulated):
     sweeps: int
     averaged_over: int | None = None
     tempering: str | None = None
+    kernel: str | None = None
+    """The class of the kernel that ran."""
+    why_not_packed: str | None = None
+    """What ruled out the packed kernel, if a slower one ran for that reason."""
 
     def _main_table(self) -> Table:
         title = f"Per variable, over {self.sweeps} sweeps"
@@ -65,6 +69,9 @@ class Summary(Tabulated):
             title += f" and {self.averaged_over} realizations"
         keys = [key for key in self.rows[0] if "." not in key]
         lines = [self.tempering] if self.tempering else []
+        if self.kernel:
+            reason = f" The faster packed kernel is ruled out: {self.why_not_packed}."
+            lines.append(f"Kernel: {self.kernel}.{reason if self.why_not_packed else ''}")
         return Table(title, *self._grid(keys), self.notes, lines)
 
     def _tables(self) -> list[Table]:
@@ -106,6 +113,8 @@ def summarise(results: "Run | DisorderAverage") -> Summary:
         int(np.min(results.sweeps)),
         getattr(results, "averaged_over", None),
         None if results.tempering is None else results.tempering.describe(),
+        results._selection.name,
+        results._selection.reason,
     )
 
 
@@ -158,7 +167,8 @@ def write_csv(path: str | os.PathLike[str], rows: list[Row]) -> None:
 
 def write_npz(path: str | os.PathLike[str], results: "Results", **extra: Array) -> None:
     """Write every array. Nested results get dotted names, such as `observed.overlap.binder`."""
-    names = [field.name for field in dataclasses.fields(results) if field.name != "state"]
+    fields = (field.name for field in dataclasses.fields(results))
+    names = [name for name in fields if name not in ("state", "_selection")]
     tree = {name: getattr(results, name) for name in names}
     tree |= {"format": NPZ_FORMAT, "converged": results.converged, **extra}
     if tree.get("realizations") is not None:

@@ -18,6 +18,7 @@ from jaxmc.support.pytree import AnyArray, Tree, is_staged
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 _MOST_UNOPTIMISED_ENTRIES = 2**17
+_plain_jit = functools.cache(jax.jit)
 
 
 def on_cpu() -> bool:
@@ -36,8 +37,14 @@ def compiled(function: Callable[..., Tree], /, *arguments: Tree, **static: Hasha
 
     Only an outermost `jit` takes compiler options, so this is for concrete arguments alone.
     """
-    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
-    return _jitted(function, tuple(static), **options).lower(*arguments, **static).compile()
+    return outermost_jit(function, tuple(static)).lower(*arguments, **static).compile()
+
+
+def outermost_jit(function: Callable[..., Tree], static: tuple[str, ...] = ()) -> Wrapped:
+    """Wrap a function in `jit`, with the options for fast sweeps unless another `jit` is above."""
+    if is_staged():
+        return _plain_jit(function, static_argnames=static)
+    return _jitted(function, static, **{"xla_cpu_prefer_vector_width": 512} if on_cpu() else {})
 
 
 def compile_in_background(lowered: Lowered) -> Future[Compiled]:
@@ -66,7 +73,19 @@ def run_once(function: Callable[..., Tree], entries: int, *arguments: Tree) -> T
 
 @functools.cache
 def _jitted(function: Callable[..., Tree], static: tuple[str, ...], **options: int) -> Wrapped:
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+    emitters = _quicker_emitters() if on_cpu() else {}
+    return jax.jit(function, static_argnames=static, compiler_options={**emitters, **options})
+
+
+@functools.cache
+def _quicker_emitters() -> dict[str, str | bool]:
+    """Ask for XLA's older CPU emitters, if it still has them. They compile in half the time."""
+    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def sum_of_terms(terms: Iterable[Float[Array, "..."]], axes: Sequence[int]) -> Float[Array, "..."]:

@@ -62,6 +62,20 @@ def bimodal_ising(shape, periodic=True, magnitude=0.5, field=0.3):
     return jaxmc.ising(shape, magnitude * signs, field, periodic)
 
 
+def diluted_ising(shape, kinds=None, **options):
+    """Couplings of -J, 0 and J, and two fields."""
+    rng = np.random.default_rng(6)
+    coupling = 0.4 * rng.choice([-1, 0, 1], (kinds or len(shape), *shape))
+    return jaxmc.ising(shape, coupling, rng.choice([-0.3, 0.5], shape), **options)
+
+
+def bimodal_graph():
+    """A triangle with a tail, a repeated edge, an edge of coupling 0, and a spin on its own."""
+    edges = [(0, 1), (1, 2), (2, 0), (2, 3), (3, 4), (0, 1), (4, 5)]
+    couplings = 0.4 * np.array([1, -1, 1, 1, -1, 1, 0])
+    return jaxmc.ising_graph(edges, couplings, 0.2, size=7, evidence={4: 1})
+
+
 def disordered_potts(shape, states, periodic=True, **options):
     rng = np.random.default_rng(2)
     coupling, field = rng.normal(0, 1, (len(shape), *shape)), rng.normal(0, 0.7, (*shape, states))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.exact import eliminate
 from jaxmc.kernels import PackedGibbs
 from jaxmc.kernels.lattice import LatticeGibbs
 from jaxmc.kernels.select import select_bounding_kernel, select_kernel
@@ -51,8 +52,8 @@ def test_chains_follow_the_exact_distribution(model):
 
 
 def test_concrete_couplings_are_judged_by_the_bonds_that_exist_and_not_by_the_hint():
-    assert PackedGibbs.fits(with_bond(GLASS, (0, 3, 1), 7.0))
-    assert PackedGibbs.fits(with_bond(bimodal_ising((1, 4)), (0, 0, 0), 7.0))
+    assert PackedGibbs.suits(with_bond(GLASS, (0, 3, 1), 7.0))
+    assert PackedGibbs.suits(with_bond(bimodal_ising((1, 4)), (0, 0, 0), 7.0))
     for place in [(0, 0, 0), (0, 2, 1), (1, 3, 1)]:
         broken = hinted(with_bond(GLASS, place, 0.5 + 1e-12))
         assert type(select_kernel(broken)) is LatticeGibbs
@@ -94,8 +95,10 @@ def test_a_run_on_a_false_hint_is_flagged():
     assert problems(hinted(with_bond(CHAIN, (0, 2), 0.6))) & Problem.NOT_FINITE
 
 
-def test_annealing_never_takes_signed_couplings_for_one_coupling():
-    assert type(select_bounding_kernel(GLASS)).__name__ == "IsingGraphGibbs"
-    for model in (GLASS, jaxmc.potts((4, 2), 2, GLASS.coupling)):
+def test_annealing_keeps_signed_couplings_on_the_lattice_with_the_same_z():
+    assert type(select_bounding_kernel(GLASS)) is PackedGibbs
+    for model in (GLASS, jaxmc.potts((4, 2), 2, GLASS.coupling, 0.3, (False, True))):
         reduced = reduce_model(model, model.factors())
-        assert type(select_kernel(reduced.model)).__name__ == "IsingGraphGibbs"
+        assert type(select_kernel(reduced.model)) is PackedGibbs
+        log_z = eliminate(reduced.model, 0.7).log_z + 0.7 * reduced.constant
+        assert log_z == pytest.approx(eliminate(model, 0.7).log_z, rel=1e-12)

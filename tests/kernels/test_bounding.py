@@ -8,26 +8,25 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.kernels.packed import PackedGibbs
+from jaxmc.kernels.packed_gibbs import PackedGibbs
 from jaxmc.kernels.select import select_bounding_kernel
 from tests.kernels.annealing import (
     QUICKLY,
     assert_lowers_for_accelerators,
     keys_at,
 )
-from tests.kernels.harness import FALSE_ALARM_RATE, joint_p_value, random_spins
+from tests.kernels.harness import FALSE_ALARM_RATE, diluted_ising, joint_p_value, random_spins
 from tests.kernels.test_annealing import CASES, frustrated_graph
 
 PAIRS, SWEEPS = 2**13, 40
-every_model = pytest.mark.parametrize(
-    "model",
-    [
-        jaxmc.ising((4, 2), -0.5, 0.5),
-        frustrated_graph(),
-        jaxmc.ising_graph([(0, 1), (1, 2), (2, 0)], [0.5, -0.4, 0.7], 0.2),
-    ],
-    ids=["packed", "graph", "graph with tiles of one row"],
-)
+MODELS = {
+    "packed": jaxmc.ising((4, 2), -0.5, 0.5),
+    "packed and frustrated": diluted_ising((3, 3)),
+    "packed supercell": jaxmc.ising((2, 3), -0.25, 0.3, lattice="triangular", periodic=False),
+    "graph": frustrated_graph(),
+    "tiles of one row": jaxmc.ising_graph([(0, 1), (1, 2), (2, 0)], [0.5, -0.4, 0.7], 0.2),
+}
+every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 
 
 def history(kernel, model, parameters, state):
@@ -49,7 +48,7 @@ def starts(kernel, model, spins):
     """The bounds farthest apart, and both at `spins`, which makes them one ordinary chain."""
     encode = functools.partial(kernel.encode, model)
     if isinstance(kernel, PackedGibbs):
-        return kernel.widest_bounds(model, PAIRS), encode(jnp.concatenate([spins, spins]))
+        return kernel.widest_bounds(model, PAIRS), kernel.layout.pack([spins > 0] * 2)
     return kernel.widest_bounds(model, PAIRS), encode(spins).repeat(2, axis=0)
 
 
@@ -64,7 +63,7 @@ def test_bounds_enclose_every_chain_and_meet_at_a_draw(model, beta):
     )
     np.testing.assert_array_equal(inner[:, 0], inner[:, 1])
     inner = inner[:, 0]
-    assert ((ends.min(axis=1) <= inner) & (inner <= ends.max(axis=1))).all()
+    assert ((ends[:, 0] <= inner) & (inner <= ends[:, 1])).all()
     met = (ends[:, 0] == ends[:, 1]).reshape(SWEEPS, -1, model.size).all(axis=2)
     assert met[0].mean() < 0.5
     assert met[-1].all()
@@ -76,7 +75,7 @@ def test_bounds_lower_for_accelerators(model):
     kernel = select_bounding_kernel(model)
     assert_lowers_for_accelerators(
         lambda parameters: history(kernel, model, parameters, kernel.widest_bounds(model, PAIRS)),
-        jnp.asarray(kernel.bounding_parameters(model, 0.2)),
+        jax.tree.map(jnp.asarray, kernel.bounding_parameters(model, 0.2)),
     )
 
 

@@ -26,7 +26,9 @@ from tests.kernels.harness import (
     CHAINS,
     FALSE_ALARM_RATE,
     assert_exact,
+    bimodal_graph,
     bimodal_ising,
+    diluted_ising,
     disordered_ising,
     machine,
     random_spins,
@@ -43,6 +45,13 @@ MODELS = [
     bimodal_ising((8, 2), (False, True), magnitude=0.3),
     jaxmc.ising((3, 3), 0.3, 0.2, lattice="triangular", evidence={4: -1}),
 ]
+# The packed kernel has a path for each layout, and one for Potts states.
+PACKED_ISING = {
+    "odd": diluted_ising((3, 3), evidence={4: 1}),
+    "supercell": jaxmc.ising((2, 2), 0.4, 0.2, lattice="honeycomb", periodic=(True, False)),
+    "graph": bimodal_graph(),
+}
+PACKED_PATHS = PACKED_ISING | {"Potts": jaxmc.potts((6,), 3, 0.8, [0.0, 0.3, -0.2])}
 
 
 def first_accepted(kernel_type):
@@ -53,9 +62,12 @@ def first_accepted(kernel_type):
     raise LookupError(f"add a model that {kernel_type.__name__} accepts to MODELS")
 
 
-def over(rows):
+def over(rows, paths=PACKED_PATHS):
     cases = [
         pytest.param(row.kernel, first_accepted(row.kernel), id=row.kernel.__name__) for row in rows
+    ]
+    cases += [
+        pytest.param(PackedGibbs, model, id=f"Packed {name}") for name, model in paths.items()
     ]
     return pytest.mark.parametrize(("kernel_type", "model"), cases)
 
@@ -91,7 +103,7 @@ def assert_uncorrelated(signs):
     assert 2 * stats.binom.sf(agreements - 1, len(signs), 0.5) > FALSE_ALARM_RATE / len(pairs[0])
 
 
-@over(row for row in KERNELS if row.name in ("gibbs", "mc-sat"))
+@over((row for row in KERNELS if row.name in ("gibbs", "mc-sat")), PACKED_ISING)
 def test_no_two_sites_chains_or_sweeps_share_random_bits(kernel_type, model):
     # At beta 0 a spin is one of its random bits. 32 neighbouring chains cover any word.
     sweeps = np.stack([run(kernel_type, model, (0.0,), sweeps=n)[0] for n in (1, 2)], axis=1)
@@ -191,12 +203,12 @@ def test_a_sweep_lowers_for_accelerators_with_nothing_that_stalls_them(
     ("model", "expected"),
     [
         (jaxmc.ising((6, 1, 4), field=0.1, periodic=False), PackedGibbs),
-        (jaxmc.ising((4, 5)), LatticeGibbs),
-        (jaxmc.ising((4, 4), evidence={0: 1}), LatticeGibbs),
-        (jaxmc.ising((4, 4), field=np.ones((4, 4))), LatticeGibbs),
-        (jaxmc.ising((4, 4), coupling=np.ones((2, 4, 4))), PackedGibbs),
+        (jaxmc.ising((4, 5), evidence={0: 1}), PackedGibbs),
+        (jaxmc.ising((4, 4), field=np.arange(16).reshape(4, 4)), LatticeGibbs),
         (jaxmc.ising((4, 4), coupling=np.arange(32).reshape(2, 4, 4)), LatticeGibbs),
-        (jaxmc.potts((4, 4), states=2), LatticeGibbs),
+        (jaxmc.potts((4, 4), states=3), PackedGibbs),
+        (jaxmc.potts((4, 4), states=4), LatticeGibbs),
+        (jaxmc.ising_graph([(n, n + 1) for n in range(255)]), PackedGibbs),
         (jaxmc.ising_graph([(0, 1)]), IsingGraphGibbs),
         (jaxmc.factor_graph([2], []), FactorGraphGibbs),
         (jaxmc.markov_logic("Rain\n1 Rain"), ClauseGibbs),

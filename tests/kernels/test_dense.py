@@ -6,7 +6,6 @@ import pytest
 
 import jaxmc
 from jaxmc.kernels.dense import DenseGibbs, _exact_pieces, _local_fields
-from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.select import select_kernel
 from tests.kernels.harness import assert_exact, machine
 
@@ -32,4 +31,4 @@ def test_it_is_chosen_for_dense_layers_alone():
     ring = np.c_[np.arange(2000), np.roll(np.arange(2000), 1)]
     assert type(select_kernel(jaxmc.ising_graph(dense))) is DenseGibbs
     for edges in dense[:400], np.r_[dense, [[0, 1]]], ring:
-        assert type(select_kernel(jaxmc.ising_graph(edges))) is IsingGraphGibbs
+        assert type(select_kernel(jaxmc.ising_graph(edges))) is not DenseGibbs

@@ -7,19 +7,22 @@ import pytest
 from scipy import special
 
 import jaxmc
-from jaxmc.kernels import PackedGibbs, rounding
+from jaxmc.kernels import PackedGibbs, packed_bernoulli, rounding
 from jaxmc.kernels.heat_bath import (
     _exp2,
     _log_growth,
     bernoulli,
     categorical,
     log_cosh_difference,
-    threshold,
 )
 from jaxmc.kernels.select import select_kernel
 
 LOG_ODDS = np.concatenate([np.linspace(-4, 4, 2**21), np.linspace(-100, 100, 2**16)]).astype("f4")
 EXACT = special.expit(LOG_ODDS.astype(float))
+
+
+def threshold(log_odds):
+    return packed_bernoulli.fixed_point(log_odds, 24) * 2.0**-24
 
 
 def test_annealing_allows_for_the_error_of_a_threshold_on_this_device():
@@ -78,11 +81,18 @@ def test_the_host_rounds_a_threshold_to_the_nearest_multiple():
 
 def test_the_packed_kernel_takes_its_thresholds_from_the_host_when_it_can():
     model, betas = jaxmc.ising((64, 64), 0.7, 0.1), np.linspace(-1, 1, 500)
-    changes = PackedGibbs.for_model(model).prepare(model, betas).planes.reshape(25, 5, -1) & 1
-    bits = np.concatenate([changes[:, :1], changes[:, 1:] ^ changes[:, :1]], axis=1)
-    chances = np.tensordot(2.0 ** np.append(-24, np.arange(-24, 0)), bits, 1)
+    planes, tails, _ = PackedGibbs.for_model(model).prepare(model, betas).chances
+    leading = np.tensordot(0.5 ** np.arange(1, 13), planes & 1, 1)
+    chances = (leading + tails * 2.0**-28).reshape(5, -1)
     exact = special.expit(2 * np.outer(0.7 * np.arange(-4, 5, 2) + 0.1, betas))
-    assert np.abs(chances - exact).max() <= rounding.HOST_DRAW_ERROR + 1e-15
+    assert np.abs(chances - exact).max() <= 2.0**-29 + 1e-15
+
+
+def test_the_bits_of_a_packed_site_together_stay_within_the_hosts_bound():
+    most_bits = max(q - 1 for q in range(2, 10) if PackedGibbs.suits(jaxmc.potts(4, q)))
+    assert most_bits * packed_bernoulli.draw_error(28) <= rounding.HOST_DRAW_ERROR
+    model = jaxmc.ising(4)
+    assert packed_bernoulli.draw_error(32) <= select_kernel(model)._annealing_rounding(model).draw
 
 
 @pytest.mark.parametrize("states", [3, 8, 100])

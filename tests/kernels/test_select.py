@@ -9,6 +9,7 @@ from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.metropolis import LatticeMetropolis
 from jaxmc.kernels.select import (
     KERNELS,
+    Selection,
     check_kernel,
     select_common_kernel,
     select_kernel,
@@ -25,7 +26,8 @@ PATH = jaxmc.ising_graph([(0, 1), (1, 2), (2, 3)])
         (PATH, jaxmc.ising_graph([(0, 2), (2, 1), (1, 3)])),
         (PATH, PATH.with_evidence({0: 1})),
         (jaxmc.ising((4, 4)), jaxmc.ising((4, 4), periodic=False)),
-        (jaxmc.potts((4, 4), 3), jaxmc.potts((4, 4), 4)),
+        (jaxmc.potts((4, 4), 2), jaxmc.potts((4, 4), 3)),
+        (jaxmc.potts((4, 4), 4), jaxmc.potts((4, 4), 5)),
         (jaxmc.potts_graph([(0, 1), (1, 2)]), jaxmc.potts_graph([(0, 2), (2, 1)])),
     ],
 )
@@ -61,3 +63,38 @@ def test_every_kernel_that_builds_itself_is_checked():
         and not inspect.isabstract(kernel)
         and kernel.for_model.__func__ is not Kernel.for_model.__func__
     }
+
+
+RAMP = np.arange(16.0).reshape(4, 4)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "kernel", "reason"),
+    [
+        (jaxmc.ising((4, 4)), "gibbs", "PackedGibbs", None),
+        (jaxmc.ising((4, 4)), "cluster", "SwendsenWang", None),
+        (jaxmc.ising((4, 4), field=RAMP), "gibbs", "LatticeGibbs", "field takes over 8 values"),
+        (jaxmc.ising((4, 4), [RAMP, RAMP]), "gibbs", "LatticeGibbs", "more than one magnitude"),
+        (jaxmc.potts((4, 4), 5), "gibbs", "LatticeGibbs", "too many different conditional"),
+        (jaxmc.potts((4, 4)), "metropolis", "LatticeMetropolis", "Ising models alone"),
+        (PATH, "gibbs", "IsingGraphGibbs", "fewer than 256 variables"),
+        (jaxmc.ising_graph([(0, n) for n in range(1, 300)]), "gibbs", "IsingGraphGibbs", "than 12"),
+        (jaxmc.factor_graph([2], []), "gibbs", "FactorGraphGibbs", "not an Ising or Potts"),
+    ],
+)
+def test_a_selection_says_what_ruled_out_the_packed_kernel(model, name, kernel, reason):
+    found = Selection.of(select_kernel(model, name), [model])
+    assert found.name == kernel
+    assert found.reason is None if reason is None else reason in found.reason
+
+
+@pytest.mark.slow
+def test_the_summary_names_the_kernel_that_ran_under_vmap_too():
+    def run(field):
+        return jaxmc.sample(jax.random.key(0), jaxmc.ising(4, field=field), sweeps=10)
+
+    fields = np.array([[0.5, -0.5, 0.5, 0.5]] * 2)
+    plain, mapped = run(fields[0]), jax.vmap(run)(fields)
+    assert (plain.summary().kernel, plain.summary().why_not_packed) == ("PackedGibbs", None)
+    assert "Kernel: LatticeGibbs. The faster packed kernel is ruled out: its fields" in str(mapped)
+    assert jax.tree.structure(plain) == jax.tree.structure(mapped)

@@ -31,7 +31,8 @@ def test_the_text_shows_values_with_errors_and_says_what_went_wrong(run):
     assert float(error) == pytest.approx(run.energy_error[1], rel=0.05)
     assert float(energy) == pytest.approx(run.energy[1], abs=0.1 * float(error))
     assert lines[2].endswith("NO")
-    assert lines[3].startswith("note: at beta 50: the chains disagree")
+    assert lines[3] == "Kernel: PackedGibbs."
+    assert lines[4].startswith("note: at beta 50: the chains disagree")
 
 
 def test_the_html_holds_the_same_cells_and_notes(run):

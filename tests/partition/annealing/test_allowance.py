@@ -34,7 +34,9 @@ def test_markov_logic_counts_its_settled_formulas_one_by_one():
 
 
 def test_the_allowance_covers_the_chains_that_draw_the_reverse_starts():
-    model = jaxmc.ising((4, 4), np.random.default_rng(0).choice([-1.0, 1.0], (2, 4, 4)))
+    # The graph is too small for packed bounding chains.
+    edges = jaxmc.ising((4, 4)).structure.edge_list()
+    model = jaxmc.ising_graph(edges, np.random.default_rng(0).choice([-1.0, 1.0], len(edges)))
     request = Request(0.05, 0.05, None, None, Budget(), PackedGibbs)
     group = BetaGroup(model, model.factors(), [1.0], request, np.random.default_rng(0))
     spread = 2 * model.structure.bond_count

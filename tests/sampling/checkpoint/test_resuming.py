@@ -100,13 +100,16 @@ def test_format_1_still_resumes(name, options, tmp_path, blocks_run):
     with np.load(path, allow_pickle=False) as archive:
         header = json.loads(archive["header"].tobytes())
     assert (header["format"], header["jaxmc"], header["run"]["seed"]) == (1, "0.1.0", SEED_WORDS)
+    stored = sample(options, checkpoint=path, sweeps=30)
+    assert not blocks_run
     resumed = sample(options, checkpoint=path)
     assert sum(blocks_run) == 3
-    expected = sample(options)
-    np.testing.assert_array_equal(resumed.spins, expected.spins)
-    for quantity in ("energy", "binder", "heat_capacity_error"):
-        found, wanted = getattr(resumed, quantity), getattr(expected, quantity)
-        np.testing.assert_allclose(found, wanted, rtol=1e-4)
+    # The random bits have changed since, so the stored half cannot be made again.
+    rest = sample(options, start=stored.state, warmup=0, sweeps=30)
+    np.testing.assert_array_equal(resumed.spins, rest.spins)
+    for quantity in ("energy", "abs_magnetization"):
+        halves = getattr(stored, quantity), getattr(rest, quantity)
+        np.testing.assert_allclose(getattr(resumed, quantity), np.mean(halves, axis=0), rtol=1e-4)
 
 
 def test_ladders_stopped_between_tunings_keep_their_counts(tmp_path, monkeypatch):

@@ -1,0 +1,175 @@
+"""The packed heat bath, with its annealing and its bounding chains.
+
+Both run at one beta, so the host computes their thresholds in float64.
+"""
+
+import operator
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmc.kernels.base import AnnealingSweep, BoundingKernel, BoundingSweep
+from jaxmc.kernels.bitslice import (
+    ALL_LANES,
+    NO_LANES,
+    chain_masks,
+    select_lanes,
+    spelling,
+)
+from jaxmc.kernels.packed import PackedKernel, PackedParameters, Sites, by_bit, merged
+from jaxmc.kernels.packed_bernoulli import (
+    ANNEALING_BITS,
+    Thresholds,
+    bernoulli_lanes,
+    bit_planes,
+    fixed_point,
+    monotone_bernoulli_lanes,
+    thresholds,
+)
+from jaxmc.kernels.packed_layouts import (
+    Counter,
+    Group,
+)
+from jaxmc.kernels.rounding import FLOAT32_ERROR, Rounding
+from jaxmc.kernels.spin_classes import (
+    bit_log_odds,
+)
+from jaxmc.models import Ising, Model
+from jaxmc.models.pairwise import Pairwise
+from jaxmc.support.pytree import AnyArray, Tree
+from jaxmc.support.xla import sum_of_terms
+
+
+class PackedGibbs(PackedKernel, BoundingKernel):
+    """The heat bath for Ising and Potts models with few local fields."""
+
+    _is_heat_bath = True
+
+    def _chances(self, log_odds: AnyArray, bits: int) -> AnyArray:
+        return fixed_point(log_odds, bits)
+
+    def _update(self, sites: Sites, chances: Thresholds) -> Array:
+        return bernoulli_lanes(sites.digits, self.classes.keys, chances, sites.seed)
+
+    def _prepare_on_host(self, model: Model, beta: np.ndarray) -> PackedParameters:
+        return self.prepare(model, cast(Array, beta))
+
+    def _annealing_schedule(self, model: Model, before: np.ndarray, after: np.ndarray) -> Tree:
+        """Tabulate each sweep's thresholds, and what it adds to the log weight.
+
+        That is the change in each class's log normaliser, by colour, or else the step in beta.
+        """
+        bonds, fields = self._host_logits(model)
+        if not self._sums_out(model):
+            return _annealing_thresholds(after[:, None, None] * (bonds + fields)), after - before
+        bond_betas = np.stack([before, (before + after) / 2, after], axis=1)[..., None, None]
+        old = bond_betas[:, :2] * bonds + before[:, None, None, None] * fields
+        new = bond_betas[:, 1:] * bonds + after[:, None, None, None] * fields
+        increments = np.logaddexp.reduce(new, axis=-1) - np.logaddexp.reduce(old, axis=-1)
+        return _annealing_thresholds(new), increments
+
+    def _annealing_sweep(self, model: Model, chains: int) -> AnnealingSweep:
+        parameters = self._for_betas(1, chains).prepare(model, jnp.zeros(chains))
+        disorder, ones = parameters.disorder, (1,) * (len(self.layout.grid.block) + 2)
+
+        def draw(sites: Sites, tables: Thresholds) -> Array:
+            return self._update(sites, jax.tree.map(lambda x: x.reshape(*x.shape, *ones), tables))
+
+        def weigh_then_sweep(keys: Array, step: Tree, state: Tree) -> tuple[Tree, Array]:
+            (tables, delta), (energy, _) = step, self.measure(model, parameters, state)
+            state, _ = self._sweep(lambda sites: (draw(sites, tables), None), keys, disorder, state)
+            return state, -delta * energy
+
+        def sum_out(keys: Array, step: Tree, state: Tree) -> tuple[Tree, Array]:
+            def update(sites: Sites) -> tuple[Array, Array]:
+                tables, increments = jax.tree.map(lambda table: table[sites.group], step)
+                is_site = disorder.of_group(sites.group).sites
+                return draw(sites, tables), self._sum_by_class(sites.digits, increments, is_site)
+
+            return self._sweep(update, keys, disorder, state, jnp.zeros(chains))
+
+        return sum_out if self._sums_out(model) else weigh_then_sweep
+
+    def _annealing_rounding(self, model: Model) -> Rounding:
+        # That covers `packed_bernoulli.draw_error`, and a bounding chain's chance of 1.
+        draw = (self.classes.states - 1) * 2.0**-ANNEALING_BITS
+        # An energy and its product with the step round at most eight times, by half an ulp.
+        return Rounding(draw, 0.0 if self._sums_out(model) else 4 * FLOAT32_ERROR)
+
+    def _sums_out(self, model: Model) -> bool:
+        """Say whether each bond's beta can rise by half a step at each of its two ends in turn."""
+        return self.layout.has_two_colours and model.evidence is None
+
+    def _sum_by_class(
+        self, digits: list[Array], values: Array, sites: Array | None
+    ) -> Float[Array, " chains"]:
+        """Sum `values[class]` over the sites of each chain."""
+        rank = len(self.layout.grid.block) + 2
+        masks = chain_masks(self.chain_multiple).reshape(-1, *(1,) * rank)
+        masks = masks if sites is None else masks & sites
+        terms = (
+            value * jax.lax.population_count(spelling(digits, key) & masks).astype(float)
+            for key, value in zip(self.classes.keys, jnp.unstack(values), strict=True)
+        )
+        return sum_of_terms(terms, range(2, rank)).reshape(len(masks), -1).T.reshape(-1)
+
+    def _host_logits(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        logits = self.classes.logits(self.classes.weights(cast(Pairwise, model)))
+        return np.asarray(logits[0], float), np.asarray(logits[1], float)
+
+    @classmethod
+    def can_bound(cls, model: Model) -> bool:
+        return isinstance(model, Ising) and model.evidence is None and cls.suits(model)
+
+    def bounding_parameters(self, model: Model, beta: float) -> tuple[AnyArray, np.ndarray]:
+        """Give the thresholds' planes, and a word of ones for each bundle that beta makes repel."""
+        log_odds = bit_log_odds(beta * operator.add(*self._host_logits(model)))
+        couplings = self.classes.weights(cast(Pairwise, model)).couplings
+        planes = bit_planes(fixed_point(log_odds, ANNEALING_BITS), ANNEALING_BITS)
+        return planes, np.where(beta * couplings < 0, ALL_LANES, NO_LANES)
+
+    def bounding_sweep(self, model: Model, parameters: Tree, chains: int) -> BoundingSweep:
+        """Keep the lower and the upper bound as two bits of a site, which share their random bits.
+
+        A bound reads its neighbours' like bounds across a bond that attracts, and their opposite
+        bounds across one that repels.
+        """
+        layout, classes, (planes, repels) = self.layout, self.classes, parameters
+        disorder = self._disorder(cast(Ising, model), classes.weights(cast(Ising, model)))
+        planes = jnp.reshape(planes, (*planes.shape, *(1,) * (len(layout.grid.block) + 3)))
+        bundle_of = {d: number for number, bundle in enumerate(classes.bundles) for d in bundle}
+
+        def sweep(keys: Array, state: Tree) -> Tree:
+            def update(
+                state: Tree, group: Group, counter: Counter, movable: Array | None
+            ) -> tuple[Array, None]:
+                masks, ends = disorder.of_group(group), []
+                for direction in range(len(layout.kinds)):
+                    bounds = by_bit(layout.neighbour(state, group, direction), 2)
+                    negative = NO_LANES if masks.negative is None else masks.negative[direction]
+                    crossed = negative ^ repels[bundle_of[direction]]
+                    ends.append(select_lanes(crossed, bounds[::-1], bounds) ^ negative)
+                digits = classes.digits(ends, masks.present, masks.level)
+                seed, own = self._seed(keys, counter), by_bit(layout.own(state, group), 2)
+                words = monotone_bernoulli_lanes(digits, classes.keys, planes, seed)
+                return merged(words, own, movable), None
+
+            return layout.sweep(update, state, None, None)[0]
+
+        return sweep
+
+    def widest_bounds(self, model: Model, chains: int) -> Tree:
+        return self.layout.pack([jnp.full((chains, *model.shape), up) for up in (False, True)])
+
+    def decode_bounds(self, model: Model, state: Tree) -> Int[Array, "2 chains *shape"]:
+        states = jnp.stack(self.layout.unpack(state, 2)).astype(model.dtype)
+        return model.values_of(states).reshape(2, -1, *model.shape)
+
+
+def _annealing_thresholds(logits: Float[np.ndarray, "*steps classes states"]) -> Thresholds:
+    chances = fixed_point(bit_log_odds(logits), ANNEALING_BITS)
+    planes, tails, _ = thresholds(chances[..., None], ANNEALING_BITS)
+    return Thresholds(np.moveaxis(np.asarray(planes), 0, -3), tails)
