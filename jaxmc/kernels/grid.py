@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Int, Key, UInt32
 
 from jaxmc.kernels.random_bits import key_words, site_words
 from jaxmc.support.pytree import AnyArray
+from jaxmc.support.xla import copied
 
 _Array = TypeVar("_Array", bound=AnyArray)
 _VECTOR_WORDS = 16
@@ -75,7 +76,10 @@ class WordGrid(abc.ABC):
 
     def words_last(self, words: int) -> bool:
         """Say whether this many words of chains run along `inner`."""
-        return self.whole_block[-1] < min(words, _VECTOR_WORDS)
+        row = self.whole_block[-1]
+        # What is left of a row after its whole vectors is scalar, and floats there are costly.
+        is_ragged = self.lanes < 32 and row % _VECTOR_WORDS > row / 8
+        return row < min(words, _VECTOR_WORDS) or (is_ragged and words % _VECTOR_WORDS == 0)
 
     def per_word(self, values: _Array) -> _Array:
         """Reshape (..., words) to broadcast as (..., outer, *block, inner)."""
@@ -85,7 +89,8 @@ class WordGrid(abc.ABC):
 
     def random_words(self, keys: Key[Array, " chains"], sublattice: Array | int) -> list[Array]:
         """Draw four random words for each word of a sublattice."""
-        key = self.per_word(key_words(keys, self.chains_per_word))
+        # Read with a stride inside the loop, the keys would leave its last vector scalar.
+        key = self.per_word(copied(key_words(keys, self.chains_per_word)))
         return site_words(key, self.positions(), sublattice)
 
     def positions(self) -> UInt32[Array, "1 *block 1"]:
