@@ -54,6 +54,24 @@ def balance_colours(graph: sparse.csr_array, colours: np.ndarray) -> np.ndarray:
     return colours
 
 
+def balanced_orientation(edges: np.ndarray) -> np.ndarray:
+    """Turn the edges so that at each vertex, about half start there (an Eulerian orientation).
+
+    Join each end to its edge's other end, and to one partner at its vertex. That makes paths and
+    even cycles, whose two colours are the starts and the finishes.
+    """
+    count, owner = len(edges), edges.T.reshape(-1)
+    order = np.argsort(owner, kind="stable")
+    place = np.arange(2 * count) - np.searchsorted(owner[order], owner[order])
+    seconds = np.flatnonzero(place % 2)
+    partners = np.column_stack([order[seconds - 1], order[seconds]])
+    ends = np.arange(2 * count).reshape(2, count).T
+    colours = colour_graph(
+        interaction_graph(2 * count, [ends, partners], np.zeros(2 * count, bool))
+    )
+    return np.where(colours[:count, None] == 0, edges, edges[:, ::-1])
+
+
 def _greedy(graph: sparse.csr_array) -> np.ndarray:
     """Colour greedily, largest degree first (Jones and Plassmann).
 

@@ -21,7 +21,12 @@ from jaxtyping import Array, Bool, Int, Num, UInt32
 
 from jaxmc.kernels.bitslice import ALL_LANES, NO_LANES, WORD_LANES
 from jaxmc.kernels.checkerboard import Checkerboard, Colours
-from jaxmc.kernels.colouring import balance_colours, colour_graph, interaction_graph
+from jaxmc.kernels.colouring import (
+    balance_colours,
+    balanced_orientation,
+    colour_graph,
+    interaction_graph,
+)
 from jaxmc.kernels.grid import WordGrid, join_lanes
 from jaxmc.kernels.supercell import (
     SublatticeGrid,
@@ -258,10 +263,6 @@ class StackedLayout(PackedLayout):
         counts = lax.map(lambda group: ones(tally(group, every)), jnp.arange(self.groups))
         return counts.sum(axis=0, dtype=counts.dtype)
 
-    @property
-    def visits(self) -> int:
-        return 2
-
 
 class SupercellLayout(StackedLayout):
     """For a triangular, honeycomb or next-nearest lattice. The groups are its sublattices."""
@@ -289,6 +290,10 @@ class SupercellLayout(StackedLayout):
     def is_padded(self) -> bool:
         supercell = self.grid.supercell
         return math.prod(supercell.counts) * supercell.size > supercell.lattice.size
+
+    @property
+    def visits(self) -> int:
+        return 2
 
     def pack(self, bits: Sequence[Array]) -> Array:
         return jnp.concatenate([pack_states(self.grid, each) for each in bits], axis=1)
@@ -343,13 +348,15 @@ class GraphLayout(StackedLayout):
     variables: Int[AnyArray, "tiles rows"]
     neighbours: Int[AnyArray, "degree tiles rows"]
     edges: Int[AnyArray, "degree tiles rows"]
+    starts: UInt32[AnyArray, "half_degree tiles 1 rows 1"]
+    """Marks the edges that start at a variable. Those come first among its neighbours."""
     row_of: Int[AnyArray, " variables"]
     is_regular: bool = static()
 
     @classmethod
     @functools.lru_cache(maxsize=4)
     def of(cls, structure: Graph) -> Self:
-        edges, size = structure.edge_list(), structure.size
+        edges, size = balanced_orientation(structure.edge_list()), structure.size
         owner, other = edges.T.reshape(-1), edges[:, ::-1].T.reshape(-1)
         degrees, nothing = np.bincount(owner, minlength=size), np.zeros(size, bool)
         graph = interaction_graph(size, [edges], nothing)
@@ -359,7 +366,9 @@ class GraphLayout(StackedLayout):
         neighbour_row = np.append(tiling.row_of[other], 0).astype(np.int32)
         edge = np.append(np.tile(np.arange(len(edges)), 2), -1).astype(np.int32)
         variables, is_regular = tiling.stages[0].variables.astype(np.int32), not np.ptp(degrees)
-        return cls(variables, neighbour_row[ends], edge[ends], tiling.row_of, is_regular)
+        is_start = ends[: math.ceil(len(ends) / 2), :, None, :, None] < len(edges)
+        starts = np.where(is_start, ALL_LANES, NO_LANES)
+        return cls(variables, neighbour_row[ends], edge[ends], starts, tiling.row_of, is_regular)
 
     @property
     def grid(self) -> TileGrid:
@@ -414,6 +423,14 @@ class GraphLayout(StackedLayout):
     def write(self, state: Array, group: Group, words: Array) -> Array:
         first = group * self.variables.shape[1]
         return lax.dynamic_update_slice_in_dim(state, words, first, 1, allow_negative_indices=False)
+
+    def count(self, tally: Tally, ones: Ones) -> Array:
+        def of_starts(group: Group, _: Sequence[int]) -> list[list[Array]]:
+            bonds, *others = tally(group, range(len(self.starts)))  # A graph has one bundle.
+            masks = jnp.asarray(self.starts)[:, group, None]
+            return [list(map(jnp.bitwise_and, bonds, masks)), *others]
+
+        return super().count(of_starts, ones)
 
     @staticmethod
     def _mask(places: AnyArray, flags: Array | None) -> Mask:

@@ -72,6 +72,13 @@ class Sharding(NamedTuple):
     def shards(self) -> int:
         return (self.realizations or 1) * self.per_realization
 
+    def narrowed(self, multiple: int, most_columns: int) -> "Sharding":
+        """Cut each shard into equal ones of at most this many columns, or else of `multiple`."""
+        widths = range(multiple, min(most_columns, self.width) + 1, multiple)
+        return self._replace(
+            width=max((w for w in widths if self.width % w == 0), default=multiple)
+        )
+
     def without_rows(self) -> "Sharding":
         """Give the same cut for arrays that have one entry for each column."""
         leading = (self.realizations,) if self.realizations else ()

@@ -59,11 +59,13 @@ from jaxmc.support.pytree import (
     is_traced,
     with_fresh_views,
 )
-from jaxmc.support.xla import compile_in_background, jit_one_pass, outermost_jit
+from jaxmc.support.xla import compile_in_background, jit_one_pass, on_cpu, outermost_jit
 
 DEFAULT_CHAINS = 32
 _FEWEST_DEFAULT_WARMUP = 200
 _LONG_SWEEP_UPDATES = 2**25
+# Larger shards leave a CPU's caches.
+_MOST_SITES_PER_SHARD = 2**22
 # Narrower strips spend more on their halos than they save.
 _FEWEST_SITES_PER_STRIP = 2**18
 
@@ -250,6 +252,10 @@ def _started_driver(
     has_threads = not is_staged(process)
     workers = placement.workers(has_threads * updates * sampler.kernel._update_cost)
     sharding = process.sharding(batch, workers)
+    if on_cpu():  # A worker makes a whole chunk of sweeps on one shard before it takes the next.
+        finest = process.sharding(batch, config.beta.size)
+        columns = _MOST_SITES_PER_SHARD // (sampler.copies * sampler.model.size)
+        sharding = sharding.narrowed(finest.width, columns)
     is_short = updates < _LONG_SWEEP_UPDATES * min(workers, sharding.shards)
     driver = ShardedDriver(
         *(process, sharding, placement, workers, budget, updates),

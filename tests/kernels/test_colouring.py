@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.kernels.colouring import balance_colours, colour_graph, interaction_graph
+from jaxmc.kernels.colouring import (
+    balance_colours,
+    balanced_orientation,
+    colour_graph,
+    interaction_graph,
+)
 
 
 def colours_of(size, scopes, held=()):
@@ -60,3 +65,12 @@ def test_balanced_classes_are_equally_large_and_still_hold_no_neighbours():
     assert (colours[edges[:, 0]] != colours[edges[:, 1]]).all()
     assert np.ptp(np.bincount(colours)) <= colours.max() == greedy.max()
     assert np.ptp(np.bincount(greedy)) > 500
+
+
+def test_a_balanced_orientation_starts_half_of_each_vertexs_edges_there():
+    edges = np.random.default_rng(0).integers(30, size=(100, 2))
+    edges = edges[edges[:, 0] != edges[:, 1]]
+    turned = balanced_orientation(edges)
+    np.testing.assert_array_equal(np.sort(turned), np.sort(edges))
+    starts, finishes = (np.bincount(ends, minlength=30) for ends in turned.T)
+    assert np.abs(starts - finishes).max() == 1
