@@ -20,7 +20,7 @@ from jaxtyping import Array, Int
 from jaxmc.runtime.budget import Budget, Pacer
 from jaxmc.runtime.sharding import Placement, Sharding, each_shard
 from jaxmc.support.pytree import PyTree, Tree, is_staged, is_traced
-from jaxmc.support.xla import compiled, jit_one_pass
+from jaxmc.support.xla import jit_one_pass, outermost_jit
 
 _State = TypeVar("_State")
 
@@ -32,6 +32,11 @@ class Process(PyTree, abc.ABC, Generic[_State]):
 
     The state counts its own sweeps, so a process can be stopped and continued anywhere.
     """
+
+    @property
+    def is_bit_sliced(self) -> bool:
+        """Say whether a step is nearly all bitwise logic, which decides how it is compiled."""
+        return False
 
     def prepare(self, state: _State) -> Tree:
         """Compute the constants that all sweeps share, outside the loop."""
@@ -138,7 +143,8 @@ class Driver(Generic[_State]):
         arguments = self.process, np.int32(1), self.state
         if not self._wide_vectors:
             return _jitted_run_sweeps.lower(*arguments, self.block_length).compile()
-        return compiled(run_sweeps, *arguments, block_length=self.block_length)
+        program = outermost_jit(run_sweeps, ("block_length",), self.process.is_bit_sliced)
+        return program.lower(*arguments, block_length=self.block_length).compile()
 
     def _run_chunk(self, blocks: np.int32) -> Tree:
         assert self._chunk is not None
@@ -232,7 +238,8 @@ class ShardedDriver(Driver[_State]):
     def _compile_chunk(self) -> Callable[..., Tree]:
         static = {"function": run_sweeps, "mesh": self._placement.mesh}
         arguments = (self.process, np.int32(1)), self.state[0]
-        return compiled(each_shard, *arguments, **static, options=(self.block_length,))
+        program = outermost_jit(each_shard, _STATIC, self.process.is_bit_sliced)
+        return program.lower(*arguments, **static, options=(self.block_length,)).compile()
 
     def _run_chunk(self, blocks: np.int32) -> list[Tree]:
         assert self._chunk is not None

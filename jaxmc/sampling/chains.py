@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.bitslice import pack_bits
+from jaxmc.kernels.packed import PackedKernel
 from jaxmc.kernels.random_bits import chain_keys
 from jaxmc.models import Model
 from jaxmc.runtime.loop import Process
@@ -174,6 +175,10 @@ class ObservedChains(Process[ObservedState]):
     def observers(self) -> tuple[Observer, ...]:
         """List the observer that every run has, and then the others."""
         return Thermodynamics(self.sampler.model.size), *self.extra_observers
+
+    @property
+    def is_bit_sliced(self) -> bool:
+        return isinstance(self.sampler.kernel, PackedKernel) and not self.extra_observers
 
     def sharding(self, batch: tuple[int, ...], workers: int) -> Sharding:
         """Cut the batch, keeping together the chains that an observer pairs."""

@@ -143,7 +143,8 @@ def run_chains(config: Config, budget: Budget, section: str = "") -> Run:
     budget.refuse_under_trace()
     process, strips = _spread(config, budget.mesh)
     lengths = config.warmup, config.sweeps
-    program = outermost_jit(_run_traced, ("mesh", "strips", "warmup", "sweeps"))
+    static = "mesh", "strips", "warmup", "sweeps"
+    program = outermost_jit(_run_traced, static, process.is_bit_sliced)
     last, results = program(process, config.beta, config.start, budget.mesh, strips, *lengths)
     return _assemble(config, last, results, stopped_by=None)
 

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -18,7 +18,6 @@ from jaxmc.support.pytree import AnyArray, Tree, is_staged
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 _MOST_UNOPTIMISED_ENTRIES = 2**17
-_plain_jit = functools.cache(jax.jit)
 
 
 def on_cpu() -> bool:
@@ -32,19 +31,17 @@ def gather(array: Array, indices: Int[AnyArray, "*shape"]) -> Array:
     return array.at[indices].get(**IN_BOUNDS)
 
 
-def compiled(function: Callable[..., Tree], /, *arguments: Tree, **static: Hashable) -> Compiled:
-    """Compile a function for arguments like these, so that any thread can call it.
+def outermost_jit(
+    function: Callable[..., Tree], static: tuple[str, ...] = (), is_bit_sliced: bool = False
+) -> Wrapped:
+    """Wrap sweeps in `jit`, with options for a CPU unless another `jit` is above and forbids them.
 
-    Only an outermost `jit` takes compiler options, so this is for concrete arguments alone.
+    XLA's older emitters run bitwise logic as fast as the new ones, but floats more slowly.
     """
-    return outermost_jit(function, tuple(static)).lower(*arguments, **static).compile()
-
-
-def outermost_jit(function: Callable[..., Tree], static: tuple[str, ...] = ()) -> Wrapped:
-    """Wrap a function in `jit`, with the options for fast sweeps unless another `jit` is above."""
-    if is_staged():
-        return _plain_jit(function, static_argnames=static)
-    return _jitted(function, static, **{"xla_cpu_prefer_vector_width": 512} if on_cpu() else {})
+    if is_staged() or not on_cpu():
+        return _jitted(function, static)
+    emitters = _older_emitters() if is_bit_sliced else {}
+    return _jitted(function, static, xla_cpu_prefer_vector_width=512, **emitters)
 
 
 def compile_in_background(lowered: Lowered) -> Future[Compiled]:
@@ -62,7 +59,7 @@ def jit_one_pass(
     """Wrap what runs once in an outermost `jit`. A pass over few `entries` is not optimised."""
     brief = on_cpu() and entries <= _MOST_UNOPTIMISED_ENTRIES
     options = {"xla_backend_optimization_level": 0} if brief else {}
-    return _jitted(function, static, **options)
+    return _jitted(function, static, **options, **_older_emitters() if on_cpu() else {})
 
 
 def run_once(function: Callable[..., Tree], entries: int, *arguments: Tree) -> Tree:
@@ -73,16 +70,15 @@ def run_once(function: Callable[..., Tree], entries: int, *arguments: Tree) -> T
 
 @functools.cache
 def _jitted(function: Callable[..., Tree], static: tuple[str, ...], **options: int) -> Wrapped:
-    emitters = _quicker_emitters() if on_cpu() else {}
-    return jax.jit(function, static_argnames=static, compiler_options={**emitters, **options})
+    return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
 @functools.cache
-def _quicker_emitters() -> dict[str, str | bool]:
+def _older_emitters() -> dict[str, bool]:
     """Ask for XLA's older CPU emitters, if it still has them. They compile in half the time."""
-    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+    options = {"xla_cpu_use_fusion_emitters": False}
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile({**options})
     except jax.errors.JaxRuntimeError:
         return {}
     return options
