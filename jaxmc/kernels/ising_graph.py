@@ -131,22 +131,17 @@ class IsingGraphKernel(Kernel):
         stages: Sequence[tuple[AnyArray, ...]],
     ) -> tuple[Rows, list[Tree]]:
         """Sweep each stage, with an update that is given the arrays of each half of a tile."""
-        shape = state.shape
-        # A CPU copies short rows one at a time, so flatten them where an int32 can index that.
-        width = shape[1] if state.size < 2**31 else 1
 
-        def of_tile(halves: int, flat: Array, tile: tuple[Array, ...]) -> tuple[Array, Tree]:
+        def of_tile(halves: int, state: Rows, tile: tuple[Array, ...]) -> tuple[JoinedRows, Tree]:
             split = (jnp.split(each, halves, axis=-1) for each in tile)
-            return update(flat.reshape(shape), list(zip(*split, strict=True)))
+            return update(state, list(zip(*split, strict=True)))
 
-        flat, outputs = state.reshape(len(state) * width, -1), []
+        outputs = []
         for first, halves, tiles in zip(self.first_rows, self.halves, stages, strict=True):
             step, rows = functools.partial(of_tile, halves), tiles[0].shape[1]
-            flat, output = sweep_tiles(
-                step, flat, first * width, rows * width, tiles, packing=_packing(halves, shape[1])
-            )
+            state, output = sweep_tiles(step, state, first, rows, tiles, packing=_packing(halves))
             outputs.append(output)
-        return flat.reshape(shape), outputs
+        return state, outputs
 
     def weighted_tiles(self, parameters: GraphParameters) -> list[tuple[AnyArray, ...]]:
         """List each stage's variables, neighbours, couplings and fields."""
@@ -301,11 +296,10 @@ def join_halves(halves: Sequence[Rows]) -> JoinedRows:
     return functools.reduce(operator.or_, shifted)
 
 
-def _packing(halves: int, words: int) -> Packing:
-    """Convert between `JoinedRows` and a state whose rows may be flattened."""
+def _packing(halves: int) -> Packing:
+    """Convert between a tile's rows and `JoinedRows`."""
 
-    def write(state: Array, joined: Array, row: Array) -> Array:
-        joined = joined.reshape(-1, state.shape[1])
+    def write(state: Rows, joined: JoinedRows, row: Array) -> Rows:
         for half in range(halves):
             run = joined >> np.uint8(_LANES * half) & np.uint8(2**_LANES - 1)
             state = lax.dynamic_update_slice_in_dim(
@@ -313,7 +307,7 @@ def _packing(halves: int, words: int) -> Packing:
             )
         return state
 
-    return Packing(lambda rows: join_halves(jnp.split(rows.reshape(-1, words), halves)), write)
+    return Packing(lambda rows: join_halves(jnp.split(rows, halves)), write)
 
 
 def neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list[Array]:

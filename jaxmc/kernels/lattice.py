@@ -26,7 +26,7 @@ class Neighbourhood(NamedTuple):
     """What an update rule sees of one lane of one colour."""
 
     words: Array
-    """The colour's present states, in all lanes."""
+    """The colour's present states, in all lanes and with their halo."""
     bonds: list[tuple[Array, Array]]
     tables: Array
     """(states,), or (states, ...) where the field varies."""
@@ -106,7 +106,7 @@ class LatticeKernel(CheckerboardKernel):
         for lane in range(self.board.lanes):
             slab, chain = divmod(lane, self.chain_multiple)
             yield Neighbourhood(
-                self.board.interior(state[colour]),
+                state[colour],
                 self.bonds(parameters, state, colour, lane),
                 tables if tables.ndim == 1 else tables[colour, :, slab],
                 None if observed is None else observed[colour, slab],
