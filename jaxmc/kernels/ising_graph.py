@@ -31,7 +31,7 @@ from jaxmc.kernels.tiles import (
 from jaxmc.models import Graph, Ising, Lattice, Model
 from jaxmc.models.unit_cell import UnitCellLattice
 from jaxmc.support.pytree import AnyArray, StaticArray, Tree, static
-from jaxmc.support.xla import gather, on_cpu, stored, sum_of_terms
+from jaxmc.support.xla import gather, on_cpu, stored, sum_of_stored_terms, sum_of_terms
 
 # The chains of a word share their gathers. With more of them, 32 chains would make too few words
 # to fill a vector register.
@@ -226,7 +226,9 @@ class IsingGraphGibbs(IsingGraphKernel, BoundingKernel):
                 lanes = [lane for half in halves for lane in lanes_of(state, half)]
                 log_odds, terms = map(list, zip(*lanes, strict=True))
                 # Stacked here, the increments of a tile of one row crash XLA's CPU compiler.
-                increments = [sum_of_terms(terms[lane::_LANES], [0]) for lane in range(_LANES)]
+                increments = [
+                    sum_of_stored_terms(terms[lane::_LANES], [0]) for lane in range(_LANES)
+                ]
                 return draw_words(key, [half[0] for half in halves], log_odds), increments
 
             state, increments = self._sweep_halves(update, state, stages)
