@@ -100,7 +100,7 @@ def log_cosh_difference(before: Array, change: Array) -> Array:
         (before < 0) == (after < 0), jnp.where(after < 0, -change, change), new - old
     )
     size, minority = jnp.abs(growth), jnp.exp(-2 * jnp.minimum(old, new))
-    difference = size + _log_growth(1 + minority, minority * _expm1(-2 * size))
+    difference = size + _log_growth(1 + minority, minority * jnp.expm1(-2 * size))
     return jnp.where(growth < 0, -difference, difference)
 
 
@@ -127,7 +127,7 @@ def log_sum_exp_difference(
         return before(state) - old_top
 
     old_sum, new_top = total(lambda s: jnp.exp(old(s))), most(lambda s: old(s) + change(s))
-    small = _log_growth(old_sum, total(lambda s: jnp.exp(old(s)) * _expm1(change(s))))
+    small = _log_growth(old_sum, total(lambda s: jnp.exp(old(s)) * jnp.expm1(change(s))))
     large = new_top + jnp.log(total(lambda s: jnp.exp(old(s) + change(s) - new_top)) / old_sum)
     return jnp.where(most(lambda s: jnp.abs(change(s))) < 1, small, large)
 
@@ -141,14 +141,6 @@ def _log_growth(total: Array, increase: Array) -> Array:
     # The ratio is at most tanh(1/2), so each term adds over two bits.
     terms = jnp.finfo(ratio.dtype).nmant // 2 - 1
     return ratio * _polynomial([2 / (2 * term + 1) for term in range(terms)], ratio * ratio)
-
-
-def _expm1(exponent: Array) -> Array:
-    """Compute exp(exponent) - 1. XLA's older CPU emitters leave `jnp.expm1` scalar."""
-    if not on_cpu() or exponent.dtype != jnp.float32:
-        return jnp.expm1(exponent)
-    series = exponent * _polynomial([1 / math.factorial(power) for power in range(1, 12)], exponent)
-    return jnp.where(jnp.abs(exponent) < 1, series, jnp.exp(exponent) - 1)
 
 
 def _exp2(exponent: Float32[Array, "*shape"]) -> Float32[Array, "*shape"]:

@@ -31,7 +31,7 @@ from jaxmc.kernels.tiles import (
 from jaxmc.models import Graph, Ising, Lattice, Model
 from jaxmc.models.unit_cell import UnitCellLattice
 from jaxmc.support.pytree import AnyArray, StaticArray, Tree, static
-from jaxmc.support.xla import gather, on_cpu, stored, sum_of_stored_terms, sum_of_terms
+from jaxmc.support.xla import gather, on_cpu, stored, sum_of_terms
 
 # The chains of a word share their gathers. With more of them, 32 chains would make too few words
 # to fill a vector register.
@@ -131,17 +131,22 @@ class IsingGraphKernel(Kernel):
         stages: Sequence[tuple[AnyArray, ...]],
     ) -> tuple[Rows, list[Tree]]:
         """Sweep each stage, with an update that is given the arrays of each half of a tile."""
+        shape = state.shape
+        # A CPU copies short rows one at a time, so flatten them where an int32 can index that.
+        width = shape[1] if state.size < 2**31 else 1
 
-        def of_tile(halves: int, state: Rows, tile: tuple[Array, ...]) -> tuple[JoinedRows, Tree]:
+        def of_tile(halves: int, flat: Array, tile: tuple[Array, ...]) -> tuple[Array, Tree]:
             split = (jnp.split(each, halves, axis=-1) for each in tile)
-            return update(state, list(zip(*split, strict=True)))
+            return update(flat.reshape(shape), list(zip(*split, strict=True)))
 
-        outputs = []
+        flat, outputs = state.reshape(len(state) * width, -1), []
         for first, halves, tiles in zip(self.first_rows, self.halves, stages, strict=True):
             step, rows = functools.partial(of_tile, halves), tiles[0].shape[1]
-            state, output = sweep_tiles(step, state, first, rows, tiles, packing=_packing(halves))
+            flat, output = sweep_tiles(
+                step, flat, first * width, rows * width, tiles, packing=_packing(halves, shape[1])
+            )
             outputs.append(output)
-        return state, outputs
+        return flat.reshape(shape), outputs
 
     def weighted_tiles(self, parameters: GraphParameters) -> list[tuple[AnyArray, ...]]:
         """List each stage's variables, neighbours, couplings and fields."""
@@ -226,9 +231,7 @@ class IsingGraphGibbs(IsingGraphKernel, BoundingKernel):
                 lanes = [lane for half in halves for lane in lanes_of(state, half)]
                 log_odds, terms = map(list, zip(*lanes, strict=True))
                 # Stacked here, the increments of a tile of one row crash XLA's CPU compiler.
-                increments = [
-                    sum_of_stored_terms(terms[lane::_LANES], [0]) for lane in range(_LANES)
-                ]
+                increments = [sum_of_terms(terms[lane::_LANES], [0]) for lane in range(_LANES)]
                 return draw_words(key, [half[0] for half in halves], log_odds), increments
 
             state, increments = self._sweep_halves(update, state, stages)
@@ -298,10 +301,11 @@ def join_halves(halves: Sequence[Rows]) -> JoinedRows:
     return functools.reduce(operator.or_, shifted)
 
 
-def _packing(halves: int) -> Packing:
-    """Convert between a tile's rows and `JoinedRows`."""
+def _packing(halves: int, words: int) -> Packing:
+    """Convert between `JoinedRows` and a state whose rows may be flattened."""
 
-    def write(state: Rows, joined: JoinedRows, row: Array) -> Rows:
+    def write(state: Array, joined: Array, row: Array) -> Array:
+        joined = joined.reshape(-1, state.shape[1])
         for half in range(halves):
             run = joined >> np.uint8(_LANES * half) & np.uint8(2**_LANES - 1)
             state = lax.dynamic_update_slice_in_dim(
@@ -309,7 +313,7 @@ def _packing(halves: int) -> Packing:
             )
         return state
 
-    return Packing(lambda rows: join_halves(jnp.split(rows, halves)), write)
+    return Packing(lambda rows: join_halves(jnp.split(rows.reshape(-1, words), halves)), write)
 
 
 def neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list[Array]:

@@ -19,14 +19,14 @@ from jaxmc.kernels.site_states import count_later_states, entry_of, spin_of, wit
 from jaxmc.models import Lattice, Model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import static
-from jaxmc.support.xla import sum_of_stored_terms, sum_of_terms
+from jaxmc.support.xla import sum_of_terms
 
 
 class Neighbourhood(NamedTuple):
     """What an update rule sees of one lane of one colour."""
 
     words: Array
-    """The colour's present states, in all lanes and with their halo."""
+    """The colour's present states, in all lanes."""
     bonds: list[tuple[Array, Array]]
     tables: Array
     """(states,), or (states, ...) where the field varies."""
@@ -106,7 +106,7 @@ class LatticeKernel(CheckerboardKernel):
         for lane in range(self.board.lanes):
             slab, chain = divmod(lane, self.chain_multiple)
             yield Neighbourhood(
-                state[colour],
+                self.board.interior(state[colour]),
                 self.bonds(parameters, state, colour, lane),
                 tables if tables.ndim == 1 else tables[colour, :, slab],
                 None if observed is None else observed[colour, slab],
@@ -212,7 +212,7 @@ class LatticeGibbs(LatticeKernel):
                 lanes = zip(self._neighbourhoods(parameters, state, colour), noise, strict=False)
                 updates = [self._anneal_lane(*lane, step, colour) for lane in lanes]
                 drawn, terms = zip(*updates, strict=True)
-                sums = [sum_of_stored_terms(terms[c::per_word], site_axes) for c in range(per_word)]
+                sums = [sum_of_terms(terms[c::per_word], site_axes) for c in range(per_word)]
                 log_weight += jnp.stack(sums, axis=-1).reshape(-1)
                 state = board.write(state, colour, join_lanes(drawn))
             return state, log_weight

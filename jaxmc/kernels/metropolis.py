@@ -76,10 +76,10 @@ class LatticeMetropolis(LatticeKernel):
         def logit(candidate: Candidate) -> Array:
             return self._logit(sites, candidate, entry_of(sites.tables, candidate))
 
-        # Copied without its halo, the array would be reused for the result, and the loop be scalar.
-        own = lane_of(self.board.interior(copied(sites.words)), lane, self.board.lane_bits)
+        own = lane_of(copied(sites.words), lane, self.board.lane_bits)
         if self.states == 2:
-            log_ratio = -spin_of(own) * self._log_odds(sites)
+            log_odds = self._log_odds(sites)
+            log_ratio = jnp.where(own == 0, log_odds, -log_odds)
             return own ^ accepts(log_ratio, uniform(noise[lane]))
         # Each lane needs two words, so the four that the lanes share seed a longer stream.
         which, whether = itertools.islice(xoshiro(noise), 2 * lane, 2 * lane + 2)

@@ -95,16 +95,6 @@ def sum_of_terms(terms: Iterable[Float[Array, "..."]], axes: Sequence[int]) -> F
     return jax.lax.reduce_precision(total, precision.nexp, precision.nmant).sum(axes)
 
 
-def sum_of_stored_terms(
-    terms: Iterable[Float[Array, "..."]], axes: Sequence[int]
-) -> Float[Array, "..."]:
-    """Compute `sum_of_terms` where XLA writes part of each term to memory first.
-
-    Reversing an axis keeps it from reusing that memory for the sum, which leaves the loop scalar.
-    """
-    return sum_of_terms([jnp.flip(functools.reduce(operator.add, terms), axes[0])], axes)
-
-
 def copied(words: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
     """Copy the words to memory of their own, since a loop that reads what it writes is scalar.
 

@@ -10,7 +10,6 @@ import jaxmc
 from jaxmc.kernels import PackedGibbs, packed_bernoulli, rounding
 from jaxmc.kernels.heat_bath import (
     _exp2,
-    _expm1,
     _log_growth,
     bernoulli,
     categorical,
@@ -68,12 +67,6 @@ def test_the_polynomial_for_powers_of_two_is_good_to_two_ulps():
     )
     ratio = np.asarray(jax.jit(_exp2)(exponents)) / 2 ** exponents.astype(float)
     assert np.abs(ratio - 1).max() <= 2 * rounding.FLOAT32_ERROR
-
-
-def test_the_stand_in_for_expm1_is_as_accurate_as_the_bounds_assume():
-    exponents = np.linspace(-20, 2, 2**22, dtype="f4")
-    ratio = np.asarray(jax.jit(_expm1)(exponents)) / np.expm1(exponents.astype(float))
-    assert np.abs(ratio - 1).max() <= rounding.ACCURACY["cpu"].expm1 * rounding.FLOAT32_ERROR
 
 
 def test_the_series_for_a_logarithm_is_good_to_two_ulps():
