@@ -89,9 +89,12 @@ class WordGrid(abc.ABC):
 
     def random_words(self, keys: Key[Array, " chains"], sublattice: Array | int) -> list[Array]:
         """Draw four random words for each word of a sublattice."""
+        return site_words(self.word_keys(keys), self.positions(), sublattice)
+
+    def word_keys(self, keys: Key[Array, " chains"]) -> UInt32[Array, "2 outer *ones inner"]:
+        """Give each word the key of its first chain."""
         # Read with a stride inside the loop, the keys would leave its last vector scalar.
-        key = self.per_word(copied(key_words(keys, self.chains_per_word)))
-        return site_words(key, self.positions(), sublattice)
+        return self.per_word(copied(key_words(keys, self.chains_per_word)))
 
     def positions(self) -> UInt32[Array, "1 *block 1"]:
         """Number the words of a sublattice."""

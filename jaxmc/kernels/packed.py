@@ -46,7 +46,7 @@ from jaxmc.kernels.packed_layouts import (
     PackedLayout,
     layout_for,
 )
-from jaxmc.kernels.random_bits import key_words, site_words
+from jaxmc.kernels.random_bits import site_words
 from jaxmc.kernels.spin_classes import (
     MOST_FIELD_LEVELS,
     SpinClasses,
@@ -289,7 +289,7 @@ class PackedKernel(Kernel):
 
     def _seed(self, keys: Array, counter: Counter) -> list[Array]:
         """Draw four random words for each word of a group."""
-        key = self.layout.grid.per_word(key_words(keys, self.chain_multiple))[:, None]
+        key = self.layout.grid.word_keys(keys)[:, None]
         (position, stream), bits = counter, self.classes.states - 1
         bit = jax.lax.broadcasted_iota(jnp.uint32, (bits, *(1,) * position.ndim), 0)
         return site_words(key, position[None], bit + jnp.asarray(stream * bits, jnp.uint32))

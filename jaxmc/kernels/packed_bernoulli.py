@@ -26,6 +26,8 @@ from jaxmc.support.xla import copied, gather
 
 # LLVM leaves a loop scalar if it reads many more arrays than this along its innermost axis.
 _MOST_VECTOR_LOADS = 150
+# It does so too if a gather's index is chosen among many more classes than this.
+_MOST_FUSED_CLASSES = 16
 _TAIL_BITS = 16
 SAMPLING_BITS = 28
 # Annealing keeps more bits: 24 would shift ln Z by about 2e-3 on 256 x 256 spins.
@@ -94,12 +96,17 @@ def bernoulli_lanes(
         if done % at_once == 0:
             drawn = copied(drawn)
     tied, word = ~settled, next(noise)
+    if chances.by_chain is not None:
+        # If a gather's index shares the random words, XLA's code for them takes exponential time.
+        tied = copied(tied)
     for uniform in word >> _TAIL_BITS, word & (2**_TAIL_BITS - 1):
         lane = tied & -tied
         tail = look_up([each & lane != 0 for each in digits], keys, chances.tails)
         if (table := chances.by_chain) is not None:
             chain = lax.population_count(lane - 1) & (table.shape[1] - 1)
-            tail = gather(jnp.ravel(table), (tail * table.shape[1] + chain).astype(jnp.int32))
+            place = tail * table.shape[1] + chain
+            place = copied(place) if len(keys) > _MOST_FUSED_CLASSES else place
+            tail = gather(jnp.ravel(table), place.astype(jnp.int32))
         drawn, tied = drawn | jnp.where(uniform < tail, lane, NO_LANES), tied ^ lane
     # A third tie takes the likelier value, which keeps the chances 0 and 1 exact.
     return drawn | (tied & digit)

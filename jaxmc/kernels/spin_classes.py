@@ -15,6 +15,7 @@ or 0 if none is. Bit k is then an independent draw between state k and all lower
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -194,10 +195,14 @@ def members_of(bits: Array) -> list[Array]:
 def bit_log_odds(logits: Float[AnyArray, "*shape states"]) -> Float[AnyArray, "*shape states-1"]:
     """Compute the log odds of each state from 1 on, against all lower states together."""
     xp = np if isinstance(logits, np.ndarray) else jnp
-    states = [logits[..., state] for state in range(logits.shape[-1])]
+
+    def against_lower(state: int) -> AnyArray:
+        # Differences first, since a large logit would swallow the ln 2 of two that tie.
+        gaps = (logits[..., lower] - logits[..., state] for lower in range(state))
+        return -functools.reduce(xp.logaddexp, gaps)
+
     with np.errstate(invalid="ignore"):
-        lower = xp.stack(list(itertools.accumulate(states[:-1], xp.logaddexp)), axis=-1)
-    return logits[..., 1:] - lower
+        return xp.stack([against_lower(state) for state in range(1, logits.shape[-1])], axis=-1)
 
 
 def count_levels(model: Pairwise) -> int:
@@ -207,26 +212,42 @@ def count_levels(model: Pairwise) -> int:
         return 1
     if is_traced(model.field) or not is_ising:
         return MOST_FIELD_LEVELS + 1
-    rest, count = np.ravel(model.field), 0
+    rest, count = np.ravel(_in_float32(model.field)), 0
     while len(rest) and count <= MOST_FIELD_LEVELS:
         rest, count = rest[rest != rest[0]], count + 1
     return count
 
 
 def field_levels(field: AnyArray, count: int) -> Float[AnyArray, " count"]:
-    """List the fields in rising order, repeating the last if they are too few."""
+    """List the fields in rising order, repeating the last if they are too few.
+
+    Fields that are equal in float32 share a level, which is the middle of their range.
+    """
     xp = array_module(field)
     if np.ndim(field) == 0:
         return xp.asarray(field)[None]
-    levels, highest = [xp.min(field)], xp.max(field)
-    for _ in range(count - 1):
-        levels.append(xp.min(xp.where(field > levels[-1], field, highest)))
-    return xp.where(levels[-1] == highest, xp.stack(levels), np.nan)
+    rounded, levels = _in_float32(field), []
+    current, highest = rounded.min(), rounded.max()
+    for _ in range(count):
+        members = rounded == current
+        least = xp.where(members, field, np.inf).min()
+        most = xp.where(members, field, -np.inf).max()
+        levels.append(least + (most - least) / 2)
+        last, current = current, xp.where(rounded > current, rounded, highest).min()
+    return xp.where(last == highest, xp.stack(levels), np.nan)
 
 
 def level_numbers(field: AnyArray, levels: Float[AnyArray, " count"]) -> AnyArray:
     """Find each site's place among the `field_levels`."""
-    return sum((field > lower for lower in levels[:-1]), np.zeros((), np.int8))
+    rounded = _in_float32(field)
+    return sum((rounded > lower for lower in _in_float32(levels)[:-1]), np.zeros((), np.int8))
+
+
+def _in_float32(values: AnyArray) -> AnyArray:
+    """Round as a device does, so that its masks and the host's tables number the levels alike."""
+    xp = array_module(values)
+    rounded = xp.asarray(values).astype(np.float32)
+    return xp.where(xp.abs(rounded) < np.finfo(np.float32).tiny, np.float32(0), rounded)
 
 
 def has_one_size(model: Pairwise, kinds: tuple[int, ...]) -> bool:

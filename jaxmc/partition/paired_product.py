@@ -150,7 +150,8 @@ class ScheduleEstimator(abc.ABC):
     def rounding_margin(self, mixing: Mixing, means: int = 2) -> float:
         """Allow to first order for float32 means and energies, and for rounded thresholds."""
         energies, model = self.problem.energies, self.problem.model
-        drawn = HOST_DRAW_ERROR if PackedGibbs.suits(model) else draw_error(model.max_states)
+        states = model.max_states
+        drawn = (states - 1) * HOST_DRAW_ERROR if PackedGibbs.suits(model) else draw_error(states)
         bias = 8 * FLOAT32_ERROR * energies.magnitude + DRAW_RESPONSE * drawn * energies.spread
         margin = (2 * FLOAT32_ERROR + exp_error()) * means + bias / (1 - mixing.norm)
         if margin > math.log1p(self.epsilon) / 2:

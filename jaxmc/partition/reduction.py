@@ -1,5 +1,6 @@
 """A model restated for the fastest kernel that fits it, with the same Z up to a known factor."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -102,13 +103,20 @@ def _on_lattice(model: Model) -> tuple[Model, float] | None:
     if isinstance(model, Potts) and is_on_lattice(model):
         if model.states > 2:
             is_fast = isinstance(model.structure, Lattice) or PackedGibbs.suits(model)
-            return (model, 0.0) if is_fast else None
+            return _centred(model) if is_fast else None
         if model.field.ndim == 1:
             field = np.diff(model.field)[0] / 2
             twin = Ising(model.evidence, model.structure, model.coupling / 2, field)
             if PackedGibbs.can_bound(twin):
                 return twin, float(twin.edge_couplings().sum() + model.size * model.field.mean())
     return None
+
+
+def _centred(model: Potts) -> tuple[Model, float]:
+    """Take out what a uniform field adds to every state, which float32 would round each sweep."""
+    if model.field.ndim > 1 or not (mean := float(model.field.mean())):
+        return model, 0.0
+    return dataclasses.replace(model, field=model.field - mean), model.size * mean
 
 
 def _over_free_variables(factors: Factors) -> tuple[Model, float]:

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmc
 from jaxmc.kernels import PackedGibbs
@@ -8,6 +9,7 @@ from jaxmc.kernels.select import select_kernel
 from tests.kernels.annealing import QUICKLY, assert_unbiased
 from tests.kernels.harness import (
     BETAS,
+    FALSE_ALARM_RATE,
     assert_exact,
     bimodal_ising,
     diluted_ising,
@@ -143,3 +145,32 @@ def test_large_models_agree_with_kaufman_or_elimination(model, torus):
     exact = jaxmc.exact.ising_torus(torus, 0.35).energy if torus else exact_energy(model, 0.35)
     assert (found.summary().kernel, found.converged) == ("PackedGibbs", True)
     assert abs(found.energy - exact) < 4 * found.energy_error < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pair", [(0.3, 0.1 + 0.2), (0.0, 1e-40)])
+def test_fields_that_only_float64_tells_apart_keep_log_z_right(pair):
+    model = jaxmc.ising((4, 4), 1.0, np.append(pair, np.ones(14)).reshape(4, 4))
+    found = jaxmc.log_partition(KEY, model, 0.3, method="anneal")
+    assert found.status == "certified"
+    assert found.lower <= jaxmc.exact.eliminate(model, 0.3).log_z <= found.upper
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        jaxmc.ising((48, 6), 1.0, 0.1, evidence={(2, 2): 1, (4, 2): -1}),
+        jaxmc.potts((5, 4), 3, 1.0, [1e4, 1e4 + 0.5, 1e4], evidence={3: 2}),
+    ],
+    ids=["Ising", "Potts with a large common field"],
+)
+def test_annealing_is_right_with_evidence(model):
+    found = jaxmc.log_partition(KEY, model, 0.2, method="anneal")
+    assert found.status == "certified"
+    assert found.lower <= jaxmc.exact.eliminate(model, 0.2).log_z <= found.upper
+
+
+def test_potts_states_that_tie_are_equally_likely_at_any_beta():
+    spins, *_ = run(PackedGibbs, jaxmc.potts((2, 4), 3, 0.0, np.ones(3)), (1e8,), sweeps=1)
+    assert stats.chisquare(np.bincount(spins.ravel())).pvalue > FALSE_ALARM_RATE
