@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxmc.runtime.budget import Budget, Pacer
-from jaxmc.runtime.sharding import Placement, Sharding, each_shard
+from jaxmc.runtime.sharding import Placement, Sharding, each_shard, usable_cores
 from jaxmc.support.pytree import PyTree, Tree, is_staged, is_traced
 from jaxmc.support.xla import jit_one_pass, outermost_jit
 
@@ -238,7 +238,8 @@ class ShardedDriver(Driver[_State]):
     def _compile_chunk(self) -> Callable[..., Tree]:
         static = {"function": run_sweeps, "mesh": self._placement.mesh}
         arguments = (self.process, np.int32(1)), self.state[0]
-        program = outermost_jit(each_shard, _STATIC, self.process.is_bit_sliced)
+        has_idle_cores = 2 * len(self._stacks) <= usable_cores()
+        program = outermost_jit(each_shard, _STATIC, self.process.is_bit_sliced, has_idle_cores)
         return program.lower(*arguments, **static, options=(self.block_length,)).compile()
 
     def _run_chunk(self, blocks: np.int32) -> list[Tree]:

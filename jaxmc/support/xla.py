@@ -32,16 +32,21 @@ def gather(array: Array, indices: Int[AnyArray, "*shape"]) -> Array:
 
 
 def outermost_jit(
-    function: Callable[..., Tree], static: tuple[str, ...] = (), is_bit_sliced: bool = False
+    function: Callable[..., Tree],
+    static: tuple[str, ...] = (),
+    is_bit_sliced: bool = False,
+    has_idle_cores: bool = True,
 ) -> Wrapped:
     """Wrap sweeps in `jit`, with options for a CPU unless another `jit` is above and forbids them.
 
-    XLA's older emitters run bitwise logic as fast as the new ones, but floats more slowly.
+    XLA's older emitters run bitwise logic as fast as the new ones, but floats more slowly. Sharing
+    a loop among cores that host threads already use only adds waiting.
     """
     if is_staged() or not on_cpu():
         return _jitted(function, static)
     emitters = _older_emitters() if is_bit_sliced else {}
-    return _jitted(function, static, xla_cpu_prefer_vector_width=512, **emitters)
+    passes = {} if has_idle_cores else {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return _jitted(function, static, xla_cpu_prefer_vector_width=512, **emitters, **passes)
 
 
 def compile_in_background(lowered: Lowered) -> Future[Compiled]:
@@ -69,7 +74,9 @@ def run_once(function: Callable[..., Tree], entries: int, *arguments: Tree) -> T
 
 
 @functools.cache
-def _jitted(function: Callable[..., Tree], static: tuple[str, ...], **options: int) -> Wrapped:
+def _jitted(
+    function: Callable[..., Tree], static: tuple[str, ...], **options: int | str
+) -> Wrapped:
     return jax.jit(function, static_argnames=static, compiler_options=options)
 
 

@@ -141,7 +141,7 @@ LARGE = {
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "torus"), LARGE.values(), ids=LARGE)
 def test_large_models_agree_with_kaufman_or_elimination(model, torus):
-    found = jaxmc.sample(KEY, model, 0.35, sweeps=4000)
+    found = jaxmc.sample(KEY, model, 0.35, sweeps=max(4000, 2 * 10**7 // model.size))
     exact = jaxmc.exact.ising_torus(torus, 0.35).energy if torus else exact_energy(model, 0.35)
     assert (found.summary().kernel, found.converged) == ("PackedGibbs", True)
     assert abs(found.energy - exact) < 4 * found.energy_error < 1e-3

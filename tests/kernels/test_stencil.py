@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.kernels import PackedGibbs
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.select import check_kernel, select_kernel
@@ -101,9 +102,9 @@ def test_it_traces_under_vmap_in_float64_and_lowers_for_accelerators():
 @pytest.mark.parametrize(
     ("model", "expected"),
     [
-        (jaxmc.ising((4096, 4096), lattice="triangular"), StencilGibbs),
-        (jaxmc.ising((35, 99), next_nearest=0.5), StencilGibbs),
-        (jaxmc.potts((101, 101), lattice="honeycomb"), StencilGibbs),
+        (jaxmc.ising((4096, 4096), lattice="triangular"), PackedGibbs),
+        (jaxmc.ising((35, 99), next_nearest=0.5, periodic=(True, False)), StencilGibbs),
+        (jaxmc.potts((101, 101), 5, lattice="honeycomb"), StencilGibbs),
         (jaxmc.potts((101, 101), lattice="triangular", periodic=False), StencilGibbs),
         (jaxmc.ising((13, 13), lattice="triangular"), IsingGraphGibbs),
         (jaxmc.potts((5, 5), next_nearest=0.5), FactorGraphGibbs),
