@@ -120,5 +120,5 @@ def monotone_bernoulli_lanes(
     below = jnp.asarray(NO_LANES)
     for plane, word in zip(reversed(jnp.unstack(planes)), xoshiro(seed), strict=False):
         digit = look_up(digits, keys, plane)
-        below = select_lanes(word, digit & below, digit | below)
+        below = select_lanes(word ^ digit, digit, below)
     return below

@@ -139,7 +139,10 @@ class PackedGibbs(PackedKernel, BoundingKernel):
         """
         layout, classes, (planes, repels) = self.layout, self.classes, parameters
         disorder = self._disorder(cast(Ising, model), classes.weights(cast(Ising, model)))
-        planes = jnp.reshape(planes, (*planes.shape, *(1,) * (len(layout.grid.block) + 3)))
+        ones = (1,) * (len(layout.grid.block) + 2)
+        planes = jnp.reshape(planes, (*planes.shape, 1, *ones))
+        # Each bound derives the random bits for itself. XLA would store all that they shared.
+        twice = jax.lax.optimization_barrier(np.zeros((2, *ones), np.int32))
         bundle_of = {d: number for number, bundle in enumerate(classes.bundles) for d in bundle}
 
         def sweep(keys: Array, state: Tree) -> Tree:
@@ -153,7 +156,11 @@ class PackedGibbs(PackedKernel, BoundingKernel):
                     crossed = negative ^ repels[bundle_of[direction]]
                     ends.append(select_lanes(crossed, bounds[::-1], bounds) ^ negative)
                 digits = classes.digits(ends, masks.present, masks.level)
-                seed, own = self._seed(keys, counter), by_bit(layout.own(state, group), 2)
+                position, stream = counter
+                seed, own = (
+                    self._seed(keys, (position, stream + twice)),
+                    by_bit(layout.own(state, group), 2),
+                )
                 words = monotone_bernoulli_lanes(digits, classes.keys, planes, seed)
                 return merged(words, own, movable), None
 

@@ -181,8 +181,11 @@ class CheckerboardLayout(PackedLayout):
                 )
         if flags is None:
             return masks
-        flagged = map(board.lane_masks, board.split_bonds(self.lattice, flags))
-        return list(map(jnp.bitwise_and, masks, flagged))
+        # All directions at once, which compiles sooner.
+        axes = self.lattice.bonded_axes
+        ends = jnp.stack([jnp.roll(flags[a], shift, a) for a in axes for shift in (0, 1)], axis=-1)
+        flagged = board.lane_masks(board.split_sites(ends, len(masks)).swapaxes(1, 2))
+        return list(map(jnp.bitwise_and, masks, jnp.unstack(flagged, axis=1)))
 
     def own(self, state: Colours, group: Group) -> Array:
         return self.board.interior(state[group])
