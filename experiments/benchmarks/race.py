@@ -33,8 +33,6 @@ class Result(NamedTuple):
     speeds: list[float]
     """Updates per ns, in each round."""
     energy: float
-    setup_seconds: float
-    """Building, and what the first run took beyond a later one: mostly compilation."""
 
     @property
     def speed(self) -> float:
@@ -42,23 +40,16 @@ class Result(NamedTuple):
 
 
 def race(builders: dict[str, Callable[[], Contestant]], rounds: int) -> dict[str, Result]:
-    field, first = {}, {}
-    for name, build in builders.items():
-        began = time.perf_counter()
-        field[name] = build()
-        first[name] = field[name].run(), time.perf_counter() - began
+    field = {name: build() for name, build in builders.items()}
+    energies = {name: contestant.run() for name, contestant in field.items()}
     speeds: dict[str, list[float]] = {name: [] for name in field}
-    seconds = {}
     for _ in range(rounds):
         for name, (run, updates, own_clock) in field.items():
             began = time.perf_counter()
             run()
-            seconds[name] = time.perf_counter() - began
-            speeds[name].append(own_clock() if own_clock else updates / seconds[name] / 1e9)
-    return {
-        name: Result(speeds[name], energy, max(took - seconds[name], 0.0))
-        for name, (energy, took) in first.items()
-    }
+            seconds = time.perf_counter() - began
+            speeds[name].append(own_clock() if own_clock else updates / seconds / 1e9)
+    return {name: Result(speeds[name], energy) for name, energy in energies.items()}
 
 
 def mean_on_threads(function: Callable[[Any], Any], parts: list[Any]) -> float:

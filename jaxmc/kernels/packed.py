@@ -63,8 +63,10 @@ from jaxmc.models.ising import BimodalIsing
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import AnyArray, Tree, is_traced, static
 
-# An update looks up this many thresholds at most. With more it compiles slowly, and gains little.
-_MOST_THRESHOLDS = 42
+# With more classes than these, an update compiles slowly and gains little.
+_MOST_LATTICE_CLASSES = 26
+_MOST_GRAPH_CLASSES = 16
+_MOST_CLASSES_ON_REQUEST = 128
 _MOST_GRAPH_DEGREE = 12
 # A graph's word holds 32 chains, which a small one could not repay.
 _FEWEST_GRAPH_VARIABLES = 256
@@ -143,7 +145,10 @@ class PackedKernel(Kernel):
         is_hinted = np.ndim(model.coupling) == 0 or isinstance(model, BimodalIsing)
         if is_traced(model.coupling) and not is_hinted:
             return Obstacle.TRACED_COUPLINGS
-        if isinstance(model.structure, Graph) and model.size < _FEWEST_GRAPH_VARIABLES:
+        is_graph = isinstance(model.structure, Graph)
+        if plan[1].count > (_MOST_GRAPH_CLASSES if is_graph else _MOST_LATTICE_CLASSES):
+            return Obstacle.MANY_CLASSES
+        if is_graph and model.size < _FEWEST_GRAPH_VARIABLES:
             return Obstacle.SMALL_GRAPH
         return None
 
@@ -186,7 +191,7 @@ class PackedKernel(Kernel):
         classes = SpinClasses.of(models, layout.kinds, layout.is_open, levels)
         if classes is None:
             return Obstacle.MANY_COUPLINGS
-        if classes.count * (classes.states - 1) > _MOST_THRESHOLDS:
+        if classes.count > _MOST_CLASSES_ON_REQUEST:
             return Obstacle.MANY_CLASSES
         return layout, classes
 

@@ -42,6 +42,9 @@ from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import AnyArray, Tree
 from jaxmc.support.xla import sum_of_terms
 
+# Annealing and bounding look up more bits than sampling does, and so afford fewer classes.
+_MOST_ANNEALED_CLASSES = 15
+
 
 class PackedGibbs(PackedKernel, BoundingKernel):
     """The heat bath for Ising and Potts models with few local fields."""
@@ -85,7 +88,8 @@ class PackedGibbs(PackedKernel, BoundingKernel):
 
         def sum_out(keys: Array, step: Tree, state: Tree) -> tuple[Tree, Array]:
             def update(sites: Sites) -> tuple[Array, Array]:
-                tables, increments = jax.tree.map(lambda table: table[sites.group], step)
+                colour = self.layout.colour(sites.group)
+                tables, increments = jax.tree.map(lambda table: table[colour], step)
                 is_site = disorder.of_group(sites.group).sites
                 return draw(sites, tables), self._sum_by_class(sites.digits, increments, is_site)
 
@@ -98,6 +102,14 @@ class PackedGibbs(PackedKernel, BoundingKernel):
         draw = (self.classes.states - 1) * 2.0**-ANNEALING_BITS
         # An energy and its product with the step round at most eight times, by half an ulp.
         return Rounding(draw, 0.0 if self._sums_out(model) else 4 * FLOAT32_ERROR)
+
+    @classmethod
+    def suits_annealing(cls, model: Model) -> bool:
+        """Require that it sums spins out, since plain weights need 4 to 8 times the sweeps."""
+        if not cls.suits(model):
+            return False
+        kernel = cls.for_model(model)
+        return kernel._sums_out(model) and kernel.classes.count <= _MOST_ANNEALED_CLASSES
 
     def _sums_out(self, model: Model) -> bool:
         """Say whether each bond's beta can rise by half a step at each of its two ends in turn."""
@@ -122,7 +134,7 @@ class PackedGibbs(PackedKernel, BoundingKernel):
 
     @classmethod
     def can_bound(cls, model: Model) -> bool:
-        return isinstance(model, Ising) and model.evidence is None and cls.suits(model)
+        return isinstance(model, Ising) and cls.suits_annealing(model)
 
     def bounding_parameters(self, model: Model, beta: float) -> tuple[AnyArray, np.ndarray]:
         """Give the thresholds' planes, and a word of ones for each bundle that beta makes repel."""

@@ -11,7 +11,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -83,8 +83,12 @@ class PackedLayout(PyTree, abc.ABC):
 
     @property
     def has_two_colours(self) -> bool:
-        """Say whether every bond joins group 0 to group 1."""
+        """Say whether every bond joins a group of `colour` 0 to a later one, of colour 1."""
         return self.groups == 2
+
+    def colour(self, group: Group) -> Group:
+        """Give a group's colour, if there are two."""
+        return group
 
     @abc.abstractmethod
     def pack(self, bits: Sequence[Bool[Array, " chains *shape"]]) -> Tree:
@@ -355,6 +359,8 @@ class GraphLayout(StackedLayout):
     """Marks the edges that start at a variable. Those come first among its neighbours."""
     row_of: Int[AnyArray, " variables"]
     is_regular: bool = static()
+    tiles_of_first_colour: int | None = static()
+    """None unless the graph has two colours."""
 
     @classmethod
     @functools.lru_cache(maxsize=4)
@@ -371,7 +377,9 @@ class GraphLayout(StackedLayout):
         variables, is_regular = tiling.stages[0].variables.astype(np.int32), not np.ptp(degrees)
         is_start = ends[: math.ceil(len(ends) / 2), :, None, :, None] < len(edges)
         starts = np.where(is_start, ALL_LANES, NO_LANES)
-        return cls(variables, neighbour_row[ends], edge[ends], starts, tiling.row_of, is_regular)
+        first_tiles = variables[colours[variables[:, 0]] == 0]
+        tables = variables, neighbour_row[ends], edge[ends], starts, tiling.row_of
+        return cls(*tables, is_regular, len(first_tiles) if colours.max() == 1 else None)
 
     @property
     def grid(self) -> TileGrid:
@@ -392,6 +400,13 @@ class GraphLayout(StackedLayout):
     @property
     def is_padded(self) -> bool:
         return self.variables.size > len(self.row_of)
+
+    @property
+    def has_two_colours(self) -> bool:
+        return self.tiles_of_first_colour is not None
+
+    def colour(self, group: Group) -> Group:
+        return jnp.asarray(group >= cast(int, self.tiles_of_first_colour), jnp.int32)
 
     def pack(self, bits: Sequence[Array]) -> Array:
         def words(chains: Array) -> Array:

@@ -112,6 +112,15 @@ def select_common_kernel(models: Sequence[Model], choice: KernelChoice) -> Kerne
     raise ValueError(f'kernel "{choice}" cannot sample the {models[0].describe()}')
 
 
+def select_annealing_kernel(model: Model, choice: KernelChoice = "gibbs") -> Kernel:
+    """Select as `select_kernel` does, but skip the packed heat bath where it anneals worse."""
+    if not is_default(choice) or PackedGibbs.suits_annealing(model):
+        return select_kernel(model, choice)
+    rows = (row for row in KERNELS if row.name == choice and row.kernel is not PackedGibbs)
+    first = next(row for row in rows if row.suits is None or row.suits(model))
+    return first.kernel.for_model(model)
+
+
 def select_bounding_kernel(model: Model) -> BoundingKernel | None:
     """Build the fastest kernel that can run bounding chains on this model, if there is one."""
     for _, kernel, _ in KERNELS:

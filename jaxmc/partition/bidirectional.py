@@ -17,7 +17,7 @@ from jaxtyping import Array
 from jaxmc.kernels.packed_gibbs import PackedGibbs
 from jaxmc.kernels.random_bits import host_random
 from jaxmc.kernels.rounding import DRAW_RESPONSE, FLOAT32_ERROR, draw_error
-from jaxmc.kernels.select import is_default, is_listed, select_kernel
+from jaxmc.kernels.select import is_default, is_listed, select_annealing_kernel
 from jaxmc.models import Model, factor_graph
 from jaxmc.models.factors import Factors
 from jaxmc.montecarlo.confidence_sequence import LowerBound
@@ -240,7 +240,7 @@ class BetaGroup:
         reduced = reduce_model(None if self._hard else model, factors)
         # A chosen kernel may need the model as the user wrote it, unless that had to be softened.
         as_written = not is_default(request.kernel) and self._hard is None
-        kernel = select_kernel(model if as_written else reduced.model, request.kernel)
+        kernel = select_annealing_kernel(model if as_written else reduced.model, request.kernel)
         count = np.clip(_BATCH_VARIABLES // reduced.model.size, _FEWEST_PATHS, _MOST_PATHS)
         count = max(1 << int(count).bit_length() - 1, kernel.chain_multiple)
         self._paths = paths = Paths(
@@ -250,7 +250,9 @@ class BetaGroup:
         coalescence = Coalescence.for_model(reduced.model, count, random, budget)
         heat_bath = paths
         if not coalescence and not is_default(request.kernel):
-            heat_bath = Paths(reduced.model, select_kernel(reduced.model), count, random, budget)
+            heat_bath = Paths(
+                reduced.model, select_annealing_kernel(reduced.model), count, random, budget
+            )
 
         energies, constant = (
             (reduced.original, 0.0) if as_written else (reduced.energies, reduced.constant)

@@ -102,7 +102,7 @@ def _on_lattice(model: Model) -> tuple[Model, float] | None:
         return model, 0.0
     if isinstance(model, Potts) and is_on_lattice(model):
         if model.states > 2:
-            is_fast = isinstance(model.structure, Lattice) or PackedGibbs.suits(model)
+            is_fast = isinstance(model.structure, Lattice) or PackedGibbs.suits_annealing(model)
             return _centred(model) if is_fast else None
         if model.field.ndim == 1:
             field = np.diff(model.field)[0] / 2

@@ -15,14 +15,14 @@ from tests.kernels.annealing import (
     assert_lowers_for_accelerators,
     keys_at,
 )
-from tests.kernels.harness import FALSE_ALARM_RATE, diluted_ising, joint_p_value, random_spins
+from tests.kernels.harness import FALSE_ALARM_RATE, bimodal_ising, joint_p_value, random_spins
 from tests.kernels.test_annealing import CASES, frustrated_graph
 
 PAIRS, SWEEPS = 2**13, 40
 MODELS = {
     "packed": jaxmc.ising((4, 2), -0.5, 0.5),
-    "packed and frustrated": diluted_ising((3, 3)),
-    "packed supercell": jaxmc.ising((2, 3), -0.25, 0.3, lattice="triangular", periodic=False),
+    "packed and frustrated": bimodal_ising((4, 2), (False, True)),
+    "packed supercell": jaxmc.ising((2, 2), -0.5, 0.3, lattice="honeycomb"),
     "graph": frustrated_graph(),
     "tiles of one row": jaxmc.ising_graph([(0, 1), (1, 2), (2, 0)], [0.5, -0.4, 0.7], 0.2),
 }

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxmc
-from jaxmc.kernels import PackedGibbs
+from jaxmc.kernels import PackedGibbs, tiles
 from jaxmc.kernels.select import select_kernel
 from tests.kernels.annealing import QUICKLY, assert_unbiased
 from tests.kernels.harness import (
@@ -174,3 +174,13 @@ def test_annealing_is_right_with_evidence(model):
 def test_potts_states_that_tie_are_equally_likely_at_any_beta():
     spins, *_ = run(PackedGibbs, jaxmc.potts((2, 4), 3, 0.0, np.ones(3)), (1e8,), sweeps=1)
     assert stats.chisquare(np.bincount(spins.ravel())).pvalue > FALSE_ALARM_RATE
+
+
+def test_a_bipartite_graph_sums_its_spins_out_over_several_tiles(monkeypatch):
+    monkeypatch.setattr(tiles.tile_variables, "__defaults__", (0, False))
+    edges = [(0, 2), (0, 3), (0, 4), (1, 4), (1, 5), (1, 6), (1, 7)]
+    model = jaxmc.ising_graph(edges, 0.5 * np.array([1, -1, 1, 1, -1, 1, 1]), 0.2)
+    kernel = PackedGibbs.for_model(model)
+    assert kernel.layout.groups > 2
+    assert kernel._sums_out(model)
+    assert_unbiased(kernel, model, (0.1, 0.3, 0.45))

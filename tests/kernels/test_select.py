@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 
 import jaxmc
+from jaxmc.kernels import PackedGibbs
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.metropolis import LatticeMetropolis
 from jaxmc.kernels.select import (
     KERNELS,
     Selection,
     check_kernel,
+    select_annealing_kernel,
     select_common_kernel,
     select_kernel,
 )
@@ -98,3 +100,19 @@ def test_the_summary_names_the_kernel_that_ran_under_vmap_too():
     assert (plain.summary().kernel, plain.summary().why_not_packed) == ("PackedGibbs", None)
     assert "Kernel: LatticeGibbs. The faster packed kernel is ruled out: its fields" in str(mapped)
     assert jax.tree.structure(plain) == jax.tree.structure(mapped)
+
+
+@pytest.mark.parametrize(
+    ("model", "kernel"),
+    [
+        (jaxmc.ising((4, 4), field=np.sign(RAMP - 7.5)), "PackedGibbs"),
+        (jaxmc.potts((4, 4)), "PackedGibbs"),
+        (jaxmc.ising_graph([(n, n + 1) for n in range(255)]), "PackedGibbs"),
+        (jaxmc.ising((5, 4)), "LatticeGibbs"),
+        (jaxmc.potts((4, 4), evidence={0: 1}), "LatticeGibbs"),
+        (jaxmc.ising((4, 4), field=np.sign(RAMP - 7.5), periodic=False), "LatticeGibbs"),
+    ],
+)
+def test_annealing_is_packed_where_it_sums_out_spins_of_few_classes(model, kernel):
+    assert PackedGibbs.suits(model)
+    assert type(select_annealing_kernel(model)).__name__ == kernel
