@@ -36,6 +36,7 @@ def print_build_times(side: int) -> None:
         "Potts": lambda: jaxmc.potts((side, side)),
         "Ising with a coupling for each bond": lambda: jaxmc.ising((side, side), couplings),
     }
+    jaxmc.ising(2)  # The first name that is used imports the rest.
     for name, build in builders.items():
         began = time.perf_counter()
         select_kernel(build())

@@ -71,17 +71,19 @@ class SpinClasses:
         `kinds` lists the kinds of bond in each direction. Traced couplings are taken to have one
         size throughout, and `weights` checks that.
         """
-        surveys = {own: [_size_and_zeros(model, own) for model in models] for own in set(kinds)}
-        sizes, zeros = zip(*itertools.chain(*surveys.values()), strict=True)
-        if any(map(math.isnan, sizes)):
-            return None
+        surveys = {}
+        for own in dict.fromkeys(kinds):
+            surveys[own] = [_size_and_zeros(model, own) for model in models]
+            if any(math.isnan(size) for size, _ in surveys[own]):
+                return None
+        has_zeros = any(zeros for survey in surveys.values() for _, zeros in survey)
         by_size: dict[tuple[float, ...], list[int]] = {}
         for direction, own in enumerate(kinds):
             by_size.setdefault(tuple(size for size, _ in surveys[own]), []).append(direction)
         bundles = tuple(map(tuple, by_size.values()))
         merged = tuple(tuple(sorted({k for d in each for k in kinds[d]})) for each in bundles)
         states, is_ising = models[0].max_states, isinstance(models[0], Ising)
-        return cls(states, is_ising, bundles, merged, is_open or any(zeros), any(zeros), levels)
+        return cls(states, is_ising, bundles, merged, is_open or has_zeros, has_zeros, levels)
 
     @property
     def count(self) -> int:
@@ -269,13 +271,14 @@ def _survey(model: Pairwise, kinds: tuple[int, ...]) -> tuple[AnyArray, AnyArray
     several. It also counts the bonds with that value, and says whether the others are any.
     """
     xp, structure = array_module(model.coupling), model.structure
-    coupling = xp.abs(model.coupling) if isinstance(model, Ising) else xp.asarray(model.coupling)
+    coupling = xp.asarray(model.coupling)
     if isinstance(structure, Graph):
         known, bonds = coupling, structure.bond_count
     else:
         rows = [(coupling[kind], _has_bond(structure, kind)) for kind in kinds]
         known = xp.stack([xp.broadcast_to(xp.where(has, x, 0), structure.cells) for x, has in rows])
         bonds = sum(int(has.sum()) * math.prod(structure.cells) // has.size for _, has in rows)
+    known = xp.abs(known) if isinstance(model, Ising) else known
     size, nonzero = xp.where(known.max() > 0, known.max(), known.min()), xp.count_nonzero(known)
     has_others = xp.any((known != size) & (known != 0))
     return xp.where(has_others, np.nan, size), nonzero, (nonzero > 0) & (nonzero < bonds)
