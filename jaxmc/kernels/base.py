@@ -13,6 +13,7 @@ from jaxmc.kernels import rounding
 from jaxmc.kernels.bitslice import spins_of_bits
 from jaxmc.models import Model
 from jaxmc.support.pytree import PyTree, Tree
+from jaxmc.support.xla import together
 
 AnnealingSweep: TypeAlias = Callable[
     [Key[Array, " chains"], Tree, Tree], tuple[Tree, Float[Array, " chains"]]
@@ -88,6 +89,13 @@ class Kernel(PyTree, abc.ABC):
         """Convert Ising configurations that are stored at one bit a spin."""
         return self.encode(model, model.clamp(spins_of_bits(bits, model.shape)))
 
+    def _reordered(self, model: Model, parameters: Tree, beta: Array, order: Array) -> Tree:
+        """Give `prepare(model, beta)`, from the `parameters` of the same betas in another order.
+
+        Chain i has the beta that chain `order[i]` had.
+        """
+        return self.prepare(model, beta)
+
     def _prepare_on_host(self, model: Model, beta: Float[np.ndarray, " chains"]) -> Tree | None:
         """Compute what `prepare` would, in float64, if the thresholds follow from beta alone."""
         return None
@@ -116,7 +124,7 @@ class Kernel(PyTree, abc.ABC):
         def sweep(keys: Array, step: Array, state: Tree) -> tuple[Tree, Array]:
             beta, delta = step
             parameters = self.prepare(model, jnp.full(chains, beta + delta))
-            energy, _ = self.measure(model, parameters, state)
+            energy, state = together(self.measure(model, parameters, state)[0], state)
             return self.sweep(keys, parameters, state), -delta * energy
 
         return sweep

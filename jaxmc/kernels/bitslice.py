@@ -15,8 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Int, Num, UInt8, UInt32
 
+from jaxmc.support.platforms import on_cpu
 from jaxmc.support.pytree import AnyArray
-from jaxmc.support.xla import gather, sum_of_terms
+from jaxmc.support.xla import gather, sum_in_parts, sum_of_terms
 
 WORD_LANES = 32
 NO_LANES, ALL_LANES = np.uint32(0), np.uint32(2**32 - 1)
@@ -96,19 +97,44 @@ def binary_sum(*places: Sequence[Array]) -> list[Array]:
     return digits
 
 
-@functools.partial(jax.jit, static_argnames="keys")  # Traced once for all the bit planes.
-def look_up(digits: Sequence[Array], keys: tuple[int, ...], entries: Array) -> Array:
-    """Take `entries[i]` where the digits, lowest first, spell `keys[i]`. They spell no other.
-
-    Digits that are words choose lane by lane, and truth values choose whole words.
-    """
+@functools.partial(jax.jit, static_argnames="keys")
+def look_up(digits: Sequence[Bool[Array, "..."]], keys: tuple[int, ...], entries: Array) -> Array:
+    """Take `entries[i]` where the digits, lowest first, spell `keys[i]`. They spell no other."""
     table = dict(zip(keys, jnp.unstack(entries), strict=True))
     for digit in digits:
-        select = jnp.where if digit.dtype == bool else select_lanes
         table = {
-            key >> 1: select(digit, table[key | 1], entry) if key ^ 1 in table else entry
+            key >> 1: jnp.where(digit, table[key | 1], entry) if key ^ 1 in table else entry
             for key, entry in table.items()
             if key % 2 == 0 or key - 1 not in table
+        }
+    return table[0]
+
+
+def algebraic_normal_form(keys: tuple[int, ...], entries: AnyArray) -> AnyArray:
+    """Write a table as a polynomial over GF(2), for `evaluate_lanes`.
+
+    Coefficient i belongs to the product of the digits that are set in `keys[i]`. The keys must hold
+    each number that is made by clearing bits of one of them, so this is the Moebius transform.
+    """
+    xp, numbers = np if isinstance(entries, np.ndarray) else jnp, np.array(keys)
+    is_subset = numbers[None] & ~numbers[:, None] == 0
+    assert (is_subset.sum(axis=1) == 2 ** np.bitwise_count(numbers).astype(int)).all()
+    is_subset = is_subset.reshape(*is_subset.shape, *(1,) * (entries.ndim - 1))
+    return xp.bitwise_xor.reduce(xp.where(is_subset, entries[None], 0), axis=1)
+
+
+@functools.partial(jax.jit, static_argnames="keys")  # Traced once for all the bit planes.
+def evaluate_lanes(digits: Sequence[Array], keys: tuple[int, ...], coefficients: Array) -> Array:
+    """Look up an `algebraic_normal_form` lane by lane, by Horner's rule.
+
+    That takes two operations for each entry, where a choice by a mask takes three.
+    """
+    table = dict(zip(keys, jnp.unstack(coefficients), strict=True))
+    for digit in digits:
+        table = {
+            key >> 1: entry ^ (digit & table[key | 1]) if key | 1 in table else entry
+            for key, entry in table.items()
+            if key % 2 == 0
         }
     return table[0]
 
@@ -131,7 +157,11 @@ def ones_per_chain(
     """Count each chain's set bits in each list of words of the shape (outer, *sites, inner)."""
     numbers, longest = [binary_sum(words) for words in lists], max(map(len, lists))
     outer, *sites, inner = lists[0][0].shape
-    if inner > 1 and WORD_LANES * longest * math.prod(sites) <= 2**24:
+    if not on_cpu() and chains < WORD_LANES:
+        masks = chain_masks(chains).reshape(-1, *(1,) * (len(sites) + 2))
+        counts = [_weighted(lax.population_count(x[None] & masks) for x in own) for own in numbers]
+        return sum_in_parts(jnp.stack(counts).astype(dtype), range(3, len(sites) + 3))
+    if on_cpu() and inner > 1 and WORD_LANES * longest * math.prod(sites) <= 2**24:
         # Only a sum of floats is vectorised along an axis that it keeps. These are exact.
         masks = chain_masks(chains).reshape(-1, *(1,) * (len(sites) + 2))
         ones = (_weighted(lax.population_count(x[None] & masks) for x in own) for own in numbers)

@@ -1,7 +1,8 @@
 """The checkerboard layout of a hypercubic lattice, which the packed and byte-wise kernels share.
 
 Each colour is a `WordGrid`, half as long as the lattice along its last axis, so no update is
-computed and thrown away. A frame of copied *halo* cells makes every neighbour a plain slice.
+computed and thrown away. On a CPU, a frame of copied *halo* cells makes every neighbour a plain
+slice. An accelerator would launch a kernel for each side of that frame, so it goes without.
 
 Two colours cannot cover an odd periodic side, whose first and last sites are neighbours of the same
 colour. The sites at such a boundary are left out of the first pass and updated in a second.
@@ -13,7 +14,8 @@ some lanes may stay empty.
 import dataclasses
 import functools
 import math
-from typing import Self, TypeAlias
+import operator
+from typing import Self, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,9 +23,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
 from jaxmc.kernels.base import Kernel
+from jaxmc.kernels.bitslice import NO_LANES
 from jaxmc.kernels.grid import WordGrid, join_lanes
 from jaxmc.kernels.random_bits import rotate_left
 from jaxmc.models import Lattice, Model
+from jaxmc.support.platforms import on_cpu
 from jaxmc.support.pytree import static
 from jaxmc.support.xla import copied
 
@@ -31,6 +35,7 @@ Colours: TypeAlias = tuple[UInt32[Array, "outer *sites inner"], ...]
 
 # Chains share a word only where one alone would fill less of it than this.
 _LEAST_FILLED = 0.75
+_MOST_CONSTANT_WORDS = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,13 +46,13 @@ class Checkerboard(WordGrid):
     periodic: tuple[bool, ...]
     lane_bits: int
 
-    @classmethod
-    def of(cls, lattice: Lattice, lane_bits: int) -> "Checkerboard":
+    @staticmethod
+    def of(lattice: Lattice, lane_bits: int) -> "Checkerboard":
         axes = lattice.bonded_axes
         missing = max(0, 2 - len(axes))
         sides = (1,) * missing + tuple(lattice.shape[axis] for axis in axes)
         periodic = (False,) * missing + tuple(lattice.periodic[axis] for axis in axes)
-        return cls(sides, periodic, lane_bits)
+        return (Checkerboard if on_cpu() else RolledCheckerboard)(sides, periodic, lane_bits)
 
     @property
     def lanes(self) -> int:
@@ -159,13 +164,12 @@ class Checkerboard(WordGrid):
 
     def neighbour(self, colours: Colours, colour: int, axis: int, step: int) -> Array:
         """Read the neighbour in one direction of every site of a colour."""
-        other = colours[1 - colour]
-        shifted = self.interior(other, axis, step)
+        shifted = self._shifted(colours, 1 - colour, axis, step)
         if axis < len(self.sides) - 1:
             return shifted
         # Along the halved axis, one of a site's two neighbours shares its column.
         leaves_column = self._holds_odd_sites(colour) == (step == 1)
-        return jnp.where(leaves_column, shifted, self.interior(other))
+        return jnp.where(leaves_column, shifted, self._shifted(colours, 1 - colour, axis, 0))
 
     def coordinate(self, colour: int, axis: int, slab: int = 0) -> Array:
         """Give each site's coordinate.
@@ -203,6 +207,9 @@ class Checkerboard(WordGrid):
         written = self._with_boundary(colours[colour], colour, words)
         return self._with_colour(colours, colour, written)
 
+    def _shifted(self, colours: Colours, colour: int, axis: int, step: int) -> Array:
+        return self.interior(colours[colour], axis, step)
+
     def _with_boundary(self, framed: Array, colour: int, words: Array) -> Array:
         on_boundary = jnp.zeros((1, *self.block, 1), bool)
         for axis in self.odd_periodic_axes:
@@ -239,8 +246,8 @@ class Checkerboard(WordGrid):
 
     def _holds_odd_sites(self, colour: int) -> Array:
         """Say whether a row of this colour holds the sites whose last coordinate is odd."""
-        row_sum = sum(map(self._index, range(len(self.sides) - 1)), jnp.int32(colour))
-        return row_sum & 1 == 1
+        row_sum = functools.reduce(operator.add, map(self._index, range(len(self.sides) - 1)))
+        return (row_sum + colour) & 1 == 1
 
     def _split_colours(self, sites: Array) -> list[Array]:
         sites = jnp.pad(sites, [(0, 0)] * (sites.ndim - 1) + [(0, self.sides[-1] % 2)])
@@ -265,35 +272,81 @@ class Checkerboard(WordGrid):
         others = faces.get(last_rows, words[:, last_rows : last_rows + 1]) & other_slabs
         return faces | {last_rows: others | wrapped[:, :1] << np.uint32(last_lane)}
 
+    def _borders(self, colour: int, axis: int, words: Array, others: Array) -> dict[int, Array]:
+        """Give the cells beyond a colour's sites along an axis, by their place along it.
+
+        Across an odd periodic side they copy the other colour.
+        """
+        source, length = others if axis in self.odd_periodic_axes else words, self.block[axis]
+        if axis == 0 and (self.periodic[0] or self.slabs > 1):
+            return self._slab_faces(words, source)
+        ends = self._faces(source, axis)
+        if ends is None:
+            return {}
+        if axis < len(self.sides) - 1 or axis not in self.odd_periodic_axes:
+            return {length: ends[0], -1: ends[1]}
+        # In every second row, the cell past the edge is the array's own last column.
+        column = words[..., -1:, :]
+        for row, face in self._borders(colour, 0, words, others).items():
+            if 0 <= row < self.block[0]:
+                column = jnp.where(self._index(0) == row, face[..., -1:, :], column)
+        return {-1: ends[1], length - 1: jnp.where(self._holds_odd_sites(colour), ends[0], column)}
+
     def _framed(self, framed: Array, colour: int, words: Array, others: Array) -> Array:
-        """Write a colour's sites and its halo, which across an odd side copies the other colour.
+        """Write a colour's sites and its halo.
 
         Nothing is read from `framed`, since XLA would then copy all of it for each write.
         """
-        pieces = [(0, 0, words)]
-        for axis, length in enumerate(self.block):
-            source = others if axis in self.odd_periodic_axes else words
-            faces = {}
-            if axis == 0 and (self.periodic[0] or self.slabs > 1):
-                faces = self._slab_faces(words, source)
-            elif ends := self._faces(source, axis):
-                faces = {length: ends[0], -1: ends[1]}
-            if axis == len(self.sides) - 1 and axis in self.odd_periodic_axes:
-                # In every second row, the cell past the edge is the array's own last column.
-                column = words[..., -1:, :]
-                for along, row, piece in pieces[1:]:
-                    if along == 0 and 0 <= row < self.block[0]:
-                        column = jnp.where(self._index(0) == row, piece[..., -1:, :], column)
-                past_edge = self._holds_odd_sites(colour)
-                faces[length - 1] = jnp.where(past_edge, faces.pop(length), column)
-            pieces += [(axis, place, piece) for place, piece in faces.items()]
-        for axis, place, piece in pieces:
-            corner = [halo + place * (index == axis) for index, halo in enumerate(self._halo)]
-            framed = lax.dynamic_update_slice(framed, piece, (0, *corner, 0))
+        framed = lax.dynamic_update_slice(framed, words, (0, *self._halo, 0))
+        for axis in range(len(self.block)):
+            for place, face in self._borders(colour, axis, words, others).items():
+                corner = [halo + place * (index == axis) for index, halo in enumerate(self._halo)]
+                framed = lax.dynamic_update_slice(framed, face, (0, *corner, 0))
         return framed
 
     def _refresh_halo(self, colours: list[Array], colour: int) -> Array:
         return self.replace(tuple(colours), colour, self.interior(colours[colour]))[colour]
+
+
+@dataclasses.dataclass(frozen=True)
+class RolledCheckerboard(Checkerboard):
+    """A checkerboard with no halo. An update finds the cells beyond an edge as it reads them."""
+
+    @property
+    def _halo(self) -> tuple[int, ...]:
+        return (0,) * len(self.sides)
+
+    def _shifted(self, colours: Colours, colour: int, axis: int, step: int) -> Array:
+        words, length = colours[colour], self.block[axis]
+        borders = self._borders(colour, axis, words, colours[1 - colour])
+        for place, face in borders.items():
+            if 0 <= place < length:
+                words = jnp.where(self._index(axis) == place, face, words)
+        if step == 0:
+            return words
+
+        def padded(cells: Array, before: int, after: int) -> Array:
+            edges = [(before, after, 0) if a == axis + 1 else (0, 0, 0) for a in range(cells.ndim)]
+            return lax.pad(cells, NO_LANES, edges)
+
+        # XLA gives a concatenation, and so a roll, a launch of its own.
+        shifted = padded(words, -step, step)
+        if step == 1 and length in borders:
+            return shifted | padded(borders[length], length - 1, 0)
+        if step == -1 and -1 in borders:
+            return shifted | padded(borders[-1], 0, length - 1)
+        return shifted
+
+    def _index(self, axis: int) -> Array:
+        # What follows from constants is not computed again in each sweep, by launches of its own.
+        index = super()._index(axis)
+        if math.prod(self.block) > _MOST_CONSTANT_WORDS:
+            return index
+        return cast(Array, np.arange(index.size, dtype=np.int32).reshape(index.shape))
+
+    def _framed(self, framed: Array, colour: int, words: Array, others: Array) -> Array:
+        # Without the barrier, XLA might draw a site again for each neighbour that reads it.
+        return lax.optimization_barrier(words)
 
 
 class CheckerboardKernel(Kernel):

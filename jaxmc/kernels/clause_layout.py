@@ -7,7 +7,6 @@ only its total is unpacked and multiplied.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 
@@ -35,6 +34,7 @@ from jaxmc.kernels.colouring import colour_graph
 from jaxmc.kernels.tiles import Stage, tile_variables
 from jaxmc.models.factors import clamped_mask
 from jaxmc.models.logic.clauses import FALSE, TRUE, Indicators
+from jaxmc.support.platforms import cached_by_platform
 from jaxmc.support.pytree import AnyArray, PyTree, Tree, static
 from jaxmc.support.xla import gather, sum_of_terms
 
@@ -211,7 +211,7 @@ class ClauseLayout(PyTree):
         return soft, violations
 
 
-@functools.lru_cache(maxsize=2)
+@cached_by_platform
 def layout_of(form: ClausalForm) -> ClauseLayout:
     """Colour the variables, cut them into tiles, and tabulate the terms of each tile."""
     sizes = form.cardinalities.array

@@ -40,6 +40,8 @@ class DenseGibbs(Kernel):
     layers: tuple[AnyArray, AnyArray]
     cells: AnyArray
     """Each edge's place in the matrix from the first layer to the second."""
+    repeats: AnyArray
+    """A row for each place that has over two edges: those edges, padded with -1."""
 
     @staticmethod
     def suits(model: Model) -> bool:
@@ -65,7 +67,12 @@ class DenseGibbs(Kernel):
     def prepare(self, model: Model, beta: Float[Array, " chains"]) -> DenseParameters:
         model = cast(Ising, model)
         shape = tuple(map(len, self.layers))
-        flat = jnp.zeros(math.prod(shape)).at[self.cells].add(model.edge_couplings())
+        couplings = jnp.asarray(model.edge_couplings())
+        flat = jnp.zeros(math.prod(shape)).at[self.cells].add(couplings)
+        if self.repeats.size:
+            # An accelerator scatters in any order, which could round these sums, and so draw, anew.
+            sums = jnp.where(self.repeats >= 0, couplings[self.repeats], 0).sum(axis=1)
+            flat = flat.at[jnp.asarray(self.cells)[self.repeats[:, 0]]].set(sums)
         fields = jnp.broadcast_to(model.field, model.shape)
         free = jnp.ones(model.size, bool).at[model.observed].set(False)
         return DenseParameters(
@@ -74,6 +81,11 @@ class DenseGibbs(Kernel):
             [free[layer, None] for layer in self.layers],
             beta[None],
         )
+
+    def _reordered(
+        self, model: Model, parameters: DenseParameters, beta: Array, order: Array
+    ) -> DenseParameters:
+        return parameters._replace(beta=beta[None])
 
     def sweep(
         self, keys: Key[Array, " chains"], parameters: DenseParameters, state: Layers
@@ -156,7 +168,9 @@ def _graph_of(model: Model) -> Graph | None:
 
 
 @functools.lru_cache(maxsize=4)
-def _two_layers(graph: Graph) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray] | None:
+def _two_layers(
+    graph: Graph,
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray] | None:
     """Compute the fields of a `DenseGibbs`, if the graph has two layers."""
     edges = graph.edge_list()
     colours = colour_graph(interaction_graph(graph.size, [edges], np.zeros(graph.size, bool)))
@@ -165,4 +179,13 @@ def _two_layers(graph: Graph) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray
         return None
     ends = np.where(colours[edges[:, :1]] == 0, edges, edges[:, ::-1])
     cells = first.searchsorted(ends[:, 0]) * len(second) + second.searchsorted(ends[:, 1])
-    return (first, second), cells.astype(np.int32)
+    return (first, second), cells.astype(np.int32), _repeats(cells)
+
+
+def _repeats(cells: np.ndarray) -> np.ndarray:
+    order = np.argsort(cells, kind="stable").astype(np.int32)
+    starts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+    counts = np.diff(starts, append=len(cells))
+    starts, counts = starts[counts > 2, None], counts[counts > 2, None]
+    places = np.arange(counts.max(initial=0))[None]
+    return np.where(places < counts, order.take(starts + places, mode="clip"), -1)

@@ -5,7 +5,6 @@ variables lie. A sweep then only gathers and adds.
 """
 
 import abc
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -34,7 +33,8 @@ from jaxmc.kernels.tiles import (
 from jaxmc.models import Model, factors
 from jaxmc.support import checks
 from jaxmc.support.errors import IntractableError
-from jaxmc.support.pytree import AnyArray, StaticArray, static
+from jaxmc.support.platforms import cached_by_platform
+from jaxmc.support.pytree import AnyArray, StaticArray, Tree, static
 from jaxmc.support.xla import gather
 
 # Up to this many entries in all, each variable of a factor gets its own copy of the table.
@@ -108,7 +108,7 @@ def _list_incidences(
     return owner, other_count, layout, sources
 
 
-@functools.lru_cache(maxsize=4)
+@cached_by_platform
 def factor_layout(
     cardinalities: StaticArray, scopes: tuple[StaticArray, ...], observed: StaticArray
 ) -> tuple[
@@ -184,6 +184,11 @@ class FactorGraphKernel(Kernel):
         tables = [jnp.ravel(block.log_tables) for block in model.factor_blocks()]
         table = jnp.concatenate([*tables, jnp.zeros(1)])
         return table if self.sources is None else gather(table, self.sources), beta
+
+    def _reordered(
+        self, model: Model, parameters: tuple[Array, Array], beta: Array, order: Array
+    ) -> Tree:
+        return parameters[0], beta
 
     def sweep(
         self,

@@ -87,6 +87,10 @@ class WordGrid(abc.ABC):
         shape = (*ones, words) if self.words_last(words) else (words, *ones)
         return cast(_Array, values.reshape(*values.shape[:-1], *shape))
 
+    def per_lane(self, values: Array) -> Array:
+        """Reshape (chains,) to broadcast as (chains of a word, outer, *block, inner)."""
+        return self.per_word(values.reshape(-1, self.chains_per_word).T)
+
     def random_words(self, keys: Key[Array, " chains"], sublattice: Array | int) -> list[Array]:
         """Draw four random words for each word of a sublattice."""
         return site_words(self.word_keys(keys), self.positions(), sublattice)
@@ -98,8 +102,8 @@ class WordGrid(abc.ABC):
 
     def positions(self) -> UInt32[Array, "1 *block 1"]:
         """Number the words of a sublattice."""
-        position = jnp.zeros((), jnp.int32)
-        for axis, length in enumerate(self.whole_block):
+        position = self._index(0)
+        for axis, length in enumerate(self.whole_block[1:], start=1):
             position = position * length + self._index(axis)
         return position.astype(jnp.uint32)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float32, Int
 
 from jaxmc.kernels.random_bits import UNIFORM_BITS
-from jaxmc.support.xla import on_cpu
+from jaxmc.support.platforms import on_cpu
 
 Candidate: TypeAlias = int | Array
 """A state: an integer where the loop over states is unrolled, and otherwise its counter."""

@@ -30,8 +30,9 @@ from jaxmc.kernels.tiles import (
 )
 from jaxmc.models import Graph, Ising, Lattice, Model
 from jaxmc.models.unit_cell import UnitCellLattice
+from jaxmc.support.platforms import cached_by_platform, on_cpu
 from jaxmc.support.pytree import AnyArray, StaticArray, Tree, static
-from jaxmc.support.xla import gather, on_cpu, stored, sum_of_terms
+from jaxmc.support.xla import gather, stored, sum_of_terms
 
 # The chains of a word share their gathers. With more of them, 32 chains would make too few words
 # to fill a vector register.
@@ -55,6 +56,19 @@ class GraphTiles(NamedTuple):
     edges: AnyArray
 
 
+class Terms(NamedTuple):
+    """Each edge and then each row, so that an accelerator measures them all in one launch.
+
+    A row is like an edge to a spin of +1.
+    """
+
+    ends: Int[Array, "2 terms"]
+    is_edge: UInt8[Array, " terms"]
+    """All ones or all zeros."""
+    weights: Float[Array, "2 terms"]
+    """In the energy, and in the sum of the spins."""
+
+
 class GraphParameters(NamedTuple):
     tile_couplings: list[Array]
     row_fields: Array
@@ -62,6 +76,7 @@ class GraphParameters(NamedTuple):
     """1 for a variable's row, and 0 for padding."""
     edge_couplings: Array
     beta: Float[Array, "lanes words"]
+    terms: Terms | None
 
 
 class IsingGraphKernel(Kernel):
@@ -101,13 +116,23 @@ class IsingGraphKernel(Kernel):
         padded = jnp.append(couplings, 0.0)
         fields = jnp.broadcast_to(model.field, model.shape).reshape(-1)
         counts = jnp.zeros(len(self.variable_of), couplings.dtype).at[self.row_of].set(1)
-        return GraphParameters(
-            [padded[stage.edges] for stage in self.stages],
-            counts * fields[self.variable_of],
-            counts,
-            couplings,
-            beta.reshape(-1, _LANES).T,
-        )
+        row_fields, terms = counts * fields[self.variable_of], None
+        if not on_cpu():
+            rows = jnp.broadcast_to(jnp.arange(len(counts), dtype=jnp.int32), (2, len(counts)))
+            ends = jnp.concatenate([self.edge_rows.T, rows], axis=1)
+            weights = (
+                -jnp.concatenate([couplings, row_fields]),
+                jnp.pad(counts, (len(couplings), 0)),
+            )
+            is_edge = jnp.pad(jnp.full(len(couplings), 255, jnp.uint8), (0, len(counts)))
+            terms = lax.optimization_barrier(Terms(ends, is_edge, jnp.stack(weights)))
+        by_tile, by_lane = [padded[stage.edges] for stage in self.stages], beta.reshape(-1, _LANES)
+        return GraphParameters(by_tile, row_fields, counts, couplings, by_lane.T, terms)
+
+    def _reordered(
+        self, model: Model, parameters: GraphParameters, beta: Array, order: Array
+    ) -> Tree:
+        return parameters._replace(beta=beta.reshape(-1, _LANES).T)
 
     def sweep(self, keys: Key[Array, " chains"], parameters: GraphParameters, state: Rows) -> Rows:
         key = key_words(keys, _LANES)[:, None]
@@ -182,6 +207,8 @@ class IsingGraphKernel(Kernel):
         def spins(part: slice) -> Array:
             return state[part, None]
 
+        if parameters.terms:
+            return _measure_at_once(parameters.terms, state, model.size)
         spin_sum = _signed_sum(parameters.row_counts, spins)
         energy = _signed_sum(parameters.edge_couplings, unlike)
         if np.ndim(model.field):
@@ -306,8 +333,8 @@ def _packing(halves: int, words: int) -> Packing:
 
     def write(state: Array, joined: Array, row: Array) -> Array:
         joined = joined.reshape(-1, state.shape[1])
-        for half in range(halves):
-            run = joined >> np.uint8(_LANES * half) & np.uint8(2**_LANES - 1)
+        runs = [joined >> np.uint8(_LANES * h) & np.uint8(2**_LANES - 1) for h in range(halves)]
+        for half, run in enumerate(runs if on_cpu() else [jnp.concatenate(runs)]):
             state = lax.dynamic_update_slice_in_dim(
                 state, run, row + half * len(run), axis=0, allow_negative_indices=False
             )
@@ -318,7 +345,8 @@ def _packing(halves: int, words: int) -> Packing:
 
 def neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list[Array]:
     """Sum J s over each row's neighbours, as one (rows, words) array for each lane."""
-    if len(neighbours) > _MOST_UNROLLED_NEIGHBOURS:
+    # On an accelerator a reduction is a launch of its own.
+    if len(neighbours) > _MOST_UNROLLED_NEIGHBOURS * (1 if on_cpu() else 2):
         sums = _signed_sum(couplings, lambda part: _gather_by_lane(state, neighbours[part]))
         return [sums[:, lane] for lane in range(_LANES)]
     terms = [
@@ -329,6 +357,17 @@ def neighbour_fields(state: Array, neighbours: Array, couplings: Array) -> list[
         functools.reduce(operator.add, (weight * spin_of(words, lane) for weight, words in terms))
         for lane in range(_LANES)
     ]
+
+
+def _measure_at_once(terms: Terms, state: Rows, size: int) -> tuple[Array, Array]:
+    # Each sum and lane gathers for itself, since XLA would write a shared gather to memory.
+    shape = 2, _LANES, len(terms.is_edge)
+    first, second = (_gather_rows(state, jnp.broadcast_to(rows, shape)) for rows in terms.ends)
+    words = first ^ (~second & terms.is_edge[None, None, :, None])
+    signs = spin_of(words, np.arange(_LANES)[None, :, None, None])
+    sums = sum_of_terms([terms.weights[:, None, :, None] * signs], [2])
+    energy, spin_sum = sums.mT.reshape(2, -1)
+    return energy, spin_sum / size
 
 
 def _gather_rows(state: Rows, rows: Int[AnyArray, "*shape"]) -> UInt8[Array, "*shape words"]:
@@ -365,7 +404,7 @@ def _signed_sum(
     return sum_of_terms(folds, [0]) + rest.sum(axis=0)
 
 
-@functools.lru_cache(maxsize=4)
+@cached_by_platform
 def _graph_layout(
     structure: Lattice | UnitCellLattice | Graph, observed: StaticArray
 ) -> tuple[tuple[int, ...], tuple[GraphTiles, ...], np.ndarray, np.ndarray, np.ndarray]:

@@ -18,8 +18,8 @@ from jaxmc.kernels.random_bits import uniform
 from jaxmc.kernels.site_states import count_later_states, entry_of, spin_of, with_first_state
 from jaxmc.models import Lattice, Model
 from jaxmc.models.pairwise import Pairwise
-from jaxmc.support.pytree import static
-from jaxmc.support.xla import sum_of_terms
+from jaxmc.support.pytree import Tree, static
+from jaxmc.support.xla import sum_of_terms, together
 
 
 class Neighbourhood(NamedTuple):
@@ -80,8 +80,12 @@ class LatticeKernel(CheckerboardKernel):
         if model.evidence is not None:
             free = jnp.full(model.size, -1, jnp.int32)
             observed = board.split_sites(free.at[model.observed].set(model.observed_states))
-        per_lane = board.per_word(beta.reshape(-1, self.chain_multiple).T)
-        return LatticeParameters(couplings, tables, observed, per_lane)
+        return LatticeParameters(couplings, tables, observed, board.per_lane(beta))
+
+    def _reordered(
+        self, model: Model, parameters: LatticeParameters, beta: Array, order: Array
+    ) -> Tree:
+        return parameters._replace(beta=self.board.per_lane(beta))
 
     def sweep(
         self, keys: Key[Array, " chains"], parameters: LatticeParameters, state: Colours
@@ -213,8 +217,9 @@ class LatticeGibbs(LatticeKernel):
                 updates = [self._anneal_lane(*lane, step, colour) for lane in lanes]
                 drawn, terms = zip(*updates, strict=True)
                 sums = [sum_of_terms(terms[c::per_word], site_axes) for c in range(per_word)]
+                words, sums = together(join_lanes(drawn), sums)
                 log_weight += jnp.stack(sums, axis=-1).reshape(-1)
-                state = board.write(state, colour, join_lanes(drawn))
+                state = board.write(state, colour, words)
             return state, log_weight
 
         return sweep

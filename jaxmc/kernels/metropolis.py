@@ -64,9 +64,13 @@ class PackedMetropolis(PackedKernel):
         flips = acceptance(jnp.concatenate([log_odds, -log_odds]))
         return (flips * 2.0**bits).astype(jnp.uint32)
 
+    @property
+    def _keys(self) -> tuple[int, ...]:
+        return tuple(2 * key + spin for spin in (0, 1) for key in self.classes.keys)
+
     def _update(self, sites: Sites, chances: Thresholds) -> Array:
-        keys = tuple(2 * key + spin for spin in (0, 1) for key in self.classes.keys)
-        return sites.own ^ bernoulli_lanes([sites.own, *sites.digits], keys, chances, sites.seed)
+        digits = [sites.own, *sites.digits]
+        return sites.own ^ bernoulli_lanes(digits, self._keys, chances, sites.seed)
 
 
 class LatticeMetropolis(LatticeKernel):

@@ -61,7 +61,9 @@ from jaxmc.kernels.supercell import Supercell
 from jaxmc.models import Graph, Model, UnitCellLattice
 from jaxmc.models.ising import BimodalIsing
 from jaxmc.models.pairwise import Pairwise
+from jaxmc.support.platforms import on_cpu
 from jaxmc.support.pytree import AnyArray, Tree, is_traced, static
+from jaxmc.support.xla import stored
 
 # With more classes than these, an update compiles slowly and gains little.
 _MOST_LATTICE_CLASSES = 26
@@ -136,6 +138,11 @@ class PackedKernel(Kernel):
     def _update(self, sites: Sites, chances: Thresholds) -> Array:
         """Draw a group's new words."""
 
+    @property
+    def _keys(self) -> tuple[int, ...]:
+        """Give the number that the digits spell for each of the `_chances`."""
+        return self.classes.keys
+
     @classmethod
     def obstacle(cls, model: Model) -> Obstacle | None:
         """Say what keeps this kernel from being chosen for a model, if anything does."""
@@ -202,6 +209,21 @@ class PackedKernel(Kernel):
     def prepare(self, model: Model, beta: Float[Array, " chains"]) -> PackedParameters:
         model = cast(Pairwise, model)
         weights = self.classes.weights(model)
+        return PackedParameters(
+            self._tables(weights, beta), self._disorder(model, weights), weights
+        )
+
+    def _reordered(
+        self, model: Model, parameters: PackedParameters, beta: Array, order: Array
+    ) -> Tree:
+        if self.chain_multiple > 1:
+            return parameters._replace(chances=stored(self._tables(parameters.weights, beta)))
+        grid = self.layout.grid
+        axis = -1 if grid.words_last(len(order)) else -2 - len(grid.block)
+        tables = jax.tree.map(lambda x: x.take(order, axis, mode="clip"), parameters.chances)
+        return parameters._replace(chances=stored(tables) if on_cpu() else tables)
+
+    def _tables(self, weights: Weights, beta: Array) -> Thresholds:
         by_word = beta.reshape(-1, self.chain_multiple)
         by_word = {"chain": by_word, "word": by_word[:, :1], "batch": by_word[:1, :1]}[
             self.one_beta_per
@@ -210,8 +232,7 @@ class PackedKernel(Kernel):
         # The axes are (classes, words, chains of a word, states).
         log_odds = bit_log_odds(logits[:, None, None] * by_word[None, :, :, None])
         chances = self._chances(log_odds.transpose(0, 3, 1, 2), SAMPLING_BITS)
-        tables = self._thresholds(chances, SAMPLING_BITS)
-        return PackedParameters(tables, self._disorder(model, weights), weights)
+        return self._thresholds(chances, SAMPLING_BITS)
 
     def sweep(self, keys: Key[Array, " chains"], parameters: PackedParameters, state: Tree) -> Tree:
         def draw(sites: Sites) -> tuple[Array, None]:
@@ -296,12 +317,12 @@ class PackedKernel(Kernel):
         """Draw four random words for each word of a group."""
         key = self.layout.grid.word_keys(keys)[:, None]
         (position, stream), bits = counter, self.classes.states - 1
-        bit = jax.lax.broadcasted_iota(jnp.uint32, (bits, *(1,) * position.ndim), 0)
+        bit = np.arange(bits, dtype=np.uint32).reshape(-1, *(1,) * position.ndim)
         return site_words(key, position[None], bit + jnp.asarray(stream * bits, jnp.uint32))
 
     def _thresholds(self, chances: AnyArray, bits: int) -> Thresholds:
         """Split chances of the shape (..., words, chains of a word), to broadcast against words."""
-        planes, tails, by_chain = thresholds(chances, bits)
+        planes, tails, by_chain = thresholds(chances, bits, self._keys)
         return Thresholds(
             self.layout.grid.per_word(planes), self.layout.grid.per_word(tails), by_chain
         )

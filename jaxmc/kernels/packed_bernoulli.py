@@ -19,10 +19,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from jaxmc.kernels.bitslice import NO_LANES, WORD_LANES, chain_masks, look_up, select_lanes
+from jaxmc.kernels.bitslice import (
+    NO_LANES,
+    WORD_LANES,
+    algebraic_normal_form,
+    chain_masks,
+    evaluate_lanes,
+    look_up,
+    select_lanes,
+)
 from jaxmc.kernels.random_bits import xoshiro
 from jaxmc.support.pytree import AnyArray
-from jaxmc.support.xla import copied, gather
+from jaxmc.support.xla import at_every_site, copied, gather
 
 # LLVM leaves a loop scalar if it reads many more arrays than this along its innermost axis.
 _MOST_VECTOR_LOADS = 150
@@ -38,7 +46,7 @@ class Thresholds(NamedTuple):
     """Each class's chance in fixed point. The last axes broadcast against the words."""
 
     planes: UInt32[AnyArray, " planes classes *words"]
-    """The leading digits, highest first."""
+    """The `bit_planes` of the leading digits in Gray's code: each is xored with the one before."""
     tails: UInt32[AnyArray, " classes *words"]
     """The other digits, as a number from 0 to 2^16. With `by_chain`, their place in that table."""
     by_chain: UInt32[AnyArray, "entries chains_per_word"] | None = None
@@ -61,20 +69,27 @@ def fixed_point(log_odds: Float[AnyArray, "*shape"], bits: int) -> AnyArray:
     return xp.where(log_odds < 0, minority, whole(2**bits) - minority)
 
 
-def bit_planes(numbers: AnyArray, count: int) -> UInt32[AnyArray, " count *shape"]:
-    """Write numbers of shape (*shape, chains of a word) in planes. 2^count becomes all ones."""
+def bit_planes(
+    numbers: AnyArray, count: int, keys: tuple[int, ...]
+) -> UInt32[AnyArray, " count classes *words"]:
+    """Write numbers of shape (classes, *words, chains of a word) as tables for `evaluate_lanes`.
+
+    The highest digit comes first, and 2^count becomes all ones.
+    """
     xp = np if isinstance(numbers, np.ndarray) else jnp
     places = np.arange(count, dtype=np.uint32)[::-1].reshape(-1, *(1,) * numbers.ndim)
-    digits = (xp.minimum(numbers, np.uint32(2**count - 1))[None] >> places) & 1
+    coefficients = algebraic_normal_form(keys, xp.minimum(numbers, np.uint32(2**count - 1)))
+    digits = (coefficients[None] >> places) & 1
     masks = chain_masks(numbers.shape[-1]).reshape(*(1,) * numbers.ndim, -1)
     return (digits.astype(np.uint32) * masks).sum(-1, dtype=np.uint32)
 
 
-def thresholds(chances: AnyArray, bits: int) -> Thresholds:
+def thresholds(chances: AnyArray, bits: int, keys: tuple[int, ...]) -> Thresholds:
     """Split `fixed_point` chances, of shape (classes, *words, chains of a word)."""
     xp, count = np if isinstance(chances, np.ndarray) else jnp, bits - _TAIL_BITS
     leading = xp.minimum(chances >> _TAIL_BITS, 2**count - 1)
-    planes, tails = bit_planes(leading, count), (chances - (leading << _TAIL_BITS)).astype("u4")
+    planes = bit_planes(leading ^ leading >> 1, count, keys)
+    tails = (chances - (leading << _TAIL_BITS)).astype("u4")
     *shape, chains = chances.shape
     if chains == 1:
         return Thresholds(planes, tails[..., 0])
@@ -88,14 +103,16 @@ def bernoulli_lanes(
 ) -> Array:
     """Draw each lane with the chance of its class. Class c is that whose digits spell `keys[c]`."""
     noise = xoshiro(seed)
+    planes = at_every_site(chances.planes, seed[0].shape)
     drawn = settled = jnp.asarray(NO_LANES)
     at_once = _MOST_VECTOR_LOADS // len(keys) if chances.planes.shape[-1] > 1 else WORD_LANES
-    for done, plane in enumerate(reversed(jnp.unstack(chances.planes)), start=1):
-        word, digit = next(noise), look_up(digits, keys, plane)
-        drawn, settled = select_lanes(word, digit, drawn), settled | word
+    for done, plane in enumerate(reversed(jnp.unstack(planes)), start=1):
+        # The xor of Gray's digits up to a lane's first 1 is the plain digit there.
+        word, digit = next(noise), evaluate_lanes(digits, keys, plane)
+        drawn, settled = digit ^ (~word & drawn), settled | word
         if done % at_once == 0:
             drawn = copied(drawn)
-    tied, word = ~settled, next(noise)
+    drawn, tied, word = drawn & settled, ~settled, next(noise)
     if chances.by_chain is not None:
         # If a gather's index shares the random words, XLA's code for them takes exponential time.
         tied = copied(tied)
@@ -117,8 +134,8 @@ def monotone_bernoulli_lanes(
     digits: Sequence[Array], keys: tuple[int, ...], planes: Array, seed: Sequence[Array]
 ) -> Array:
     """Compare a uniform with all the `bit_planes`, so that a larger chance never draws less."""
-    below = jnp.asarray(NO_LANES)
+    below, planes = jnp.asarray(NO_LANES), at_every_site(planes, seed[0].shape)
     for plane, word in zip(reversed(jnp.unstack(planes)), xoshiro(seed), strict=False):
-        digit = look_up(digits, keys, plane)
+        digit = evaluate_lanes(digits, keys, plane)
         below = select_lanes(word ^ digit, digit, below)
     return below

@@ -40,7 +40,7 @@ from jaxmc.kernels.spin_classes import (
 from jaxmc.models import Ising, Model
 from jaxmc.models.pairwise import Pairwise
 from jaxmc.support.pytree import AnyArray, Tree
-from jaxmc.support.xla import sum_of_terms
+from jaxmc.support.xla import sum_of_terms, together
 
 # Annealing and bounding look up more bits than sampling does, and so afford fewer classes.
 _MOST_ANNEALED_CLASSES = 15
@@ -67,12 +67,13 @@ class PackedGibbs(PackedKernel, BoundingKernel):
         """
         bonds, fields = self._host_logits(model)
         if not self._sums_out(model):
-            return _annealing_thresholds(after[:, None, None] * (bonds + fields)), after - before
+            logits = after[:, None, None] * (bonds + fields)
+            return _annealing_thresholds(logits, self._keys), after - before
         bond_betas = np.stack([before, (before + after) / 2, after], axis=1)[..., None, None]
         old = bond_betas[:, :2] * bonds + before[:, None, None, None] * fields
         new = bond_betas[:, 1:] * bonds + after[:, None, None, None] * fields
         increments = np.logaddexp.reduce(new, axis=-1) - np.logaddexp.reduce(old, axis=-1)
-        return _annealing_thresholds(new), increments
+        return _annealing_thresholds(new, self._keys), increments
 
     def _annealing_sweep(self, model: Model, chains: int) -> AnnealingSweep:
         parameters = self._for_betas(1, chains).prepare(model, jnp.zeros(chains))
@@ -83,6 +84,7 @@ class PackedGibbs(PackedKernel, BoundingKernel):
 
         def weigh_then_sweep(keys: Array, step: Tree, state: Tree) -> tuple[Tree, Array]:
             (tables, delta), (energy, _) = step, self.measure(model, parameters, state)
+            energy, state = together(energy, state)
             state, _ = self._sweep(lambda sites: (draw(sites, tables), None), keys, disorder, state)
             return state, -delta * energy
 
@@ -140,7 +142,7 @@ class PackedGibbs(PackedKernel, BoundingKernel):
         """Give the thresholds' planes, and a word of ones for each bundle that beta makes repel."""
         log_odds = bit_log_odds(beta * operator.add(*self._host_logits(model)))
         couplings = self.classes.weights(cast(Pairwise, model)).couplings
-        planes = bit_planes(fixed_point(log_odds, ANNEALING_BITS), ANNEALING_BITS)
+        planes = bit_planes(fixed_point(log_odds, ANNEALING_BITS), ANNEALING_BITS, self._keys)
         return planes, np.where(beta * couplings < 0, ALL_LANES, NO_LANES)
 
     def bounding_sweep(self, model: Model, parameters: Tree, chains: int) -> BoundingSweep:
@@ -188,7 +190,9 @@ class PackedGibbs(PackedKernel, BoundingKernel):
         return model.values_of(states).reshape(2, -1, *model.shape)
 
 
-def _annealing_thresholds(logits: Float[np.ndarray, "*steps classes states"]) -> Thresholds:
-    chances = fixed_point(bit_log_odds(logits), ANNEALING_BITS)
-    planes, tails, _ = thresholds(chances[..., None], ANNEALING_BITS)
-    return Thresholds(np.moveaxis(np.asarray(planes), 0, -3), tails)
+def _annealing_thresholds(
+    logits: Float[np.ndarray, "*steps classes states"], keys: tuple[int, ...]
+) -> Thresholds:
+    chances = np.moveaxis(np.asarray(fixed_point(bit_log_odds(logits), ANNEALING_BITS)), -2, 0)
+    planes, tails = map(np.asarray, thresholds(chances[..., None], ANNEALING_BITS, keys)[:2])
+    return Thresholds(np.moveaxis(planes, (0, 1), (-3, -2)), np.moveaxis(tails, 0, -2))

@@ -9,6 +9,7 @@ A site may have several bits. Those follow each other along `outer`.
 
 import abc
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Self, TypeAlias, cast
@@ -36,10 +37,11 @@ from jaxmc.kernels.supercell import (
     split_sites,
     unpack_states,
 )
-from jaxmc.kernels.tiles import incidence_tables, tile_variables
+from jaxmc.kernels.tiles import incidence_tables, is_unrolled, tile_variables
 from jaxmc.models import Graph, Lattice, UnitCellLattice
+from jaxmc.support.platforms import cached_by_platform, on_cpu
 from jaxmc.support.pytree import AnyArray, PyTree, Tree, static
-from jaxmc.support.xla import IN_BOUNDS
+from jaxmc.support.xla import IN_BOUNDS, together
 
 Group: TypeAlias = int | Array
 Mask: TypeAlias = UInt32[Array, "groups 1 *block 1"]
@@ -207,6 +209,7 @@ class CheckerboardLayout(PackedLayout):
             for colour in (0, 1):
                 mask = None if masks is None else masks[colour]
                 words, term = draw(state, colour, (board.positions(), first + colour), mask)
+                words, term = together(words, term)
                 state, total = board.replace(state, colour, words), _add(total, term)
             return (state, total), None
 
@@ -223,8 +226,9 @@ class CheckerboardLayout(PackedLayout):
 
     def count(self, tally: Tally, ones: Ones) -> Array:
         every = range(len(self.kinds))
-        # With two colours every bond has one end of colour 1. Else it is counted where it starts.
-        directions = ((), every) if self.has_two_colours else (every[::2],) * 2
+        # With two colours every bond has one end of each. Else it is counted where it starts.
+        # Read from colour 0, it shares nothing with the last update that XLA could store.
+        directions = (every, ()) if self.has_two_colours else (every[::2],) * 2
         pairs = zip(*map(tally, (0, 1), directions), strict=True)
         return self.board.total(ones([first + second for first, second in pairs]))
 
@@ -251,14 +255,26 @@ class StackedLayout(PackedLayout):
     def sweep(
         self, draw: Draw, state: Array, movable: Mask | None, total: Tree
     ) -> tuple[Array, Tree]:
+        def drawn(state: Array, group: Group, total: Tree) -> tuple[Array, Tree]:
+            mask = None if movable is None else movable[group]
+            words, term = draw(state, group, self.counter(group), mask)
+            return words, _add(total, term)
+
+        def at_once(group: Group, carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            words, total = together(*drawn(carry[0], group, carry[1]))
+            return self.write(carry[0], group, words), total
+
+        if not on_cpu():
+            # A supercell's groups are many, and each update takes seconds to compile.
+            unroll = isinstance(self, GraphLayout) and is_unrolled(self.groups)
+            return lax.fori_loop(0, self.groups, at_once, (state, total), unroll=unroll)
+
         # A draw that XLA fuses with a write to the array it reads is scalar. So each turn writes
         # what the turn before drew, and the first puts back what is already there.
         def turn(group: Array, carry: tuple[Array, Array, Tree]) -> tuple[Array, Array, Tree]:
             state, words, total = carry
             state = self.write(state, jnp.maximum(group - 1, 0), words)
-            mask = None if movable is None else movable[group]
-            words, term = draw(state, group, self.counter(group), mask)
-            return state, words, _add(total, term)
+            return state, *drawn(state, group, total)
 
         state, words, total = lax.fori_loop(
             0, self.groups, turn, (state, self.own(state, 0), total)
@@ -267,6 +283,9 @@ class StackedLayout(PackedLayout):
 
     def count(self, tally: Tally, ones: Ones) -> Array:
         every = range(len(self.kinds))
+        if is_unrolled(self.groups):
+            by_list = zip(*(tally(group, every) for group in range(self.groups)), strict=True)
+            return ones([list(itertools.chain(*parts)) for parts in by_list])
         counts = lax.map(lambda group: ones(tally(group, every)), jnp.arange(self.groups))
         return counts.sum(axis=0, dtype=counts.dtype)
 
@@ -363,7 +382,7 @@ class GraphLayout(StackedLayout):
     """None unless the graph has two colours."""
 
     @classmethod
-    @functools.lru_cache(maxsize=4)
+    @cached_by_platform
     def of(cls, structure: Graph) -> Self:
         edges, size = balanced_orientation(structure.edge_list()), structure.size
         owner, other = edges.T.reshape(-1), edges[:, ::-1].T.reshape(-1)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key, UInt32
 
 from jaxmc.support.pytree import AnyArray
-from jaxmc.support.xla import copied
+from jaxmc.support.xla import at_every_site, copied
 
 UNIFORM_BITS = 24
 
@@ -101,9 +101,11 @@ class SweepCounter(NamedTuple):
     def at_start(cls, seed: UInt32[AnyArray, " 2"]) -> "SweepCounter":
         return cls(seed, jnp.zeros((), jnp.uint32))
 
-    def tick(self) -> "SweepCounter":
-        sweep = self.sweep + 1
-        return SweepCounter(self.seed + (sweep == 0).astype(jnp.uint32), sweep)
+    def tick(self, sweeps: int | Array = 1) -> "SweepCounter":
+        if isinstance(sweeps, int) and sweeps == 0:
+            return self
+        sweep = self.sweep + jnp.asarray(sweeps, jnp.uint32)
+        return SweepCounter(self.seed + (sweep < self.sweep).astype(jnp.uint32), sweep)
 
     def keys(self, chains: UInt32[Array, " chains"]) -> Key[Array, " chains"]:
         return chain_keys(self.seed, self.sweep, chains)
@@ -119,6 +121,8 @@ def site_words(key: Array | Sequence[Array], site: ArrayLike, stream: ArrayLike 
 
     Twelve rounds is the fewest reported to pass BigCrush.
     """
+    if not isinstance(key, Sequence) and key.ndim > np.ndim(site):
+        key = at_every_site(key, np.shape(site))
     return threefry((key[0], key[1], 0, 0), (site, stream, 0, 0), rounds=12)
 
 

@@ -6,9 +6,8 @@ in JAX's "Numerical accuracy" page, and the budget that XLA's own tests enforce.
 
 from typing import NamedTuple
 
-import jax
-
 from jaxmc.kernels.random_bits import UNIFORM_BITS
+from jaxmc.support.platforms import default_platform
 
 FLOAT32_ERROR = 2.0**-23
 """The largest relative size of one unit in the last place (ulp)."""
@@ -42,8 +41,8 @@ ACCURACY = {
 
 
 def _accuracy() -> Accuracy:
-    """Look up the default backend. One with no published figures gets the worst known."""
-    return ACCURACY.get(jax.default_backend(), ACCURACY["tpu"])
+    """Look up the default device. One with no published figures gets the worst known."""
+    return ACCURACY.get(default_platform(), ACCURACY["tpu"])
 
 
 def exp_error() -> float:

@@ -32,6 +32,7 @@ from jaxmc.kernels.stencil import StencilGibbs
 from jaxmc.kernels.swendsen_wang import SwendsenWang
 from jaxmc.models import Model
 from jaxmc.support import checks
+from jaxmc.support.platforms import building_for, on_cpu
 from jaxmc.support.pytree import AnyArray, is_traced
 
 KernelChoice: TypeAlias = str | Kernel | type[Kernel]
@@ -98,9 +99,8 @@ def select_kernel(model: Model, choice: KernelChoice = "gibbs") -> Kernel:
 def select_common_kernel(models: Sequence[Model], choice: KernelChoice) -> Kernel:
     """Build one kernel for models of one structure, whose values may suggest different ones."""
     if isinstance(choice, Kernel):
-        for model in models:
-            check_kernel(choice, model)
-        return choice
+        checked = [check_kernel(choice, model) for model in models]
+        return checked[0]
     if isinstance(choice, type):
         return choice._for_models(models)
     for row in KERNELS:
@@ -168,15 +168,24 @@ class Selection(NamedTuple):
 
 
 def check_kernel(kernel: Kernel, model: Model) -> Kernel:
-    """Refuse a kernel that was built for another structure, which would sample that one."""
-    if not is_listed(kernel):
+    """Refuse a kernel that was built for another structure, which would sample that one.
+
+    One that was built for another kind of device is built again for this one.
+    """
+    if not is_listed(kernel) or _is_built_for(kernel, model):
         return kernel
-    own = kernel.for_model(model)
-    fits = operator.eq(jax.tree.structure(kernel), jax.tree.structure(own))
-    tables = jax.tree.leaves(kernel), jax.tree.leaves(own)
-    if not (fits and (is_traced(kernel) or all(map(np.array_equal, *tables)))):
+    with building_for("gpu" if on_cpu() else "cpu"):
+        fits = _is_built_for(kernel, model)
+    if not fits:
         raise ValueError(
             f"kernel must be built for this model ({model.describe()}); pass the class "
             f"{type(kernel).__name__} instead of an instance"
         )
-    return kernel
+    return kernel.for_model(model)
+
+
+def _is_built_for(kernel: Kernel, model: Model) -> bool:
+    own = kernel.for_model(model)
+    fits = operator.eq(jax.tree.structure(kernel), jax.tree.structure(own))
+    tables = jax.tree.leaves(kernel), jax.tree.leaves(own)
+    return fits and (is_traced(kernel) or all(map(np.array_equal, *tables)))

@@ -39,8 +39,9 @@ from jaxmc.kernels.supercell import (
 )
 from jaxmc.models import Model, UnitCellLattice
 from jaxmc.models.pairwise import Pairwise
+from jaxmc.support.platforms import on_cpu
 from jaxmc.support.pytree import PyTree, static
-from jaxmc.support.xla import on_cpu, stored, sum_of_terms
+from jaxmc.support.xla import stored, sum_of_terms
 
 _Value = TypeVar("_Value")
 
@@ -92,10 +93,8 @@ def parameters_of(
     if model.evidence is not None:
         free = jnp.full(model.size, -1, jnp.int32)
         observed = split_sites(layout, free.at[model.observed].set(model.observed_states)[None])
-    per_lane = layout.per_word(beta.reshape(-1, layout.chains_per_word).T)
-    return StencilParameters(
-        _bundles(layout, jnp.asarray(model.coupling)), tables, observed, per_lane
-    )
+    bundles = _bundles(layout, jnp.asarray(model.coupling))
+    return StencilParameters(bundles, tables, observed, layout.per_lane(beta))
 
 
 def _bundles(layout: SublatticeGrid, coupling: Array) -> list[Bundle]:
@@ -147,6 +146,11 @@ class StencilGibbs(Kernel):
 
     def prepare(self, model: Model, beta: Float[Array, " chains"]) -> StencilParameters:
         return parameters_of(self.layout, cast(Pairwise, model), beta)
+
+    def _reordered(
+        self, model: Model, parameters: StencilParameters, beta: Array, order: Array
+    ) -> "StencilParameters":
+        return parameters._replace(beta=self.layout.per_lane(beta))
 
     def sweep(
         self, keys: Key[Array, " chains"], parameters: StencilParameters, state: Stack

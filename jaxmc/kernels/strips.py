@@ -97,7 +97,11 @@ class Strips(Kernel):
     def of(cls, kernel: Kernel, count: int) -> "Strips":
         """Cut a kernel for which there is no `obstacle`."""
         assert isinstance(kernel, CheckerboardKernel | PackedKernel)
-        return cls(kernel, count)
+        # A strip gets its neighbours' faces in its halo, on any device.
+        board = cast(Checkerboard, kernel._board)
+        return cls(
+            kernel._on_board(Checkerboard(board.sides, board.periodic, board.lane_bits)), count
+        )
 
     @property
     def chain_multiple(self) -> int:

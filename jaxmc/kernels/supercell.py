@@ -23,6 +23,7 @@ from jaxmc.kernels.grid import WordGrid, join_lanes, lane_of
 from jaxmc.kernels.random_bits import rotate_left
 from jaxmc.models import UnitCellLattice
 from jaxmc.models.unit_cell import Bond
+from jaxmc.support.platforms import on_cpu
 
 # Sublattices are updated in turn, and a prime side needs one for each of its cells. Past the few
 # that sides divisible by 2 or 3 need, the graph kernels are faster unless each has many sites.
@@ -205,7 +206,10 @@ class SublatticeGrid(WordGrid):
 
         The halo comes from `words`, since reading it from the stack makes XLA copy that.
         """
-        for corner, piece in self._with_halo(words):
+        pieces = self._with_halo(words)
+        if not on_cpu():  # Each write would be a launch.
+            pieces = [((0,) * len(self.block), self._assembled(pieces))]
+        for corner, piece in pieces:
             at = (sublattice, 0, *corner, 0)
             stack = lax.dynamic_update_slice(stack, piece[None], at, allow_negative_indices=False)
         return stack
@@ -231,6 +235,20 @@ class SublatticeGrid(WordGrid):
                     face = self._to_next_slab(face, turn) if axis == 0 else face
                     pieces.append(((*corner[:axis], target, *corner[axis + 1 :]), face))
         return pieces
+
+    def _assembled(self, pieces: list[tuple[tuple[int, ...], Array]]) -> Array:
+        """Join the pieces of a frame, in which those past an open edge are `ABSENT`."""
+        by_corner, words = dict(pieces), pieces[0][1]
+
+        def joined(corner: tuple[int, ...]) -> Array:
+            if (axis := len(corner)) < len(self.block):
+                parts = [joined((*corner, place)) for place in (0, 1, self.block[axis] + 1)]
+                return jnp.concatenate(parts, axis + 1)
+            sides = (n if place == 1 else 1 for place, n in zip(corner, self.block, strict=True))
+            shape = len(words), *sides, words.shape[-1]
+            return by_corner.get(corner, jnp.full(shape, in_every_lane(ABSENT)))
+
+        return joined(())
 
     def _to_next_slab(self, face: Array, turn: int) -> Array:
         bits = self.lane_bits * self.chains_per_word

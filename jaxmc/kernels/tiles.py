@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxmc.support.platforms import on_cpu
 from jaxmc.support.pytree import AnyArray, Tree
-from jaxmc.support.xla import on_cpu
+from jaxmc.support.xla import together
 
 _MOST_STAGES = 8
 # In table entries for each chain: the padding that is worth one stage, or one tile, fewer.
@@ -25,6 +26,7 @@ _STAGE_OVERHEAD = 4096
 _TILE_OVERHEAD = 256
 # An accelerator launches several kernels for each tile. The cut changes no draw.
 _ACCELERATOR_TILE_OVERHEAD = 2**15
+_MOST_UNROLLED_TILES = 12
 
 
 class Stage(NamedTuple):
@@ -68,7 +70,9 @@ def tile_variables(
     overhead = tile_overhead if on_cpu() else _ACCELERATOR_TILE_OVERHEAD
     free = np.flatnonzero(~clamped)
     stages, first_row = [], 0
-    groups = _similar_groups(needs[free])
+    # A stage has a tile of each colour. Unlike the cut, the stages set the order of the updates.
+    stage_overhead = _STAGE_OVERHEAD if on_cpu() else overhead * (colours.max() + 1)
+    groups = _similar_groups(needs[free], stage_overhead)
     if len(groups) > 1 and colours.max() == 1:
         # The bound on Lambda from coalescence needs all of one colour to go before the other.
         by_colour = (group[colours[free[group]] == colour] for colour in (0, 1) for group in groups)
@@ -102,6 +106,11 @@ def incidence_tables(tiling: Tiling, owner: np.ndarray) -> list[np.ndarray]:
     return tables
 
 
+def is_unrolled(tiles: int) -> bool:
+    """Say whether to compile each tile apart, which saves an accelerator a loop's counter."""
+    return not on_cpu() and tiles <= _MOST_UNROLLED_TILES
+
+
 def sweep_tiles(
     update: Callable[[Array, Tree], tuple[Array, Tree]],
     state: Array,
@@ -112,6 +121,16 @@ def sweep_tiles(
     packing: Packing = _UNPACKED,
 ) -> tuple[Array, Tree]:
     """Replace each tile's rows in turn. `update` returns them, and any output, as for a scan."""
+    count = len(jax.tree.leaves(tiles)[0])
+    if not on_cpu():
+
+        def at_once(state: Array, numbered: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            drawn, output = together(*update(state, numbered[1]))
+            return packing.write(state, drawn, numbered[0]), output
+
+        firsts = first_row + rows * jnp.arange(count, dtype=jnp.int32)
+        options = {"reverse": reverse, "unroll": is_unrolled(count)}
+        return jax.lax.scan(at_once, state, (firsts, tiles), **options)
 
     # Writing one step late separates the gathers from the write, which XLA can then do in place.
     def step(carry: Tree, tile: Tree) -> tuple[Tree, Tree]:
@@ -120,7 +139,7 @@ def sweep_tiles(
         pending, output = update(state, tile)
         return (state, pending, row, row - rows if reverse else row + rows), output
 
-    first = first_row + (len(jax.tree.leaves(tiles)[0]) - 1) * rows if reverse else first_row
+    first = first_row + (count - 1) * rows if reverse else first_row
     initial = (state, packing.pack(state[first : first + rows]), jnp.int32(first), jnp.int32(first))
     (state, pending, pending_row, _), outputs = jax.lax.scan(step, initial, tiles, reverse=reverse)
     return packing.write(state, pending, pending_row), outputs
@@ -151,14 +170,14 @@ def stage_rows(first_row: int, variables: AnyArray) -> Array:
     return first_row + jnp.arange(variables.size, dtype=jnp.int32).reshape(variables.shape)
 
 
-def _similar_groups(needs: np.ndarray) -> list[np.ndarray]:
+def _similar_groups(needs: np.ndarray, overhead: float) -> list[np.ndarray]:
     """Group needs by their powers of two, then merge groups while the padding stays cheap."""
     if not len(needs):
         return []
     octaves = np.ceil(np.log2(needs)).astype(np.int64) @ 64 ** np.arange(needs.shape[1])
     groups = [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
     widths = [needs[group].max(axis=0).astype(float) for group in groups]
-    allowance = max(_STAGE_OVERHEAD, 0.1 * needs.prod(axis=1, dtype=float).sum())
+    allowance = max(overhead, 0.1 * needs.prod(axis=1, dtype=float).sum())
 
     def padding(pair: tuple[int, int]) -> float:
         merged = np.maximum(widths[pair[0]], widths[pair[1]]).prod()

@@ -148,14 +148,14 @@ class ExactDescent(Descent):
     def is_finished(self, state: DescentState) -> bool:
         return bool(state.memory.rests) or not state.finite
 
-    def step(self, constants: None, state: DescentState, inputs: None) -> DescentState:
+    def step(self, constants: None, state: DescentState, inputs: None) -> tuple[DescentState, None]:
         def is_due(now: DescentState) -> Array:
             return now.finite & ~now.memory.rests & (now.steps == state.steps)
 
         # Unlike `cond`, a loop of one turn is skipped under vmap too, once all members rest.
         moved = jax.lax.while_loop(is_due, self._move, state._replace(trace=Trace(None, None)))  # type: ignore[arg-type]
         trace = _recorded(state.trace, moved.steps - 1, Trace(*moved.memory.last))
-        return moved._replace(trace=trace)
+        return moved._replace(trace=trace), None
 
     def _move(self, state: DescentState) -> DescentState:
         loss, plateau = self.objective.loss, state.memory
@@ -186,13 +186,13 @@ class StochasticDescent(Descent):
     def stored_names(self) -> Tree:
         return self._names(self.objective.memory_names)
 
-    def step(self, constants: None, state: DescentState, inputs: None) -> DescentState:
+    def step(self, constants: None, state: DescentState, inputs: None) -> tuple[DescentState, None]:
         value, gradient, memory = self.objective.estimate(state.vector, state.memory)
         state = self._updated(state, gradient, **{} if value is None else {"value": value})
         averaged = jnp.maximum(state.steps - self.steps // 2 + 1, 1)
         mean = state.answer + (state.vector - state.answer) / averaged
         trace = _recorded(state.trace, state.steps, Trace(value, jnp.linalg.norm(gradient)))
-        return state._replace(steps=state.steps + 1, trace=trace, answer=mean, memory=memory)
+        return state._replace(steps=state.steps + 1, trace=trace, answer=mean, memory=memory), None
 
     def _optimizer(self) -> Optimizer:
         # Adam's steps do not grow with the number of terms that share a parameter.

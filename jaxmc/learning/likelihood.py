@@ -27,7 +27,7 @@ from jaxmc.learning.parameters import Parameters, Vector, entry_count, with_entr
 from jaxmc.learning.result import Problem
 from jaxmc.models import Model
 from jaxmc.runtime.budget import Budget
-from jaxmc.runtime.loop import Process, run_sweeps
+from jaxmc.runtime.loop import Count, Process, run_sweeps
 from jaxmc.runtime.sharding import Placement, ShardedKernel
 from jaxmc.sampling.diagnostics import LARGEST_R_HAT
 from jaxmc.sampling.state import hot_start
@@ -42,8 +42,13 @@ _FEWEST_STEPS = 50
 _FALSE_ALARM_RATE = 1e-3
 
 
-class PersistentChains(Process[tuple[Tree, SweepCounter]]):
-    """Chains at beta = 1 and the present weights. The state is the kernel's, and a counter."""
+class _Chains(NamedTuple):
+    encoded: Tree
+    counter: SweepCounter
+
+
+class PersistentChains(Process[_Chains]):
+    """Chains at beta = 1 and the present weights."""
 
     model: Model
     kernel: Kernel
@@ -60,16 +65,17 @@ class PersistentChains(Process[tuple[Tree, SweepCounter]]):
         count = math.ceil(count / multiple) * multiple
         return cls(model, ShardedKernel.over(placement, kernel._for_betas(1, count), count), count)
 
-    def prepare(self, state: tuple[Tree, SweepCounter]) -> Tree:
+    def prepare(self, state: _Chains) -> Tree:
         return self.kernel.prepare(self.model, jnp.ones(self.count))
 
-    def inputs(self, constants: Tree, state: tuple[Tree, SweepCounter]) -> Key[Array, " chains"]:
-        return state[1].keys(jnp.arange(self.count, dtype=jnp.uint32))
+    def inputs(self, constants: Tree, state: _Chains, ahead: Count) -> Key[Array, " chains"]:
+        return state.counter.tick(ahead).keys(jnp.arange(self.count, dtype=jnp.uint32))
 
-    def step(
-        self, constants: Tree, state: tuple[Tree, SweepCounter], inputs: Key[Array, " chains"]
-    ) -> tuple[Tree, SweepCounter]:
-        return self.kernel.sweep(inputs, constants, state[0]), state[1].tick()
+    def step(self, constants: Tree, state: _Chains, inputs: Array) -> tuple[_Chains, None]:
+        return state._replace(encoded=self.kernel.sweep(inputs, constants, state.encoded)), None
+
+    def tally(self, state: _Chains, records: None, sweeps: Count) -> _Chains:
+        return state._replace(counter=state.counter.tick(sweeps))
 
 
 class Memory(NamedTuple):
@@ -138,8 +144,8 @@ class Likelihood(Objective):
         model, kernel = self.parameters.model(vector), self.chains.kernel
         chex.assert_shape(memory.spins, (self.chains.count, *model.shape))
         chains = PersistentChains(model, kernel, self.chains.count)
-        start = kernel.encode(model, memory.spins), memory.counter
-        encoded, counter = run_sweeps(chains, None, start, self.sweeps)
+        start = _Chains(kernel.encode(model, memory.spins), memory.counter)
+        encoded, counter = run_sweeps(chains, self.sweeps, start)
         spins = kernel.decode(model, encoded).astype(memory.spins.dtype)
         return memory._replace(spins=spins, counter=counter)
 
@@ -182,7 +188,7 @@ class MomentCheck(Iteration[_Moments]):
     def stored_names(self) -> Tree:
         return _Moments._make(["steps", Likelihood.memory_names, "mean", "variance", "furthest"])
 
-    def step(self, constants: None, state: _Moments, inputs: None) -> _Moments:
+    def step(self, constants: None, state: _Moments, inputs: None) -> tuple[_Moments, None]:
         parameters, warmup = self.objective.parameters, self.steps // 2
         memory = self.objective.swept(self.vector, state.memory)
         groups = memory.spins.reshape(GROUPS, -1, *parameters.start.shape)
@@ -195,7 +201,8 @@ class MomentCheck(Iteration[_Moments]):
         is_warm = state.steps >= warmup
         memory = memory.having_seen(jnp.where(is_warm, found, memory.lowest[None]))
         gain = jnp.where(is_warm, _gains(parameters, self.runaway, memory.spins).max(), -jnp.inf)
-        return _Moments(state.steps + 1, memory, mean, variance, jnp.maximum(state.furthest, gain))
+        furthest = jnp.maximum(state.furthest, gain)
+        return _Moments(state.steps + 1, memory, mean, variance, furthest), None
 
 
 def check_moments(

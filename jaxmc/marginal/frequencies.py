@@ -126,7 +126,8 @@ class OrbitFrequencies(MeanTotals):
             return indicators.sum(axis=0, keepdims=True)
         if self.orbits.count <= _MOST_DENSE_ORBITS and len(indicators) <= _MOST_DENSE_VARIABLES:
             members = jax.nn.one_hot(self.orbits.index, self.orbits.count, dtype=jnp.float32)
-            return (members.T @ indicators.astype(jnp.float32)).astype(jnp.int32)
+            sums = jnp.matmul(members.T, indicators.astype(jnp.float32), precision="highest")
+            return sums.astype(jnp.int32)
         return jax.ops.segment_sum(indicators, self.orbits.index, self.orbits.count)
 
     def terms(self) -> Float[Array, "orbits 1"]:

@@ -23,7 +23,7 @@ from jaxmc.models import Model
 from jaxmc.partition.mixing import Coalescence, Mixing
 from jaxmc.runtime.budget import Budget
 from jaxmc.runtime.checkpoint import Arrays
-from jaxmc.runtime.loop import Process, ShardedDriver
+from jaxmc.runtime.loop import BLOCK_LENGTH, Count, Process, ShardedDriver
 from jaxmc.runtime.sharding import Sharding
 from jaxmc.sampling.state import hot_start
 from jaxmc.support.pytree import AnyArray, Tree
@@ -33,7 +33,7 @@ Conversion: TypeAlias = Callable[[np.ndarray], np.ndarray]
 """From configurations of the heat bath's model to those of the paths' model."""
 
 # A schedule goes to the device this many steps at a time, so that one program serves all lengths.
-_STEPS_AT_ONCE = 512
+_STEPS_AT_ONCE = 5 * BLOCK_LENGTH
 _FIRST_PROBE_SWEEPS = 256
 _APART_PER_GOAL = 0.02
 
@@ -66,17 +66,23 @@ class Annealing(Process[PathState]):
     def prepare(self, state: PathState) -> AnnealingSweep:
         return self.kernel._annealing_sweep(self.model, len(state.numbers))
 
-    def inputs(self, constants: AnnealingSweep, state: PathState) -> tuple[Array, Tree]:
-        index = jnp.minimum(state.counter.sweep - self.first_sweep, _STEPS_AT_ONCE - 1)
-        return state.counter.keys(state.numbers), jax.tree.map(lambda x: x[index], self.schedule)
+    def inputs(
+        self, constants: AnnealingSweep, state: PathState, ahead: Count
+    ) -> tuple[Array, Tree]:
+        counter = state.counter.tick(ahead)
+        index = jnp.minimum(counter.sweep - self.first_sweep, _STEPS_AT_ONCE - 1)
+        return counter.keys(state.numbers), jax.tree.map(lambda x: x[index], self.schedule)
 
     def step(
         self, constants: AnnealingSweep, state: PathState, inputs: tuple[Array, Tree]
-    ) -> PathState:
+    ) -> tuple[PathState, None]:
         encoded, increment = constants(*inputs, state.encoded)
         chex.assert_equal_shape([increment, state.numbers])
-        log_weight = state.log_weight.add(increment)
-        return PathState(state.numbers, state.counter.tick(), encoded, log_weight)
+        # The rounding allowance is for a compensated sum of each sweep's increment.
+        return state._replace(encoded=encoded, log_weight=state.log_weight.add(increment)), None
+
+    def tally(self, state: PathState, records: None, sweeps: Count) -> PathState:
+        return state._replace(counter=state.counter.tick(sweeps))
 
     def spins(self, state: PathState) -> Array:
         """Decode each path's configuration."""
@@ -119,7 +125,7 @@ class Paths:
             driver.process = dataclasses.replace(
                 driver.process, schedule=schedule, first_sweep=sweep
             )  # type: ignore[call-arg]
-            driver.advance(len(stretch) - 1)
+            driver.advance(len(stretch) - 1, wait=first + len(stretch) == len(betas))
 
     def log_weights(self) -> Float[np.ndarray, " paths"]:
         """Fetch the log weights, in float64."""

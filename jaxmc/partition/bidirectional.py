@@ -43,9 +43,12 @@ from jaxmc.runtime.checkpoint import (
     section_name,
     unprefixed,
 )
+from jaxmc.support.platforms import on_cpu
 from jaxmc.variational.mini_buckets import affordable_mini_buckets, is_quick
 
 _MOST_PATHS, _FEWEST_PATHS, _BATCH_VARIABLES = 128, 8, 2**22
+# An accelerator sweeps this many times the paths in about the same time.
+_ACCELERATOR_BATCHES = 4
 _FEWEST_SWEEPS_TO_GIVE_UP = 2**14
 
 
@@ -242,6 +245,7 @@ class BetaGroup:
         as_written = not is_default(request.kernel) and self._hard is None
         kernel = select_annealing_kernel(model if as_written else reduced.model, request.kernel)
         count = np.clip(_BATCH_VARIABLES // reduced.model.size, _FEWEST_PATHS, _MOST_PATHS)
+        count *= 1 if on_cpu() else _ACCELERATOR_BATCHES
         count = max(1 << int(count).bit_length() - 1, kernel.chain_multiple)
         self._paths = paths = Paths(
             model if as_written else reduced.model, kernel, count, random, budget

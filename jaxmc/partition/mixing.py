@@ -19,7 +19,7 @@ from jaxmc.kernels.select import select_bounding_kernel
 from jaxmc.models import Factors, Model
 from jaxmc.runtime.budget import Budget
 from jaxmc.runtime.checkpoint import Arrays
-from jaxmc.runtime.loop import Process, ShardedDriver
+from jaxmc.runtime.loop import Count, Process, ShardedDriver
 from jaxmc.runtime.sharding import Sharding
 from jaxmc.support import checks
 from jaxmc.support.errors import IntractableError
@@ -161,11 +161,16 @@ class BoundingChains(Process[BoundingState]):
     def prepare(self, state: BoundingState) -> BoundingSweep:
         return self.kernel.bounding_sweep(self.model, self.parameters, len(state.numbers))
 
-    def inputs(self, constants: BoundingSweep, state: BoundingState) -> Array:
-        return state.counter.keys(state.numbers)
+    def inputs(self, constants: BoundingSweep, state: BoundingState, ahead: Count) -> Array:
+        return state.counter.tick(ahead).keys(state.numbers)
 
-    def step(self, constants: BoundingSweep, state: BoundingState, inputs: Array) -> BoundingState:
-        return BoundingState(state.numbers, state.counter.tick(), constants(inputs, state.bounds))
+    def step(
+        self, constants: BoundingSweep, state: BoundingState, inputs: Array
+    ) -> tuple[BoundingState, None]:
+        return state._replace(bounds=constants(inputs, state.bounds)), None
+
+    def tally(self, state: BoundingState, records: None, sweeps: Count) -> BoundingState:
+        return state._replace(counter=state.counter.tick(sweeps))
 
     def lower_and_met(self, state: BoundingState) -> tuple[Array, Bool[Array, " chains"]]:
         """Give each pair's lower bound, and whether the upper one equals it."""

@@ -24,7 +24,7 @@ from jaxmc.partition.mixing import BURN_IN_SHARE_OF_DELTA, Mixing, checked_norm
 from jaxmc.partition.result import DEFAULT_TIME_LIMIT
 from jaxmc.runtime.budget import Budget
 from jaxmc.runtime.checkpoint import Arrays
-from jaxmc.runtime.loop import Driver, Process
+from jaxmc.runtime.loop import Count, Driver, Process
 from jaxmc.support import checks
 from jaxmc.support.pytree import AnyArray, Tree, is_staged, static
 from jaxmc.support.summation import Sum
@@ -157,11 +157,11 @@ class Blocking(Process[BlockState]):
     def prepare(self, state: BlockState) -> Tree:
         return self.chains.prepare(state.chains)
 
-    def inputs(self, constants: Tree, state: BlockState) -> Tree:
-        return self.chains.inputs(constants, state.chains)
+    def inputs(self, constants: Tree, state: BlockState, ahead: Count) -> Tree:
+        return self.chains.inputs(constants, state.chains, ahead)
 
-    def step(self, constants: Tree, state: BlockState, inputs: Tree) -> BlockState:
-        chains = self.chains.step(constants, state.chains, inputs)
+    def step(self, constants: Tree, state: BlockState, inputs: Tree) -> tuple[BlockState, Tree]:
+        chains, record = self.chains.step(constants, state.chains, inputs)
         values = self.chains.values(chains)
         chex.assert_equal_shape([values, state.block.total])
         block, position = state.block.add(values), state.position + 1
@@ -169,7 +169,11 @@ class Blocking(Process[BlockState]):
         sums = state.sums.add(jnp.stack([first + second, (first - second) ** 2], axis=1) / 2)
         closed = jnp.zeros_like(position), jax.tree.map(jnp.zeros_like, block), sums
         choose = functools.partial(jnp.where, position == self.length)
-        return BlockState(chains, *jax.tree.map(choose, closed, (position, block, state.sums)))
+        chosen = jax.tree.map(choose, closed, (position, block, state.sums))
+        return BlockState(chains, *chosen), record
+
+    def tally(self, state: BlockState, records: Tree, sweeps: Count) -> BlockState:
+        return state._replace(chains=self.chains.tally(state.chains, records, sweeps))
 
 
 class BlockAverages:
@@ -389,14 +393,17 @@ class _UserChains(PairedChains[_UserState]):
         counter = SweepCounter.at_start(seed_of(key))
         return _UserState(stacked, counter, values, values[0], values[0])
 
-    def inputs(self, constants: None, state: _UserState) -> Array:
-        return state.counter.tick().keys(jnp.asarray(self.numbers))
+    def inputs(self, constants: None, state: _UserState, ahead: Count) -> Array:
+        return state.counter.tick(ahead + 1).keys(jnp.asarray(self.numbers))
 
-    def step(self, constants: None, state: _UserState, inputs: Array) -> _UserState:
+    def step(self, constants: None, state: _UserState, inputs: Array) -> tuple[_UserState, None]:
         chains = jax.vmap(self.transition)(inputs, state.chains)
         values = jax.vmap(self.function)(chains).astype(float)
         extremes = jnp.minimum(state.least, values.min()), jnp.maximum(state.most, values.max())
-        return _UserState(chains, state.counter.tick(), values, *extremes)
+        return _UserState(chains, state.counter, values, *extremes), None
+
+    def tally(self, state: _UserState, records: None, sweeps: Count) -> _UserState:
+        return state._replace(counter=state.counter.tick(sweeps))
 
     def values(self, state: _UserState) -> Array:
         return (state.values / self.ceiling).reshape(-1, 2)

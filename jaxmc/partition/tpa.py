@@ -25,6 +25,7 @@ from jaxmc.models import Model
 from jaxmc.partition.interval import EnergyRange
 from jaxmc.partition.relative_mean import BlockAverages, PairedChains
 from jaxmc.runtime.budget import Budget
+from jaxmc.runtime.loop import Count
 from jaxmc.runtime.sharding import Placement, ShardedKernel
 from jaxmc.sampling.state import hot_start
 from jaxmc.support.pytree import AnyArray, Tree
@@ -150,13 +151,18 @@ class ProductChains(PairedChains[ProductState]):
     def prepare(self, state: ProductState) -> Tree:
         return self.parameters or self.kernel.prepare(self.model, jnp.asarray(self.beta))
 
-    def inputs(self, constants: Tree, state: ProductState) -> Array:
-        return state.counter.keys(self._numbers)
+    def inputs(self, constants: Tree, state: ProductState, ahead: Count) -> Array:
+        return state.counter.tick(ahead).keys(self._numbers)
 
-    def step(self, constants: Tree, state: ProductState, inputs: Array) -> ProductState:
+    def step(
+        self, constants: Tree, state: ProductState, inputs: Array
+    ) -> tuple[ProductState, None]:
         encoded = self.kernel.sweep(inputs, constants, state.encoded)
         energy, _ = self.kernel.measure(self.model, constants, encoded)
-        return ProductState(encoded, state.counter.tick(), energy.astype(float))
+        return ProductState(encoded, state.counter, energy.astype(float)), None
+
+    def tally(self, state: ProductState, records: None, sweeps: Count) -> ProductState:
+        return state._replace(counter=state.counter.tick(sweeps))
 
     def values(self, state: ProductState) -> Array:
         lowest, highest = self.energy_ends

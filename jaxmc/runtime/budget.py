@@ -18,6 +18,7 @@ from jaxmc.runtime.checkpoint import Arrays, Checkpoint, FilePath
 from jaxmc.runtime.sharding import placement_for
 from jaxmc.support import checks
 from jaxmc.support.deadline import Clock, Deadline, OutOfTime
+from jaxmc.support.platforms import on_cpu
 from jaxmc.support.pytree import is_staged
 
 # Plans leave this much of the time unused, since a batch cut short counts for nothing.
@@ -25,9 +26,8 @@ _TIME_IN_RESERVE = 0.15
 # The bar appears only once a run has proved long.
 _QUIET_SECONDS = 2.0
 _CHUNK_SECONDS = 0.2
-_FIRST_CHUNK_UPDATES = 2e6
-# What a sweep costs besides its updates, in updates.
-_SWEEP_OVERHEAD = 2000
+# In updates: the size of a first chunk, and what a sweep costs besides its updates.
+_CPU_PACE, _ACCELERATOR_PACE = (2e6, 2e3), (2e8, 1e6)
 
 
 class _Spent(Exception):
@@ -205,19 +205,35 @@ class Budget:
 
 
 class Pacer:
-    """Sizes chunks to last about 0.2 s, so that progress, deadlines and Ctrl-C respond."""
+    """Sizes chunks to last about 0.2 s, so that progress, deadlines and Ctrl-C respond.
 
-    def __init__(self, updates_per_step: float, clock: Clock) -> None:
-        self._clock = clock
-        self._steps = max(1.0, _FIRST_CHUNK_UPDATES / (updates_per_step + _SWEEP_OVERHEAD))
-        self._began: tuple[float, int] | None = None
+    An accelerator's chunks are whole blocks where they can be. `needs_timing` is false when it has
+    nothing to learn from the chunk that was just sized, so that the host need not wait for it.
+    """
+
+    def __init__(self, updates_per_step: float, clock: Clock, block_length: int = 1) -> None:
+        self._clock, self._on_cpu = clock, on_cpu()
+        self._block_length = 1 if self._on_cpu else block_length
+        first_updates, overhead = _CPU_PACE if self._on_cpu else _ACCELERATOR_PACE
+        self._steps = max(1.0, first_updates / (updates_per_step + overhead))
+        self._began, self._untimed_steps, self._is_steady = 0.0, 0, False
+        self.needs_timing = True
 
     def next_steps(self, remaining: int) -> int:
-        """Choose how many steps to run now, by how long the last chunk took."""
-        now = self._clock()
-        if self._began is not None:
-            then, steps = self._began
-            affordable = steps * _CHUNK_SECONDS / max(now - then, 1e-6)
+        """Choose how many steps to run now."""
+        if not self._untimed_steps:
+            self._began = self._clock()
+        steps = int(self._steps // self._block_length * self._block_length or self._steps)
+        # One step may take longer than a chunk should, and a second would double the delay.
+        is_known = (self._is_steady and steps > 1) or 2 * remaining < steps
+        self.needs_timing = self._on_cpu or not is_known
+        self._untimed_steps += min(remaining, steps)
+        return min(remaining, steps)
+
+    def finish(self) -> None:
+        """Resize the chunks, now that all the steps so far have ended."""
+        steps, self._untimed_steps = self._untimed_steps, 0
+        if steps:
+            affordable = steps * _CHUNK_SECONDS / max(self._clock() - self._began, 1e-6)
+            self._is_steady = self._steps / 2 <= steps and affordable <= 2 * self._steps
             self._steps = max(1.0, min(affordable, 16 * self._steps))
-        self._began = now, min(remaining, int(self._steps))
-        return self._began[1]

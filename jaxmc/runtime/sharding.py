@@ -21,8 +21,8 @@ from jaxtyping import Array, Float, Int, Key, UInt32
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.strips import LATTICE_AXIS
 from jaxmc.models import Model
+from jaxmc.support.platforms import on_cpu
 from jaxmc.support.pytree import Tree, is_staged, static
-from jaxmc.support.xla import on_cpu
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")

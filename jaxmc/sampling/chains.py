@@ -16,7 +16,7 @@ from jaxmc.kernels.bitslice import pack_bits
 from jaxmc.kernels.packed import PackedKernel
 from jaxmc.kernels.random_bits import chain_keys
 from jaxmc.models import Model
-from jaxmc.runtime.loop import Process
+from jaxmc.runtime.loop import Count, Process
 from jaxmc.runtime.sharding import Sharding
 from jaxmc.sampling.ladder import Ladder
 from jaxmc.sampling.observables import Thermodynamics
@@ -35,6 +35,10 @@ class Chains(NamedTuple):
     sweep: UInt32[Array, ""]
     encoded: Tree
     """The configurations, in the kernel's layout."""
+
+    def later(self, sweeps: Count) -> UInt32[Array, ""]:
+        """Give the value of `sweep` after this many more."""
+        return self.sweep + jnp.asarray(sweeps, jnp.uint32)
 
 
 class IndependentChains(Process[Chains]):
@@ -96,12 +100,14 @@ class IndependentChains(Process[Chains]):
     def prepare(self, state: Chains) -> Tree:
         return self.kernel.prepare(self.model, state.beta)
 
-    def inputs(self, constants: Tree, state: Chains) -> Tree:
-        return chain_keys(self.seed, state.sweep + 1, state.numbers)
+    def inputs(self, constants: Tree, state: Chains, ahead: Count) -> Tree:
+        return chain_keys(self.seed, state.later(ahead + 1), state.numbers)
 
-    def step(self, constants: Tree, state: Chains, inputs: Tree) -> Chains:
-        encoded = self.kernel.sweep(inputs, constants, state.encoded)
-        return state._replace(sweep=state.sweep + 1, encoded=encoded)
+    def step(self, constants: Tree, state: Chains, inputs: Tree) -> tuple[Chains, Tree]:
+        return state._replace(encoded=self.kernel.sweep(inputs, constants, state.encoded)), None
+
+    def tally(self, state: Chains, records: Tree, sweeps: Count) -> Chains:
+        return state._replace(sweep=state.later(sweeps))
 
     def measure(self, constants: Tree, state: Chains) -> tuple[Array, Array | None]:
         """Compute each chain's total energy and magnetisation."""
@@ -174,7 +180,7 @@ class ObservedChains(Process[ObservedState]):
     @property
     def observers(self) -> tuple[Observer, ...]:
         """List the observer that every run has, and then the others."""
-        return Thermodynamics(self.sampler.model.size), *self.extra_observers
+        return self._thermodynamics, *self.extra_observers
 
     @property
     def is_bit_sliced(self) -> bool:
@@ -221,7 +227,7 @@ class ObservedChains(Process[ObservedState]):
         """Start every observer afresh from the present configurations."""
         sampler = self.sampler.realization(state.realization)
         state = ObservedState(state.realization, sampler.reset_counts(state.chains), jnp.int32(0))
-        snapshot = self._snapshot(self.prepare(state), state)
+        snapshot = self._snapshot(self.prepare(state), state.chains, state.measured)
         carries = tuple(jax.vmap(each.init, (_PER_CHAIN,))(snapshot) for each in self.observers)
         draws = None
         if self.thin is not None:
@@ -233,43 +239,60 @@ class ObservedChains(Process[ObservedState]):
         sampler = self.sampler.realization(state.realization)
         return sampler, sampler.prepare(state.chains)
 
-    def inputs(self, constants: tuple[IndependentChains, Tree], state: ObservedState) -> Tree:
+    def inputs(
+        self, constants: tuple[IndependentChains, Tree], state: ObservedState, ahead: Count
+    ) -> Tree:
         sampler, own = constants
-        return sampler.inputs(own, state.chains)
+        return sampler.inputs(own, state.chains, ahead), state.measured + ahead
 
     def step(
         self, constants: tuple[IndependentChains, Tree], state: ObservedState, inputs: Tree
-    ) -> ObservedState:
-        sampler, own = constants
-        state = state._replace(chains=sampler.step(own, state.chains, inputs))
-        carries, draws = state.carries, state.draws
+    ) -> tuple[ObservedState, Tree]:
+        (sampler, own), (own_inputs, measured) = constants, inputs
+        chains, own_record = sampler.step(own, state.chains, own_inputs)
+        carries, draws, measurement = state.carries, state.draws, None
         if carries:
-            snapshot = self._snapshot(constants, state)
-            carries = tuple(
+            snapshot = self._snapshot(constants, chains, measured)
+            measurement = snapshot.energy, snapshot.magnetization
+            others = (
                 jax.vmap(observer.update, (0, _PER_CHAIN))(carry, snapshot)
-                for observer, carry in zip(self.observers, carries, strict=True)
+                for observer, carry in zip(self.extra_observers, carries[1:], strict=True)
             )
+            carries = carries[0], *others
         if self.thin is not None and draws is not None:
-            slot = jnp.minimum(state.measured // self.thin, self.draws)
+            slot = jnp.minimum(measured // self.thin, self.draws)
             write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
-            draws = jax.tree.map(write, draws, sampler.draw(state.chains))
-        return state._replace(measured=state.measured + 1, carries=carries, draws=draws)
+            draws = jax.tree.map(write, draws, sampler.draw(chains))
+        state = state._replace(chains=chains, carries=carries, draws=draws)
+        return state, (own_record, measurement)
+
+    def tally(self, state: ObservedState, records: Tree, sweeps: Count) -> ObservedState:
+        (own_records, measurements), carries = records, state.carries
+        if carries:
+            add = functools.partial(self._thermodynamics.add, first=state.measured, count=sweeps)
+            carries = jax.vmap(add, (0, 1, 1))(carries[0], *measurements), *carries[1:]
+        chains = self.sampler.tally(state.chains, own_records, sweeps)
+        return state._replace(chains=chains, measured=state.measured + sweeps, carries=carries)
+
+    @property
+    def _thermodynamics(self) -> Thermodynamics:
+        return Thermodynamics(self.sampler.model.size)
 
     @property
     def _pairs_chains(self) -> bool:
         return any(each.needs_partner for each in self.extra_observers)
 
     def _snapshot(
-        self, constants: tuple[IndependentChains, Tree], state: ObservedState
+        self, constants: tuple[IndependentChains, Tree], chains: Chains, measured: Array
     ) -> Snapshot:
-        (sampler, own), chains = constants, state.chains
+        sampler, own = constants
         energy, magnetization = sampler.measure(own, chains)
         spins, partner = sampler.spins(chains), None
         chex.assert_shape(spins, (len(chains.beta), *sampler.model.shape))
         chex.assert_equal_shape([energy, chains.beta])
         if self._pairs_chains:
             partner = spins.reshape(-1, 2, *spins.shape[1:])[:, ::-1].reshape(spins.shape)
-        return Snapshot(spins, energy, magnetization, chains.beta, state.measured, partner)
+        return Snapshot(spins, energy, magnetization, chains.beta, measured, partner)
 
 
 def observer_results(

@@ -67,7 +67,7 @@ class LatticeFourier:
             jnp.ones(side) if wraps else (side - jnp.arange(side)) / side
             for side, wraps in zip(cells, self.lattice.periodic, strict=True)
         ]
-        with_partner = functools.reduce(lambda a, b: jnp.tensordot(a, b, 0), shares)
+        with_partner = functools.reduce(jnp.multiply.outer, shares)
         return sums / jnp.broadcast_to(with_partner, sums.shape)
 
     def smallest_wave_number(self) -> float:

@@ -47,12 +47,31 @@ class BatchSums(PyTree):
     def add(self, value: Float[Array, "*shape"], index: Int[Array, ""]) -> "BatchSums":
         """Take in the stream's value number `index`, counting from 0."""
         total, compensation = Sum(self.total, self.compensation).add(value)
+        slot = self._slot_after(index)
+        at_boundaries = jax.lax.dynamic_update_index_in_dim(self.at_boundaries, total, slot, axis=0)
+        return BatchSums(total, compensation, at_boundaries)
+
+    def add_block(
+        self, values: Float[Array, " block *shape"], first: Int[Array, ""], count: int | Array
+    ) -> "BatchSums":
+        """Do what `add` would for the first `count` values, in one pass. They start at `first`."""
+        if len(values) == 1 and isinstance(count, int):
+            return self.add(values[0], first)
+        rows, shape = jnp.arange(len(values), dtype=jnp.int32), (-1, *(1,) * self.total.ndim)
+        partial_sums = jnp.where((rows < count).reshape(shape), values, 0).cumsum(axis=0)
+        totals, compensations = Sum(self.total[None], self.compensation[None]).add(partial_sums)
+        # A slot may be written twice, and a scatter would not say which write lasts.
+        slots = jnp.where(rows < count, self._slot_after(first + rows), -1)
+        writes = slots[None] == jnp.arange(len(self.at_boundaries))[:, None]
+        last = jnp.where(writes, rows[None], -1).max(axis=1)
+        at_boundaries = jnp.where(last.reshape(shape) >= 0, totals[last], self.at_boundaries)
+        return BatchSums(totals[-1], compensations[-1], at_boundaries)
+
+    def _slot_after(self, index: Array) -> Array:
         slots, seen = len(self.at_boundaries) - 1, index + 1
         level = _level(seen, slots)
         on_boundary = seen & ((1 << level) - 1) == 0
-        slot = jnp.where(on_boundary, _slot(seen >> level, level, slots), slots)
-        at_boundaries = jax.lax.dynamic_update_index_in_dim(self.at_boundaries, total, slot, axis=0)
-        return BatchSums(total, compensation, at_boundaries)
+        return jnp.where(on_boundary, _slot(seen >> level, level, slots), slots)
 
 
 class BatchMeans(NamedTuple):

@@ -104,8 +104,13 @@ class Moments(PyTree):
         return cls(jnp.where(jnp.isfinite(value), value, 0), sums)
 
     def add(self, value: Float[Array, "*shape"], index: Int[Array, ""]) -> "Moments":
-        deviation = value - self.shift
-        return Moments(self.shift, self.sums.add(jnp.stack([deviation, deviation**2], -1), index))
+        return Moments(self.shift, self.sums.add(_powers(value - self.shift), index))
+
+    def add_block(
+        self, values: Float[Array, " block *shape"], first: Int[Array, ""], count: int | Array
+    ) -> "Moments":
+        powers = _powers(values - self.shift[None])
+        return Moments(self.shift, self.sums.add_block(powers, first, count))
 
     def statistics(self, sweeps: Int[Array, ""]) -> Statistics:
         """Compute the estimate and its diagnostics, from `Moments` stacked over chains."""
@@ -134,6 +139,10 @@ class Moments(PyTree):
         )
         drifts = diagnostics.drifts(centred, within, lengths)
         return Statistics(estimate, variance, drifts, centred.batches, squares.batches, lengths)
+
+
+def _powers(deviation: Array) -> Array:
+    return jnp.stack([deviation, deviation**2], -1)
 
 
 class Mean(Observer):

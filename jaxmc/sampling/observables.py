@@ -42,13 +42,25 @@ class Thermodynamics(Observer):
     size: int = static()
 
     def init(self, snapshot: Snapshot) -> ThermodynamicsCarry:
-        moments = Moments.near(self._values(snapshot))
+        moments = Moments.near(self._values(snapshot.energy, snapshot.magnetization))
         return ThermodynamicsCarry(moments, snapshot.beta, snapshot.energy)
 
     def update(self, carry: ThermodynamicsCarry, snapshot: Snapshot) -> ThermodynamicsCarry:
-        moments, beta, lowest = carry
-        moments = moments.add(self._values(snapshot), snapshot.sweep)
-        return ThermodynamicsCarry(moments, beta, jnp.minimum(lowest, snapshot.energy))
+        energy, order = jax.tree.map(lambda x: x[None], (snapshot.energy, snapshot.magnetization))
+        return self.add(carry, energy, order, snapshot.sweep, 1)
+
+    def add(
+        self,
+        carry: ThermodynamicsCarry,
+        energy: Float[Array, " sweeps"],
+        magnetization: Float[Array, " sweeps"] | None,
+        first: Int[Array, ""],
+        count: int | Array,
+    ) -> ThermodynamicsCarry:
+        """Take in the first `count` of these measurements, which start at sweep number `first`."""
+        moments = carry.moments.add_block(self._values(energy, magnetization), first, count)
+        lowest = jnp.where(np.arange(len(energy)) < count, energy, carry.lowest).min()
+        return ThermodynamicsCarry(moments, carry.beta, jnp.minimum(carry.lowest, lowest))
 
     def result(self, carry: ThermodynamicsCarry, sweeps: Int[Array, ""]) -> dict[str, Array]:
         moments, betas, lowest = carry
@@ -74,11 +86,11 @@ class Thermodynamics(Observer):
     def problems(self, result: dict[str, Array]) -> Int[Array, ""]:
         return result["problems"]
 
-    def _values(self, snapshot: Snapshot) -> Array:
-        values = [snapshot.energy / self.size]
-        if snapshot.magnetization is not None:
-            values += [jnp.abs(snapshot.magnetization), snapshot.magnetization**2]
-        return jnp.stack(values).astype(float)
+    def _values(self, energy: Array, magnetization: Array | None) -> Array:
+        values = [energy / self.size]
+        if magnetization is not None:
+            values += [jnp.abs(magnetization), magnetization**2]
+        return jnp.stack(values, axis=-1).astype(float)
 
 
 class StaggeredMagnetization(Observed):

@@ -1,5 +1,6 @@
 """`sample`: independent chains at each beta, with their observables."""
 
+import functools
 from collections.abc import Sequence
 
 from jax.sharding import Mesh
@@ -16,6 +17,7 @@ from jaxmc.sampling.sampler import Config, configure, run_chains
 from jaxmc.sampling.state import State
 from jaxmc.sampling.tempering import KernelLike, checked_kernel
 from jaxmc.support.errors import warn
+from jaxmc.support.platforms import for_any_platform
 from jaxmc.support.pytree import is_staged
 
 
@@ -83,7 +85,8 @@ def sample(
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
     )
-    config = configure(
+    configured = functools.partial(
+        configure,
         key,
         model,
         beta,
@@ -95,6 +98,9 @@ def sample(
         observers=observers,
         thin=thin,
     )
+    if is_staged():
+        return for_any_platform(lambda: run_chains(configured(), budget))
+    config = configured()
     if budget.checkpoint.path and not is_staged(config.process, config.beta, config.start):
         what = config.process, config.beta, config.start, config.warmup, config.models
         identity = identity_of_run(*what, checked_kernel(kernel), config.observer_names)

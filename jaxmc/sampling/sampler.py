@@ -21,7 +21,7 @@ from jaxmc.kernels.strips import LATTICE_AXIS, Strips
 from jaxmc.models.base import Model, check_model
 from jaxmc.runtime.budget import Budget
 from jaxmc.runtime.checkpoint import Arrays, Mismatch
-from jaxmc.runtime.loop import ShardedDriver
+from jaxmc.runtime.loop import BLOCK_LENGTH, Blocks, Count, ShardedDriver
 from jaxmc.runtime.sharding import placement_for
 from jaxmc.sampling.chains import (
     IndependentChains,
@@ -44,13 +44,13 @@ from jaxmc.sampling.state import (
     sweeps_made,
 )
 from jaxmc.sampling.tempering import (
-    BLOCK_LENGTH,
     KernelLike,
     ReplicaExchange,
     Tempering,
     checked_kernel,
 )
 from jaxmc.support import checks
+from jaxmc.support.platforms import on_cpu
 from jaxmc.support.pytree import (
     AnyArray,
     Tree,
@@ -59,11 +59,10 @@ from jaxmc.support.pytree import (
     is_traced,
     with_fresh_views,
 )
-from jaxmc.support.xla import compile_in_background, jit_one_pass, on_cpu, outermost_jit
+from jaxmc.support.xla import compile_in_background, jit_one_pass, outermost_jit
 
 DEFAULT_CHAINS = 32
 _FEWEST_DEFAULT_WARMUP = 200
-_LONG_SWEEP_UPDATES = 2**25
 # Larger shards leave a CPU's caches.
 _MOST_SITES_PER_SHARD = 2**22
 # Narrower strips spend more on their halos than they save.
@@ -215,8 +214,6 @@ def _run_on_host(config: Config, driver: ShardedDriver[ObservedState], section: 
     )
     export = _exporter(driver)
     with budget.checkpoint.section(section, lambda: to_arrays(export(), process), restore):
-        if any(count % BLOCK_LENGTH for count in (config.warmup, config.sweeps, driver.sweeps)):
-            driver.block_length = 1
         driver.compile()
         conclude = compiling.result()
         with budget.shown("sampling", "sweeps", total, driver.sweeps):
@@ -239,7 +236,17 @@ def _run_traced(
 ) -> tuple[SamplerState, Tree]:
     config = Config(process, beta, start, warmup, sweeps, [], [])
     driver = _started_driver(process, strips, config, Budget(mesh=mesh))
-    _run_phases(config, driver)
+    blocks, rests = np.divmod([warmup, sweeps], BLOCK_LENGTH)
+    if on_cpu() or rests.any() or process.sampler.tuning_sweeps(warmup):
+        _run_phases(config, driver)
+    else:  # A sweep compiles slowly for an accelerator, so both phases share one.
+
+        def phase(count: Count) -> None:
+            _reset_observers(driver)
+            driver.advance(Blocks(count))
+
+        _reset_observers(driver)
+        driver.for_each(phase, blocks.tolist())
     last = _exporter(driver)()
     return last, observer_results(process.observers, last.carries, last.measured, beta.ndim - 1)
 
@@ -257,12 +264,10 @@ def _started_driver(
         finest = process.sharding(batch, config.beta.size)
         columns = _MOST_SITES_PER_SHARD // (sampler.copies * sampler.model.size)
         sharding = sharding.narrowed(finest.width, columns)
-    is_short = updates < _LONG_SWEEP_UPDATES * min(workers, sharding.shards)
     driver = ShardedDriver(
         *(process, sharding, placement, workers, budget, updates),
         entries=updates * (process.draws + 1),
         charge=1,
-        block_length=BLOCK_LENGTH if is_short else 1,
     )
     _start(driver, config, SamplerState(sampler.first_state(config.beta, config.start)))
     return driver

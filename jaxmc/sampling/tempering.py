@@ -6,6 +6,7 @@ a few times during the warm-up, and are fixed while the chains are measured.
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple, TypeAlias, cast
 
@@ -15,8 +16,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxmc.kernels.random_bits import UNIFORM_BITS, chain_keys, key_words, threefry, uniform
-from jaxmc.kernels.select import KernelChoice, checked_choice
+from jaxmc.kernels.select import KernelChoice, checked_choice, is_listed
 from jaxmc.models import Model
+from jaxmc.runtime.loop import Count
 from jaxmc.runtime.sharding import Sharding
 from jaxmc.sampling.chains import Chains, IndependentChains
 from jaxmc.sampling.ladder import (
@@ -29,8 +31,9 @@ from jaxmc.sampling.ladder import (
 )
 from jaxmc.sampling.state import State, hot_start, unpacked
 from jaxmc.support import checks
+from jaxmc.support.platforms import on_cpu
 from jaxmc.support.pytree import AnyArray, Tree, is_traced, static
-from jaxmc.support.xla import run_once
+from jaxmc.support.xla import gather, run_once, stored
 
 # The barrier between infinite and zero temperature is about 0.7 sqrt(bits), and round trips are
 # quickest with two rungs for each unit of it.
@@ -38,8 +41,7 @@ _RUNGS_PER_ROOT_BIT = 1.5
 _FEWEST_FREE_RUNGS, _MOST_FREE_RUNGS = 6, 127
 _VECTOR_LENGTH = 8
 
-# An accelerator checks a run-time loop bound on the host, so short sweeps go ten to a check.
-BLOCK_LENGTH = 10
+_FEWEST_SWEEPS_TO_TUNE = 10
 # The last quarter of the warm-up settles on the frozen ladder.
 _SHARES_OF_WARMUP = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4)
 _SWEEP_STREAM, _SWAP_STREAM = 0, 1
@@ -95,13 +97,18 @@ def checked_kernel(kernel: object) -> KernelLike:
 
 class _Inputs(NamedTuple):
     keys: Key[Array, " replicas"]
-    parameters: Tree
     noise: Float[Array, "ladders gaps"]
     tried: Bool[Array, " gaps"]
 
 
+class _Ladders(NamedTuple):
+    replicas: Replicas
+    rung_of: Int[Array, "ladders replicas"]
+    """The inverse of `replicas.replica_index`."""
+
+
 class ReplicaExchange(IndependentChains):
-    """Independent ladders of replicas. `Chains.encoded` holds their `Replicas`.
+    """Independent ladders of replicas, which `Chains.encoded` holds.
 
     Observers see one chain for each ladder and target beta: whichever replica is on that rung.
     """
@@ -110,54 +117,71 @@ class ReplicaExchange(IndependentChains):
     rungs: int = static()
     targets: int = static()
 
-    def prepare(self, state: Chains) -> None:
-        return None
+    def prepare(self, state: Chains) -> Tree:
+        return self.kernel.prepare(self.model, state.encoded.replicas.betas.reshape(-1))
 
-    def inputs(self, constants: None, state: Chains) -> _Inputs:
-        replicas, sweep = state.encoded, state.sweep + 1
-        ladders = jnp.arange(len(replicas.betas))[:, None]
-        ladder_keys = chain_keys(self.seed, sweep, state.numbers[: len(ladders)])
+    def inputs(self, constants: Tree, state: Chains, ahead: Count) -> _Inputs:
+        ladders, sweep = len(state.encoded.rung_of), state.later(ahead + 1)
+        ladder_keys = chain_keys(self.seed, sweep, state.numbers[:ladders])
         key, places = list(key_words(ladder_keys)[..., None]), jnp.arange(self.rungs, dtype="u4")
         words = threefry(key, (places[None], _SWEEP_STREAM), rounds=20)
         keys = jax.random.wrap_key_data(jnp.stack(words, -1).reshape(-1, 2), impl="threefry2x32")
         noise = uniform(threefry(key, (places[None, :-1], _SWAP_STREAM), rounds=20)[0])
-        beta = (
-            jnp.zeros_like(replicas.betas).at[ladders, replicas.replica_index].set(replicas.betas)
-        )
-        tried = (places[:-1] + sweep) % 2 == 0
-        return _Inputs(keys, self.kernel.prepare(self.model, beta.reshape(-1)), noise, tried)
+        return _Inputs(keys, noise, (places[:-1] + sweep) % 2 == 0)
 
-    def step(self, constants: None, state: Chains, inputs: _Inputs) -> Chains:
-        old: Replicas = state.encoded
-        spins = self.kernel.sweep(inputs.keys, inputs.parameters, old.spins)
+    def step(self, constants: Tree, state: Chains, inputs: _Inputs) -> tuple[Chains, SwapCounts]:
+        old, rung_of = state.encoded
+        order = (self.rungs * np.arange(len(rung_of), dtype=np.int32)[:, None] + rung_of).ravel()
+        beta = gather(old.betas.reshape(-1), order)
+        beta = stored(beta) if on_cpu() else beta
+        if is_listed(self.kernel):
+            parameters = self.kernel._reordered(self.model, constants, beta, order)
+        else:  # A subclass may have a `prepare` of its own.
+            parameters = self.kernel.prepare(self.model, beta)
+        spins = self.kernel.sweep(inputs.keys, parameters, old.spins)
         energy, magnetization = jax.tree.map(
             lambda values: _pick(values.reshape(-1, self.rungs).astype(float), old.replica_index),
-            self.kernel.measure(self.model, inputs.parameters, spins),
+            self.kernel.measure(self.model, parameters, spins),
         )
         chance = swap_chance(old.betas, energy)
         # Half a step up rounds the chance to the nearest multiple of the noise's step.
         swapped = inputs.tried[None] & (inputs.noise < chance - 2.0 ** -(UNIFORM_BITS + 1))
         moved = jnp.nan_to_num(jnp.abs(energy - old.energy), nan=0.0, posinf=0.0)
+        by_rung = old.replica_index, old.direction, energy, magnetization
+        if not on_cpu():  # The exchange can then overwrite the old arrays, with no copy of each.
+            arrays = by_rung, rung_of, chance, swapped, moved
+            by_rung, rung_of, chance, swapped, moved = stored(arrays)
+        steps = _steps(swapped)
         index, direction, energy, magnetization = jax.tree.map(
-            lambda values: _exchange(values, swapped),
-            (old.replica_index, old.direction, energy, magnetization),
+            lambda values: _exchange(values, steps), by_rung
         )
-        returned = direction[:, 0] == -1
-        direction = direction.at[:, 0].set(1).at[:, -1].set(-jnp.abs(direction[:, -1]))
-        added = SwapCounts(1, inputs.tried[None], swapped, returned, 1 - chance, moved)  # type: ignore[arg-type]
-        counts = jax.tree.map(jnp.add, old.counts, added)
+        returned, rung = direction[:, 0] == -1, np.arange(self.rungs)[None]
+        direction = jnp.where(rung == self.rungs - 1, -jnp.abs(direction), direction)
+        direction = jnp.where(rung == 0, 1, direction)
         new = Replicas(
-            spins, index, direction, energy, magnetization, old.betas, old.targets, counts
+            spins, index, direction, energy, magnetization, old.betas, old.targets, old.counts
         )
-        return state._replace(sweep=state.sweep + 1, encoded=new)
+        tried = jnp.broadcast_to(inputs.tried[None], swapped.shape)
+        added = SwapCounts(jnp.ones_like(returned), tried, swapped, returned, 1 - chance, moved)
+        return state._replace(encoded=_Ladders(new, rung_of + _pick(steps, rung_of))), added
 
-    def measure(self, constants: None, state: Chains) -> tuple[Array, Array | None]:
-        replicas = state.encoded
+    def tally(self, state: Chains, records: SwapCounts, sweeps: Count) -> Chains:
+        def add(total: Array, rows: Array) -> Array:
+            if rows.dtype == bool:
+                return total + rows.sum(axis=0, dtype=total.dtype)
+            # One at a time, since the tuned rungs must not depend on where a chunk ends.
+            return functools.reduce(jnp.add, jnp.unstack(rows), total)
+
+        counts = jax.tree.map(add, state.encoded.replicas.counts, records)
+        return _with_counts(super().tally(state, None, sweeps), counts)
+
+    def measure(self, constants: Tree, state: Chains) -> tuple[Array, Array | None]:
+        replicas = state.encoded.replicas
         by_rung = replicas.energy, replicas.magnetization
         return jax.tree.map(lambda values: _at_targets(values, replicas), by_rung)
 
     def spins(self, state: Chains) -> Int[Array, " chains *shape"]:
-        replicas = state.encoded
+        replicas = state.encoded.replicas
         firsts = self.rungs * jnp.arange(len(replicas.betas), dtype=jnp.int32)[:, None]
         wanted = _at_targets(firsts + replicas.replica_index, replicas)
         return (
@@ -190,16 +214,22 @@ class ReplicaExchange(IndependentChains):
         replicas = cast(Replicas, start.replicas)
         flat = self.model.clamp(replicas.spins.reshape(-1, *self.model.shape))
         encoded = replicas._replace(spins=self.kernel.encode(self.model, flat))
-        return Chains(numbers, beta, jnp.asarray(start.sweep, jnp.uint32), encoded)
+        index = jnp.asarray(replicas.replica_index)
+        places = jnp.broadcast_to(jnp.arange(self.rungs, dtype=index.dtype), index.shape)
+        rung_of = jnp.put_along_axis(index, index, places, axis=1, inplace=False)
+        sweep = jnp.asarray(start.sweep, jnp.uint32)
+        return Chains(numbers, beta, sweep, _Ladders(encoded, rung_of))
 
     def export(self, state: Chains) -> State:
-        spins = self.kernel.decode(self.model, state.encoded.spins)
-        replicas = state.encoded._replace(spins=spins.reshape(-1, self.rungs, *self.model.shape))
+        spins = self.kernel.decode(self.model, state.encoded.replicas.spins)
+        replicas = state.encoded.replicas._replace(
+            spins=spins.reshape(-1, self.rungs, *self.model.shape)
+        )
         return State(self.spins(state), state.sweep, replicas)
 
     def tuning_sweeps(self, warmup: int) -> list[int]:
-        blocks = {int(share * warmup) // BLOCK_LENGTH for share in _SHARES_OF_WARMUP}
-        return [BLOCK_LENGTH * count for count in sorted(blocks) if count]
+        counts = {int(share * warmup) // _FEWEST_SWEEPS_TO_TUNE for share in _SHARES_OF_WARMUP}
+        return [_FEWEST_SWEEPS_TO_TUNE * count for count in sorted(counts) if count]
 
     def tuned(self, state: State) -> State:
         replicas = cast(Replicas, state.replicas)
@@ -207,8 +237,7 @@ class ReplicaExchange(IndependentChains):
         return State(None, state.sweep, moved._replace(spins=replicas.spins))
 
     def reset_counts(self, state: Chains) -> Chains:
-        counts = SwapCounts.empty(*state.encoded.betas.shape)
-        return state._replace(encoded=state.encoded._replace(counts=counts))
+        return _with_counts(state, SwapCounts.empty(*state.encoded.rung_of.shape))
 
     def report(self, state: State) -> tuple[Ladder, Array]:
         return ladder_report(cast(Replicas, state.replicas)._replace(spins=None))
@@ -300,14 +329,25 @@ def _retuned(hottest: Array, replicas: Replicas) -> Replicas:
     return replicas._replace(betas=betas, targets=targets, counts=SwapCounts.empty(*betas.shape))
 
 
-def _exchange(values: Array, swapped: Bool[Array, "ladders gaps"]) -> Array:
+def _with_counts(state: Chains, counts: SwapCounts) -> Chains:
+    replicas, rung_of = state.encoded
+    return state._replace(encoded=_Ladders(replicas._replace(counts=counts), rung_of))
+
+
+def _steps(swapped: Bool[Array, "ladders gaps"]) -> Int[Array, "ladders rungs"]:
+    """Give 1 for each rung whose replica moves up, -1 if it moves down, and otherwise 0."""
     rises, falls = (jnp.pad(swapped, [(0, 0), ends]) for ends in ((0, 1), (1, 0)))
-    above, below = jnp.roll(values, -1, axis=1), jnp.roll(values, 1, axis=1)
-    return jnp.where(rises, above, jnp.where(falls, below, values))
+    return rises.astype(jnp.int32) - falls
+
+
+def _exchange(values: Array, steps: Array) -> Array:
+    return _pick(values, jnp.arange(steps.shape[1], dtype=jnp.int32)[None] + steps)
 
 
 def _pick(values: Array, places: Array) -> Array:
-    return jnp.take_along_axis(values, places, axis=1, mode="promise_in_bounds")
+    # Unlike `take_along_axis`, this needs no array of index pairs, which would cost a launch.
+    firsts = values.shape[1] * np.arange(len(values), dtype=np.int32)[:, None]
+    return gather(values.reshape(-1), firsts + places)
 
 
 def _at_targets(by_rung: Array, replicas: Replicas) -> Array:

@@ -1,6 +1,7 @@
 """What XLA needs for fast code: unchecked indexing, barriers to fusion, and compiler options."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,20 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jax.stages import Compiled, Lowered, Wrapped
 from jaxtyping import Array, Float, Int, UInt32
 
+from jaxmc.support.platforms import on_cpu
 from jaxmc.support.pytree import AnyArray, Tree, is_staged
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 _MOST_UNOPTIMISED_ENTRIES = 2**17
-
-
-def on_cpu() -> bool:
-    """Say whether the default device is a CPU."""
-    device = jax.default_device.value
-    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+_MOST_PARTIAL_SUMS = 32
+_FEWEST_TERMS_PER_PARTIAL_SUM = 256
 
 
 def gather(array: Array, indices: Int[AnyArray, "*shape"]) -> Array:
@@ -98,24 +97,70 @@ def sum_of_terms(terms: Iterable[Float[Array, "..."]], axes: Sequence[int]) -> F
     Rounding to full precision changes nothing, but keeps the two apart.
     """
     total = functools.reduce(operator.add, terms)
+    if not on_cpu():
+        return sum_in_parts(total, axes)
     precision = jnp.finfo(total.dtype)
     return jax.lax.reduce_precision(total, precision.nexp, precision.nmant).sum(axes)
 
 
-def copied(words: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
-    """Copy the words to memory of their own, since a loop that reads what it writes is scalar.
+def sum_in_parts(terms: Array, axes: Sequence[int]) -> Array:
+    """Sum over adjacent axes on an accelerator, in one launch that keeps many of its cores busy.
 
-    XLA fuses through `optimization_barrier`, but not through a reduction over windows of one.
+    A plain sum gets one block of threads for each result, or else a second launch. Here what reads
+    the result adds up the few partial sums.
     """
+    first, length = axes[0], math.prod(terms.shape[axis] for axis in axes)
+    before, after = terms.shape[:first], terms.shape[axes[-1] + 1 :]
+    parts = min(max(length // _FEWEST_TERMS_PER_PARTIAL_SUM, 1), _MOST_PARTIAL_SUMS)
+    spare = [(0, -length % parts * (axis == first)) for axis in range(terms.ndim - len(axes) + 1)]
+    padded = jnp.pad(terms.reshape(*before, length, *after), spare)
+    cut = padded.reshape(*before, parts, math.ceil(length / parts), *after)
+    sums = lax.optimization_barrier(cut.sum(first + 1, dtype=terms.dtype))
+    return functools.reduce(operator.add, jnp.unstack(sums, axis=first))
+
+
+def copied(words: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+    """Copy the words to memory of their own on a CPU, where a loop that reads its output is scalar.
+
+    XLA fuses through `optimization_barrier` there, but not through a reduction over windows of one.
+    """
+    if not on_cpu():
+        return words
     ones = (1,) * words.ndim
     return jax.lax.reduce_window(words, np.uint32(0), jax.lax.bitwise_or, ones, ones, "VALID")
+
+
+def at_every_site(words: AnyArray, shape: tuple[int, ...]) -> Array:
+    """Broadcast words over the sites for an accelerator, in a way that XLA cannot undo.
+
+    It would otherwise launch a kernel for whatever follows from the words alone, and weigh that
+    choice again for each operation that it fuses. LLVM later cancels the two xors.
+    """
+    if on_cpu():
+        return jnp.asarray(words)
+    whole = jnp.broadcast_shapes(words.shape, shape)
+    noise = lax.broadcasted_iota(jnp.uint32, whole, int(np.argmax(np.divide(whole, words.shape))))
+    return jnp.asarray(words) ^ noise ^ noise
+
+
+def together(*arrays: Tree) -> Tree:
+    """Make an accelerator finish all these arrays before it reads any.
+
+    A sum over the old spins could otherwise come after the next update, and need a copy of them.
+    """
+    return arrays if on_cpu() else lax.optimization_barrier(arrays)
 
 
 def stored(arrays: Tree) -> Tree:
     """Write the arrays to memory before anything reads them.
 
     Arithmetic that is fused with a roll, a transpose or a gather stays scalar on a CPU. XLA fuses
-    through `optimization_barrier`, but not through a branch whose outcome the barrier hides.
+    through `optimization_barrier` there, but not through a branch whose outcome the barrier hides.
+
+    An accelerator writes them in one launch, as one array of a type that must hold them all.
     """
+    if not on_cpu():
+        flat, unravel = ravel_pytree(arrays)
+        return unravel(lax.optimization_barrier(flat))
     always = lax.optimization_barrier(jnp.asarray(True))
     return lax.cond(always, lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))

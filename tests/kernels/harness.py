@@ -10,6 +10,7 @@ from scipy import stats
 import jaxmc
 from jaxmc.exact import eliminate, enumerate_configurations
 from jaxmc.kernels.random_bits import chain_keys
+from jaxmc.support.platforms import building_for
 
 FALSE_ALARM_RATE = 1e-4
 # Three betas in turn share no period with a word, so every lane meets each beside the others.
@@ -116,6 +117,13 @@ def assert_exact(kernel_type, model, betas=BETAS, *, chains=CHAINS, sweeps=SWEEP
     for (place, beta), p_value in itertools.product(enumerate(betas), p_values):
         found = p_value(model, beta, spins[place :: len(betas)])
         assert found > FALSE_ALARM_RATE / (len(betas) * len(p_values)), (p_value.__name__, beta)
+
+
+def assert_same_in_both_forms(kernel_type, model, **options):
+    with building_for("gpu"):
+        spins, energy, magnetization = run(kernel_type, model, sweeps=3, **options)
+    np.testing.assert_array_equal(spins, run(kernel_type, model, sweeps=3, **options)[0])
+    assert_measured(model, spins, energy, magnetization)
 
 
 def assert_measured(model, spins, energy, magnetization):

@@ -20,12 +20,14 @@ from jaxmc.kernels.lattice import LatticeGibbs
 from jaxmc.kernels.mc_sat import MCSat
 from jaxmc.kernels.select import KERNELS, select_kernel
 from jaxmc.kernels.swendsen_wang import SwendsenWang
+from jaxmc.support.platforms import building_for
 from tests.kernels.annealing import assert_unbiased
 from tests.kernels.harness import (
     BETAS,
     CHAINS,
     FALSE_ALARM_RATE,
     assert_exact,
+    assert_same_in_both_forms,
     bimodal_graph,
     bimodal_ising,
     diluted_ising,
@@ -175,10 +177,13 @@ def test_types_stay_consistent_in_float64(kernel_type, model):
 
 
 @every_kernel
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_a_sweep_lowers_for_accelerators_with_nothing_that_stalls_them(
-    kernel_type, model, platform, monkeypatch
-):
+def test_the_accelerators_form_draws_the_same_states(kernel_type, model):
+    assert_same_in_both_forms(kernel_type, model)
+
+
+@every_kernel
+@building_for("gpu")
+def test_a_sweep_lowers_for_accelerators_with_nothing_that_stalls_them(kernel_type, model):
     kernel, keys = kernel_type.for_model(model), jax.random.split(jax.random.key(0), 32)
     parameters = jax.eval_shape(kernel.prepare, model, np.ones(32))
     state = jax.eval_shape(lambda: kernel.encode(model, random_spins(model, 32)))
@@ -188,8 +193,7 @@ def test_a_sweep_lowers_for_accelerators_with_nothing_that_stalls_them(
         state = kernel.sweep(keys, parameters, state)
         return state, kernel.measure(model, parameters, state)
 
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)
-    text = jax.export.export(step, platforms=[platform])(keys, parameters, state).mlir_module()
+    text = jax.export.export(step, platforms=["cuda", "tpu"])(keys, parameters, state).mlir_module()
     assert "stablehlo.xor" in text
     assert not re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)|[<x]f64>", text)
     if kernel_type is SwendsenWang:  # Labelling clusters takes branches and scatters.

@@ -15,15 +15,15 @@ def test_chains_follow_the_exact_distribution():
 
 
 @pytest.mark.parametrize("others", [3, 1024, 5000])
-def test_a_pull_is_accurate_and_the_same_in_any_order_of_adding(others):
+def test_a_local_field_is_accurate_and_the_same_in_any_order_of_adding(others):
     random = np.random.default_rng(0)
     scales = np.array([[0], [1e-6], [1], [1e5]])
     matrix = np.float32(scales * random.uniform(0.5, 1, (4, others)))
     spins = np.float32(random.choice([-1, 1], (others, 8), p=[0.1, 0.9]))
-    pull = jax.jit(lambda matrix, spins: _local_fields(_exact_pieces(matrix), spins))
+    field = jax.jit(lambda matrix, spins: _local_fields(_exact_pieces(matrix), spins))
     order = random.permutation(others)
-    np.testing.assert_array_equal(pull(matrix, spins), pull(matrix[:, order], spins[order]))
-    np.testing.assert_allclose(pull(matrix, spins), matrix.astype(float) @ spins, rtol=3e-7)
+    np.testing.assert_array_equal(field(matrix, spins), field(matrix[:, order], spins[order]))
+    np.testing.assert_allclose(field(matrix, spins), matrix.astype(float) @ spins, rtol=3e-7)
 
 
 def test_it_is_chosen_for_dense_layers_alone():
@@ -32,3 +32,10 @@ def test_it_is_chosen_for_dense_layers_alone():
     assert type(select_kernel(jaxmc.ising_graph(dense))) is DenseGibbs
     for edges in dense[:400], np.r_[dense, [[0, 1]]], ring:
         assert type(select_kernel(jaxmc.ising_graph(edges))) is not DenseGibbs
+
+
+def test_repeated_edges_add_up_in_an_order_that_no_scatter_decides():
+    edges = [(0, 2), (1, 2), (0, 2), (2, 0), (1, 3), (1, 3), (3, 1), (1, 3), (0, 3), (0, 3)]
+    model = jaxmc.ising_graph(edges, np.linspace(-0.5, 0.7, len(edges)), 0.2)
+    assert DenseGibbs.for_model(model).repeats.tolist() == [[0, 2, 3, -1], [4, 5, 6, 7]]
+    assert_exact(DenseGibbs, model)

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc.kernels import colouring, ising_graph, tiles
+from jaxmc.kernels import colouring, ising_graph
 from jaxmc.kernels import factor_graph as factor_layout
 from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
+from jaxmc.support.platforms import building_for
 from tests.kernels.harness import run
 
 
@@ -37,8 +38,8 @@ def test_an_accelerator_gets_a_tile_for_each_colour_and_the_same_draws(rebuild):
 
     rebuild(colouring, "_MOST_BALANCED_COLOURS", 0)  # Equal classes get one tile each anywhere.
     many, spins = tiles_and_spins()
-    rebuild(tiles, "on_cpu", lambda: False)
-    few, same_spins = tiles_and_spins()
+    with building_for("gpu"):
+        few, same_spins = tiles_and_spins()
     assert few <= 7 < many
     np.testing.assert_array_equal(spins, same_spins)
 

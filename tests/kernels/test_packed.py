@@ -11,6 +11,7 @@ from tests.kernels.harness import (
     BETAS,
     FALSE_ALARM_RATE,
     assert_exact,
+    assert_same_in_both_forms,
     bimodal_ising,
     diluted_ising,
     random_spins,
@@ -75,6 +76,7 @@ GENERAL = {
 def test_any_model_with_few_local_fields_is_packed_and_exact(model):
     assert type(select_kernel(model)) is PackedGibbs
     assert_exact(PackedGibbs, model)
+    assert_same_in_both_forms(PackedGibbs, model)
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ THIRD_TIE = 2.0**-PLANES * stats.binom.sf(1, LANES, 2.0**-PLANES)
 def draws(chances, digit):
     """`chances` is (2 classes, chains of a word), and `digit` marks the lanes of class 1."""
     seed = list(np.random.default_rng(0).integers(2**32, size=(4, WORDS, 1), dtype=np.uint32))
-    tables = thresholds(np.round(chances * 2**BITS).astype(np.uint64)[:, None, None], BITS)
+    tables = thresholds(np.round(chances * 2**BITS).astype(np.uint64)[:, None, None], BITS, (0, 1))
     words = bernoulli_lanes([np.full((1, 1), digit, np.uint32)], (0, 1), tables, seed)
     return jax.device_get(words) >> LANES[None] & 1
 

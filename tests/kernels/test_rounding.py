@@ -8,6 +8,7 @@ from scipy import special
 
 import jaxmc
 from jaxmc.kernels import PackedGibbs, packed_bernoulli, rounding
+from jaxmc.kernels.bitslice import algebraic_normal_form
 from jaxmc.kernels.heat_bath import (
     _exp2,
     _log_growth,
@@ -82,7 +83,9 @@ def test_the_host_rounds_a_threshold_to_the_nearest_multiple():
 def test_the_packed_kernel_takes_its_thresholds_from_the_host_when_it_can():
     model, betas = jaxmc.ising((64, 64), 0.7, 0.1), np.linspace(-1, 1, 500)
     planes, tails, _ = PackedGibbs.for_model(model).prepare(model, betas).chances
-    leading = np.tensordot(0.5 ** np.arange(1, 13), planes & 1, 1)
+    # The transform is its own inverse, and a running xor undoes Gray's code.
+    digits = algebraic_normal_form(tuple(range(5)), planes.swapaxes(0, 1) & 1).swapaxes(0, 1)
+    leading = np.tensordot(0.5 ** np.arange(1, 13), np.bitwise_xor.accumulate(digits), 1)
     chances = (leading + tails * 2.0**-28).reshape(5, -1)
     exact = special.expit(2 * np.outer(0.7 * np.arange(-4, 5, 2) + 0.1, betas))
     assert np.abs(chances - exact).max() <= 2.0**-29 + 1e-15

@@ -146,7 +146,7 @@ def interrupt_after(monkeypatch, chunks):
             raise KeyboardInterrupt
         return original(*arguments)
 
-    monkeypatch.setattr(Pacer, "next_steps", lambda self, remaining: min(remaining, 100))
+    monkeypatch.setattr(Pacer, "next_steps", lambda self, remaining: min(remaining, 1000))
     monkeypatch.setattr(loop, "map_on_threads", run_chunk)
 
 

@@ -38,7 +38,7 @@ def on_ring(**options):
 
 @pytest.mark.parametrize("cause", ["time_limit", "interrupt"])
 def test_chains_and_their_restart_end_as_if_never_stopped(path, cause):
-    *stopped, last = until_finished(functools.partial(on_ring, checkpoint=path), 10, cause)
+    *stopped, last = until_finished(functools.partial(on_ring, checkpoint=path), 100, cause)
     assert last.converged
     assert_identical(last, on_ring())
     assert not any(each.converged for each in stopped)
@@ -50,7 +50,7 @@ def test_markov_logic_resumes_with_every_observer_under_its_stored_name(path):
     model = network("Smokes(person)\n0.3 Smokes(x) <=> Smokes(y)", 3)
     options = CHAINS | {"start": "hot", "conditional": True, "joint": [(0, 1)]}
     call = functools.partial(jaxmc.marginals, KEY, model, **options)
-    results = until_finished(functools.partial(call, checkpoint=path), 100, "interrupt")
+    results = until_finished(functools.partial(call, checkpoint=path), 1000, "interrupt")
     assert_identical(results[-1], call())
     sections, names = zip(*(name.split("/") for name in read_archive(path)[1]), strict=True)
     roles = {section.rpartition(".")[0] for section in sections}
@@ -61,14 +61,14 @@ def test_markov_logic_resumes_with_every_observer_under_its_stored_name(path):
 def test_sweeps_may_grow_and_only_the_new_ones_are_made(path):
     with in_chunks(10**6):
         on_ring(checkpoint=path)
-    with in_chunks(10**6) as blocks:
+    with in_chunks(10**6) as chunks:
         longer = on_ring(checkpoint=path, sweeps=400)
-    assert blocks == [20, 20, 10]  # In tens: the new sweeps, and a longer restart with its warm-up.
+    assert chunks == [200, 200, 100]  # The new sweeps, and a longer restart with its warm-up.
     assert_identical(longer, on_ring(sweeps=400))
 
 
 def test_work_under_other_orbits_is_not_resumed(path, monkeypatch):
-    with monkeypatch.context() as patch, in_chunks(10, interrupt_at=1):
+    with monkeypatch.context() as patch, in_chunks(100, interrupt_at=1):
         patch.setattr(VERB, "find_group", lambda model, *_: unsearched(model.size))
         assert on_ring(checkpoint=path).orbits == RING.size
     assert_identical(on_ring(checkpoint=path), on_ring())
@@ -77,7 +77,7 @@ def test_work_under_other_orbits_is_not_resumed(path, monkeypatch):
 def test_auto_finishes_each_method_before_it_tries_the_next(path, monkeypatch):
     monkeypatch.setattr(VERB, "is_cheap", lambda *_: False)
     call = functools.partial(on_ring, method="auto", start="hot")
-    results = until_finished(functools.partial(call, checkpoint=path), 10, "time_limit")
+    results = until_finished(functools.partial(call, checkpoint=path), 100, "time_limit")
     assert {each.method for each in results} == {"gibbs"}
     assert_identical(results[-1], call())
 

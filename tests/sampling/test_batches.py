@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,3 +50,14 @@ def test_boundaries_stay_right_up_to_the_largest_count():
     means, lengths = read_batches(jax.tree.map(lambda leaf: leaf[None], sums), jnp.int32(2**31 - 1))
     assert (lengths.filled, lengths.batch) == (63, length)
     assert np.ravel(means.batches).tolist() == [0] * 62 + [1]
+
+
+@pytest.mark.parametrize("slots", [4, 64])
+def test_adding_blocks_equals_adding_their_values_one_by_one(slots):
+    random, add_block = np.random.default_rng(0), jax.jit(BatchSums.add_block)
+    values, sums, done = np.float32(random.normal(size=(900, 2))), BatchSums.empty((2,), slots), 0
+    for count in 100, 0, 1, 27, 100, 100, 99, 100, 100:
+        sums, done = add_block(sums, values[done : done + 100], done, count), done + count
+        found = read_batches(jax.tree.map(lambda leaf: leaf[None], sums), jnp.int32(done))
+        expected = stream(BatchSums.empty((2,), slots), values, np.int32(done))
+        jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-5), found, expected)

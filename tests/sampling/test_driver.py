@@ -25,7 +25,7 @@ def assert_same_run(run, expected):
 
 @pytest.fixture
 def ten_sweep_chunks(monkeypatch):
-    monkeypatch.setattr(Pacer, "next_steps", lambda self, remaining: 1)
+    monkeypatch.setattr(Pacer, "next_steps", lambda self, remaining: min(remaining, 10))
 
 
 def interrupt_chunk(monkeypatch, number):

@@ -76,7 +76,7 @@ def fit(mesh, method):
 
 def resumed(mesh, path):
     """Stopped by the first host's clock on this mesh, and finished on one with other axes."""
-    with warnings.catch_warnings(), mock.patch.object(Pacer, "next_steps", return_value=1):
+    with warnings.catch_warnings(), mock.patch.object(Pacer, "next_steps", return_value=10):
         warnings.filterwarnings("ignore", "sampling was stopped by time_limit")
         first = chains(mesh, checkpoint=path, time_limit=1e-9)
     other = Mesh(mesh.devices.reshape(2, 2), ("chains", "lattice"), (AxisType.Auto,) * 2)

@@ -31,8 +31,8 @@ def assert_same_bits(found, expected):
         np.testing.assert_array_equal(one, other, err_msg=str(path), strict=True)
 
 
-def one_block_at_a_time(self, remaining):
-    return 1
+def ten_sweeps_at_a_time(self, remaining):
+    return min(remaining, 10)
 
 
 def hang_in_write(path, fatal):
@@ -47,7 +47,7 @@ def hang_in_write(path, fatal):
         print("writing", flush=True)
         return time.sleep(600)
 
-    np.savez, Pacer.next_steps = save_half, one_block_at_a_time
+    np.savez, Pacer.next_steps = save_half, ten_sweeps_at_a_time
     sample(checkpoint=path, checkpoint_every=1e-9)
 
 

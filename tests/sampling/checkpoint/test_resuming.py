@@ -22,7 +22,7 @@ SEED_WORDS = [2895194379, 4185947648]
 
 
 @pytest.fixture
-def blocks_run(monkeypatch):
+def sweeps_run(monkeypatch):
     counts, run_chunk = [], ShardedDriver._run_chunk
     monkeypatch.setattr(
         ShardedDriver, "_run_chunk", lambda self, n: counts.append(n) or run_chunk(self, n)
@@ -36,7 +36,7 @@ def sweep_in(path):
 
 
 @pytest.mark.parametrize("options", [PLAIN, TEMPERED], ids=["plain", "tempered"])
-def test_every_save_resumes_to_the_same_bits(options, tmp_path, monkeypatch, blocks_run):
+def test_every_save_resumes_to_the_same_bits(options, tmp_path, monkeypatch, sweeps_run):
     saves, write = [], checkpoint.write_archive
 
     def write_and_keep(path, *contents):
@@ -46,17 +46,17 @@ def test_every_save_resumes_to_the_same_bits(options, tmp_path, monkeypatch, blo
     expected, total = sample(options), options["warmup"] + options["sweeps"]
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "write_archive", write_and_keep)
-        patch.setattr(Pacer, "next_steps", runs.one_block_at_a_time)
+        patch.setattr(Pacer, "next_steps", runs.ten_sweeps_at_a_time)
         found = sample(options, checkpoint=tmp_path / "run.ckpt", checkpoint_every=1e-9)
     assert_same_bits(found, expected)
     assert [sweep_in(path) for path in saves] == list(range(0, total + 1, 10))
     for done, path in enumerate(saves):
-        blocks_run.clear()
+        sweeps_run.clear()
         assert_same_bits(sample(options, checkpoint=path), expected)
-        assert sum(blocks_run) == total // 10 - done
+        assert sum(sweeps_run) == total - 10 * done
 
 
-def test_a_run_killed_while_it_writes_resumes(tmp_path, blocks_run):
+def test_a_run_killed_while_it_writes_resumes(tmp_path, sweeps_run):
     path = tmp_path / "run.ckpt"
     command = [sys.executable, "-m", runs.__name__, str(path), "8"]
     with subprocess.Popen(command, cwd=HERE.parents[2], stdout=subprocess.PIPE, text=True) as run:
@@ -68,14 +68,14 @@ def test_a_run_killed_while_it_writes_resumes(tmp_path, blocks_run):
     assert sweep_in(path) == 60
 
     resumed = sample(checkpoint=path)
-    assert sum(blocks_run) == 4
+    assert sum(sweeps_run) == 40
     assert_same_bits(resumed, sample())
     assert list(tmp_path.iterdir()) == [path]
 
 
 def test_a_time_limit_saves_and_says_how_to_go_on(tmp_path, monkeypatch):
     path = tmp_path / "run.ckpt"
-    monkeypatch.setattr(Pacer, "next_steps", runs.one_block_at_a_time)
+    monkeypatch.setattr(Pacer, "next_steps", runs.ten_sweeps_at_a_time)
     with pytest.warns(jaxmc.JaxmcWarning, match="run it again with .*run.ckpt"):
         stopped = sample(checkpoint=path, time_limit=1e-9)
     assert not stopped.converged.any()
@@ -84,26 +84,26 @@ def test_a_time_limit_saves_and_says_how_to_go_on(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [PLAIN, TEMPERED], ids=["plain", "tempered"])
-def test_a_finished_run_can_be_made_longer(options, tmp_path, blocks_run):
+def test_a_finished_run_can_be_made_longer(options, tmp_path, sweeps_run):
     path = tmp_path / "run.ckpt"
     sample(options, checkpoint=path)
-    blocks_run.clear()
+    sweeps_run.clear()
     longer = sample(options, checkpoint=path, sweeps=100)
-    assert sum(blocks_run) == 4
+    assert sum(sweeps_run) == 40
     assert_same_bits(longer, sample(options, sweeps=100))
 
 
 @pytest.mark.parametrize(("name", "options"), [("plain", PLAIN), ("tempered", TEMPERED)])
-def test_format_1_still_resumes(name, options, tmp_path, blocks_run):
+def test_format_1_still_resumes(name, options, tmp_path, sweeps_run):
     """The files were saved 30 sweeps before the end. They must never be written again."""
     path = shutil.copy(HERE / f"format_1_{name}.ckpt", tmp_path)
     with np.load(path, allow_pickle=False) as archive:
         header = json.loads(archive["header"].tobytes())
     assert (header["format"], header["jaxmc"], header["run"]["seed"]) == (1, "0.1.0", SEED_WORDS)
     stored = sample(options, checkpoint=path, sweeps=30)
-    assert not blocks_run
+    assert not sweeps_run
     resumed = sample(options, checkpoint=path)
-    assert sum(blocks_run) == 3
+    assert sum(sweeps_run) == 30
     # The random bits have changed since, so the stored half cannot be made again.
     rest = sample(options, start=stored.state, warmup=0, sweeps=30)
     np.testing.assert_array_equal(resumed.spins, rest.spins)
@@ -115,13 +115,13 @@ def test_format_1_still_resumes(name, options, tmp_path, blocks_run):
 def test_ladders_stopped_between_tunings_keep_their_counts(tmp_path, monkeypatch):
     path, run_chunk = tmp_path / "run.ckpt", ShardedDriver._run_chunk
 
-    def interrupted(driver, blocks):
+    def interrupted(driver, sweeps):
         if driver.sweeps == 50:
             raise KeyboardInterrupt
-        return run_chunk(driver, blocks)
+        return run_chunk(driver, sweeps)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Pacer, "next_steps", runs.one_block_at_a_time)
+        patch.setattr(Pacer, "next_steps", runs.ten_sweeps_at_a_time)
         patch.setattr(ShardedDriver, "_run_chunk", interrupted)
         with pytest.warns(jaxmc.JaxmcWarning, match="interrupt"):
             stopped = sample(TEMPERED, checkpoint=path)
