@@ -83,6 +83,7 @@ for command in (commands.logz, commands.marginals, commands.sweep, commands.info
     register = app.command(no_args_is_help=True, epilog=usage_of(command.__name__))
     register(with_model_options(command))
 app.command(no_args_is_help=True, epilog=usage_of("examples"))(examples)
+app.command()(commands.doctor)
 
 
 def _print_version(wanted: bool) -> None:

@@ -242,3 +242,22 @@ def info(
         width = max(len(fact.key) for fact in facts)
         for key, value, text in facts:
             print(f"{key.replace('_', ' '):{width}}  {value if text is None else text}")
+
+
+def doctor(json: options.Json = False) -> None:
+    """Check every kernel on this device against exact answers, and measure its speed.
+
+    It takes about a minute, and exits with 1 if a check fails.
+    """
+    from tqdm import tqdm
+
+    from jaxmc.cli.outputs import print_json
+    from jaxmc.doctor import examine
+
+    with tqdm(bar_format="{elapsed} checking {desc}", disable=None, leave=False) as bar:
+        report = examine(bar.set_description_str)
+    if json:
+        print_json(report.to_dict())
+    else:
+        print(report)
+    raise typer.Exit(0 if report.passed else 1)
