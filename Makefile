@@ -7,7 +7,7 @@ WITH_OLD_EMITTERS = export XLA_FLAGS=--xla_cpu_use_fusion_emitters=false; \
 	$(BIN)/python -c "import jax; jax.devices()" 2>/dev/null || unset XLA_FLAGS;
 NEWEST_PYTHON = $(shell tests/newest_python.sh)
 
-.PHONY: demo test test-slow test-newest lint check-package benchmark quick-experiments check-release notebooks
+.PHONY: demo test test-slow test-newest lint check-package benchmark quick-experiments check-release notebooks gpu-check
 
 demo: $(VENV)/.has-jaxmc
 	$(BIN)/jaxmc logz ising:64x64 --beta 0.2
@@ -73,7 +73,16 @@ quick-experiments: $(VENV)/.has-benchmark $(VENV)/.has-notebooks
 	$(BIN)/python -m experiments.symmetry.mc_sat_bias --quick
 	$(BIN)/python -m experiments.notebooks --quick
 
-check-release: test-newest quick-experiments
+# The CUDA build of JAX takes about 4 GB, so it gets an environment of its own. No GPU is needed.
+gpu-check: .venv-gpu/.has-cuda
+	.venv-gpu/bin/python -m experiments.gpu.check $(ROWS)
+
+.venv-gpu/.has-cuda: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/pip install --quiet --editable . "jax[cuda12]"
+	touch $@
+
+check-release: test-newest quick-experiments gpu-check
 
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python -m experiments.notebooks

@@ -12,10 +12,17 @@ Row = dict[str, str]
 class Options(NamedTuple):
     quick: bool
     output: Path
+    rows: list[str]
+
+    def wants(self, title: str) -> bool:
+        return not self.rows or any(part in title for part in self.rows)
 
 
-def parse_options(description: str | None) -> Options:
+def parse_options(description: str | None, has_rows: bool = False) -> Options:
     parser = argparse.ArgumentParser(description=description)
+    parser.set_defaults(rows=[])
+    if has_rows:
+        parser.add_argument("rows", nargs="*", help="parts of the rows' titles (default: all)")
     parser.add_argument("--quick", action="store_true", help="a small version, for CI")
     parser.add_argument(
         "--output",

@@ -102,16 +102,23 @@ def compared(baseline: Path, title: str, quick: bool) -> dict[str, str]:
     }
 
 
-def main() -> None:
-    from experiments.command import parse_options, write_table
-
-    options = parse_options(__doc__)
+@contextlib.contextmanager
+def baseline_tree() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", BASELINE, "jaxmc"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for tree in (Path(folder), ROOT):
             compileall.compile_dir(tree / "jaxmc", quiet=1)  # As pip does when it installs.
-        rows = (compared(Path(folder), title, options.quick) for title in calls(options.quick))
+        yield Path(folder)
+
+
+def main() -> None:
+    from experiments.command import parse_options, write_table
+
+    options = parse_options(__doc__, has_rows=True)
+    with baseline_tree() as baseline:
+        titles = filter(options.wants, calls(options.quick))
+        rows = (compared(baseline, title, options.quick) for title in titles)
         write_table(options.output / "regression.md", rows)
 
 

@@ -26,9 +26,10 @@ from experiments.benchmarks.works import C_PROGRAM
 from experiments.command import Row, exit_if_any, parse_options, write_table
 from jaxmc.kernels.select import select_kernel
 from jaxmc.runtime.sharding import usable_cores
-from jaxmc.support.xla import on_cpu
+from jaxmc.support.platforms import on_cpu
 
 MOST_ERRORS_APART = 5
+CLUSTER_ROW = "Critical torus, in independent samples"
 COLOURS = {
     "jaxmc": "#0072b2",
     C_PROGRAM: "#555555",
@@ -112,10 +113,10 @@ def event_row(event: works.Event, results: dict[str, Result]) -> Row:
 def cluster_row(results: list[clusters.Result]) -> Row:
     """Its ratios are of independent samples a second, with each peer's better algorithm."""
     peers = clusters.at_their_best(results)
-    ours, title = peers.pop("jaxmc"), "Critical torus, in independent samples"
+    ours = peers.pop("jaxmc")
     ratios = {name: x.seconds_per_sample / ours.seconds_per_sample for name, x in peers.items()}
     ratios = dict(sorted(ratios.items(), key=operator.itemgetter(1)))
-    row = table_row(title, "SwendsenWang", ours.updates_per_ns, ratios, target=1)
+    row = table_row(CLUSTER_ROW, "SwendsenWang", ours.updates_per_ns, ratios, target=1)
     return row | {"First call, s": f"{ours.first_call_seconds:.1f}"}
 
 
@@ -133,11 +134,13 @@ def save_chart(path: Path, speeds: dict[str, dict[str, Result]]) -> None:
 
 
 def main() -> None:
-    options, failures, speeds = parse_options(__doc__), [], {}
+    options, failures, speeds = parse_options(__doc__, has_rows=True), [], {}
     print(f"JAX {jax.__version__} on {jax.default_backend()}, {usable_cores()} cores")
 
     def rows(folder: Path, pool: Executor) -> Iterator[Row]:
         for event in works.quick_events() if options.quick else works.events():
+            if not options.wants(event.title):
+                continue
             runs: list[jaxmc.Run] = []
             field = {"jaxmc": functools.partial(works.sampler_of, event, runs)}
             results = race(field | rivals(event, folder, pool), rounds=1 if options.quick else 3)
@@ -145,13 +148,15 @@ def main() -> None:
             if event.peers:
                 failures.extend(disagreements(event, runs[0], results))
             yield event_row(event, results)
-        of_clusters = clusters.compare(options.quick)
-        failures.extend(clusters.failures(of_clusters, options.quick))
-        yield cluster_row(of_clusters)
+        if options.wants(CLUSTER_ROW):
+            of_clusters = clusters.compare(options.quick)
+            failures.extend(clusters.failures(of_clusters, options.quick))
+            yield cluster_row(of_clusters)
 
     with tempfile.TemporaryDirectory() as folder, compiled.process_pool(usable_cores()) as pool:
         write_table(options.output / "speed.md", rows(Path(folder), pool))
-    save_chart(options.output / "speed.png", speeds)
+    if not options.rows:
+        save_chart(options.output / "speed.png", speeds)
     exit_if_any(failures)
 
 

@@ -54,7 +54,8 @@ def peapods_sampler(work: Work) -> Contestant:
     system = peapods.Ising(model.shape, np.ascontiguousarray(couplings), temperatures)
 
     def run() -> float:
-        system.sample(work.peer_sweeps, warmup_ratio=1 - 1 / work.peer_sweeps)
+        with np.errstate(invalid="ignore"):  # The Binder cumulant of one sweep may be 0 / 0.
+            system.sample(work.peer_sweeps, warmup_ratio=1 - 1 / work.peer_sweeps)
         return -float(np.mean(system.energies_avg))  # It reports the sum of J s s.
 
     return _contestant(work, run)
