@@ -32,6 +32,14 @@ expect "jaxmc[plot]" jaxmc sweep ising:4x4 --plot sweep.png
 printf '1 2 1\n2 3 1\n3 4 1\n4 5 1\n5 1 1\n' >ring.txt
 expect "jaxmc[symmetry]" jaxmc info ring.txt
 
+# A hosted notebook's first cell finds the uploaded wheel.
+pip uninstall --quiet --yes jaxmc
+(cd dist && python - "$clone"/notebooks/1-*.ipynb) <<'CELL'
+import json, sys
+exec("".join(json.load(open(sys.argv[1]))["cells"][1]["source"]))
+import igraph, jaxmc, matplotlib
+CELL
+
 mapfile -t lines < <(sed -n '/^## Install/,/^## /p' "$clone/README.md" | sed -n '/^```sh/,/^```$/{/^```/!p}')
 ((${#lines[@]})) || { echo "the README has no install lines"; exit 1; }
 for number in "${!lines[@]}"; do

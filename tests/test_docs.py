@@ -6,6 +6,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 PINNED = {path.read_text() for path in ROOT.glob("tests/releases/*/manual/*.py.txt")}
 
@@ -47,10 +48,13 @@ def test_each_name_in_the_table_of_the_papers_is_where_it_points():
         assert re.search(rf"^(def|class) {name}\b", (page.parent / target).read_text(), re.M), name
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_saved_whole_with_its_plots(path):
     cells = [each for each in json.loads(path.read_text())["cells"] if each["cell_type"] == "code"]
     outputs = [output for cell in cells for output in cell["outputs"]]
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert "error" not in {output["output_type"] for output in outputs}
+    # `make check-package` runs that cell in a new environment.
+    assert cells[0] == json.loads(NOTEBOOKS[0].read_text())["cells"][1]
+    assert cells[0]["metadata"]["tags"] == ["install"]
