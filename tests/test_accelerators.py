@@ -1,5 +1,7 @@
 """The programs that are built for an accelerator run here too, and give a CPU's answers."""
 
+import functools
+
 import jax
 import jax.extend
 import numpy as np
@@ -25,16 +27,29 @@ from tests.stopping import in_chunks
 pytestmark = pytest.mark.slow
 
 
+@pytest.fixture(autouse=True, scope="module")
+def unoptimised():
+    """Nearly all the time here goes to compiling."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.mark.parametrize("kernel", ["gibbs", jaxmc.Tempering(rungs=8)], ids=["plain", "tempered"])
 def test_a_run_is_the_same_however_its_blocks_fall(kernel):
     options = {"sweeps": 330, "warmup": 120, "thin": 70, "kernel": kernel, "observers": ["trace"]}
-    expected = sample_torus(**options)
+    runs = []
     for chunk in 37, 250:
         with building_for("gpu"), in_chunks(chunk):
-            found = sample_torus(**options)
-        assert_same_run(found, expected)
-        np.testing.assert_allclose(*(run.observed["trace"].energy for run in (found, expected)))
-        jax.tree.map(np.testing.assert_allclose, found.tempering, expected.tempering)
+            runs.append(sample_torus(**options))
+    exactly = [(run.spins, run.tempering, run.observed["trace"].energy) for run in runs]
+    jax.tree.map(np.testing.assert_array_equal, *exactly)
+    # The two forms may round a float32 energy differently.
+    on_cpu = sample_torus(**options)
+    assert_same_run(runs[0], on_cpu)
+    nearly = on_cpu.spins, on_cpu.tempering, on_cpu.observed["trace"].energy
+    jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-5), exactly[0], nearly)
 
 
 def test_under_jit_the_warm_up_is_not_measured():

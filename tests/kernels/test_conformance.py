@@ -182,8 +182,11 @@ def test_the_accelerators_form_draws_the_same_states(kernel_type, model):
 
 
 @every_kernel
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @building_for("gpu")
-def test_a_sweep_lowers_for_accelerators_with_nothing_that_stalls_them(kernel_type, model):
+def test_a_sweep_lowers_for_accelerators_with_nothing_that_stalls_them(
+    kernel_type, model, platform
+):
     kernel, keys = kernel_type.for_model(model), jax.random.split(jax.random.key(0), 32)
     parameters = jax.eval_shape(kernel.prepare, model, np.ones(32))
     state = jax.eval_shape(lambda: kernel.encode(model, random_spins(model, 32)))
@@ -193,7 +196,7 @@ def test_a_sweep_lowers_for_accelerators_with_nothing_that_stalls_them(kernel_ty
         state = kernel.sweep(keys, parameters, state)
         return state, kernel.measure(model, parameters, state)
 
-    text = jax.export.export(step, platforms=["cuda", "tpu"])(keys, parameters, state).mlir_module()
+    text = jax.export.export(step, platforms=[platform])(keys, parameters, state).mlir_module()
     assert "stablehlo.xor" in text
     assert not re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)|[<x]f64>", text)
     if kernel_type is SwendsenWang:  # Labelling clusters takes branches and scatters.

@@ -73,10 +73,10 @@ def test_new_keys_weights_and_betas_compile_nothing(caplog):
 def test_every_sweep_is_counted(monkeypatch):
     advance, updates = Driver.advance, []
 
-    def counted(driver, sweeps):
+    def counted(driver, sweeps, **options):
         copies = 2 if isinstance(driver.process, BoundingChains) else 1
         updates.append(copies * 6 * driver.sharding.columns * sweeps)
-        return advance(driver, sweeps)
+        return advance(driver, sweeps, **options)
 
     monkeypatch.setattr(Driver, "advance", counted)
     assert anneal(glass(), 0.5).spin_updates == sum(updates)
