@@ -26,7 +26,7 @@ from jaxtyping import Array
 from jaxmc.exact import eliminate, enumerate_configurations, ising_torus
 from jaxmc.kernels.base import Kernel
 from jaxmc.kernels.packed_gibbs import PackedGibbs
-from jaxmc.kernels.select import KERNELS
+from jaxmc.kernels.select import KERNELS, first_accepted
 from jaxmc.models import Model, ising, ising_graph, potts
 from jaxmc.partition import log_partition
 from jaxmc.runtime.loop import run_sweeps
@@ -131,24 +131,19 @@ def _other_packed_models() -> dict[str, Model]:
 
 def _kernel_checks() -> Iterator[_Named]:
     """Yield each check once the next has been traced, since compiling needs no Python."""
-    cases = [(row.kernel.__name__, row.kernel, _small_models()) for row in KERNELS]
+    small = _small_models()
+    cases = [(row.kernel.__name__, row.kernel, small) for row in KERNELS]
     cases += [(f"PackedGibbs, {n}", PackedGibbs, [m]) for n, m in _other_packed_models().items()]
     waiting = []
     for name, kernel, models in cases:
         try:
-            waiting.append((name, _started_check(*_first_accepted(kernel, models))))
+            model = first_accepted(kernel, models)
+            waiting.append((name, _started_check(kernel.for_model(model), model)))
         except Exception as error:
             waiting.append((name, functools.partial(_failure, error)))
         if len(waiting) > 1:
             yield waiting.pop(0)
     yield from waiting
-
-
-def _first_accepted(kernel: type[Kernel], models: list[Model]) -> tuple[Kernel, Model]:
-    for model in models[:-1]:
-        with contextlib.suppress(ValueError):
-            return kernel.for_model(model), model
-    return kernel.for_model(models[-1]), models[-1]
 
 
 def _started_check(kernel: Kernel, model: Model) -> Callable[[], Verdict]:

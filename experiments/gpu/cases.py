@@ -1,6 +1,5 @@
 """The loops that are compiled for a GPU, and what one sweep of each may ask of it."""
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -13,7 +12,7 @@ import jaxmc
 from experiments.benchmarks.works import boltzmann_machine, regular_graph
 from jaxmc.kernels import PackedGibbs
 from jaxmc.kernels.colouring import colour_graph, interaction_graph
-from jaxmc.kernels.select import KERNELS
+from jaxmc.kernels.select import KERNELS, first_accepted
 from jaxmc.learning.descent import StochasticDescent
 from jaxmc.partition.ais import Annealing
 from jaxmc.partition.mixing import BoundingChains
@@ -116,20 +115,13 @@ def every_verb_on_every_kernel() -> Iterator[tuple[str, Case]]:
     """Give each kernel the first model that it takes. A step of `fit` has one sweep."""
     models = jaxmc.ising((32, 32), 0.2), TRIANGULAR, boltzmann_machine(64, 32)
     for kernel in (row.kernel for row in KERNELS):
-        model = next(filter(functools.partial(accepts, kernel), models))
+        model = first_accepted(kernel, models)
         data = np.random.default_rng(0).choice([-1, 1], (64, *model.shape))
         costs = PRESENT_COSTS.get(kernel.__name__, [(0,)] * len(VERBS))
         for (verb, options, process), limits in zip(VERBS, costs, strict=True):
             arguments = (KEY, model, data) if verb is jaxmc.fit else (KEY, model)
             call = functools.partial(verb, *arguments, kernel=kernel, **options)
             yield f"{verb.__name__}, {kernel.__name__}", Case(call, process, at_most(*limits))
-
-
-def accepts(kernel: type[jaxmc.Kernel], model: jaxmc.Model) -> bool:
-    with contextlib.suppress(ValueError):
-        kernel.for_model(model)
-        return True
-    return False
 
 
 @functools.cache

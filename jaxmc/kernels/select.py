@@ -129,6 +129,15 @@ def select_bounding_kernel(model: Model) -> BoundingKernel | None:
     return None
 
 
+def first_accepted(kernel: type[Kernel], models: Sequence[Model]) -> Model:
+    """Find a model to test a kernel on. If it refuses all but the last, give that one untried."""
+    for model in models[:-1]:
+        with contextlib.suppress(ValueError):
+            kernel.for_model(model)
+            return model
+    return models[-1]
+
+
 class Selection(NamedTuple):
     """Which row of the table ran, and which `Obstacle` ruled out the packed one; else -1.
 

@@ -1,6 +1,5 @@
 """What every kernel promises. A kernel is tested here by being listed in the selection table."""
 
-import contextlib
 import dataclasses
 import os
 import re
@@ -18,7 +17,7 @@ from jaxmc.kernels.factor_graph import FactorGraphGibbs
 from jaxmc.kernels.ising_graph import IsingGraphGibbs
 from jaxmc.kernels.lattice import LatticeGibbs
 from jaxmc.kernels.mc_sat import MCSat
-from jaxmc.kernels.select import KERNELS, select_kernel
+from jaxmc.kernels.select import KERNELS, first_accepted, select_kernel
 from jaxmc.kernels.swendsen_wang import SwendsenWang
 from jaxmc.support.platforms import building_for
 from tests.kernels.annealing import assert_unbiased
@@ -56,17 +55,10 @@ PACKED_ISING = {
 PACKED_PATHS = PACKED_ISING | {"Potts": jaxmc.potts((6,), 3, 0.8, [0.0, 0.3, -0.2])}
 
 
-def first_accepted(kernel_type):
-    for model in MODELS:
-        with contextlib.suppress(ValueError):
-            kernel_type.for_model(model)
-            return model
-    raise LookupError(f"add a model that {kernel_type.__name__} accepts to MODELS")
-
-
 def over(rows, paths=PACKED_PATHS):
     cases = [
-        pytest.param(row.kernel, first_accepted(row.kernel), id=row.kernel.__name__) for row in rows
+        pytest.param(row.kernel, first_accepted(row.kernel, MODELS), id=row.kernel.__name__)
+        for row in rows
     ]
     cases += [
         pytest.param(PackedGibbs, model, id=f"Packed {name}") for name, model in paths.items()
